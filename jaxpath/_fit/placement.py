@@ -1,0 +1,81 @@
+"""Where a fit runs, in what precision, and in what form its results come back."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._linalg.backend import Array, device_context, host_context, is_traced, jit
+
+T = TypeVar("T")
+
+
+class Placement(NamedTuple):
+    """Values that are known and on one CPU are fitted on the host, in double precision."""
+
+    on_host: bool
+    dtype: np.dtype  # of the results
+    device: Any  # for the results of a host fit of JAX input
+
+    @staticmethod
+    def of(X: Any, *others: Any, closure_is_traced: bool = False) -> "Placement":
+        traced = closure_is_traced or is_traced((X, others))
+        if not isinstance(X, jax.Array):
+            return Placement(not traced, _default_float() if traced else np.dtype(float), None)
+        floating = jnp.issubdtype(X.dtype, jnp.floating)
+        dtype = np.dtype(jnp.promote_types(X.dtype, "float32")) if floating else _default_float()
+        if not traced and len(X.devices()) == 1 and (device := X.devices().pop()).platform == "cpu":
+            return Placement(True, dtype, device)
+        return Placement(False, dtype, None)
+
+    @property
+    def gives_numpy(self) -> bool:
+        return self.on_host and self.device is None
+
+    def context(self) -> contextlib.AbstractContextManager:
+        return host_context() if self.on_host else device_context()
+
+    def fetch(self, tree: T) -> T:
+        """For a host fit, JAX arrays as NumPy views."""
+        if not self.on_host:
+            return tree
+        return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
+
+    def cast(self, array: Array) -> Array:
+        """In the working precision."""
+        return np.asarray(array, float) if self.on_host else jnp.asarray(array, self.dtype)
+
+    def cast_floats(self, tree: T) -> T:
+        return jax.tree.map(lambda leaf: self.cast(leaf) if _is_float(leaf) else leaf, tree)
+
+    def runner(self, function: Callable[..., T]) -> Callable[..., T]:
+        return function if self.on_host else _compiled(function)
+
+    def deliver(self, tree: T) -> T:
+        """Results of a host fit of JAX input, as JAX arrays of its dtype on its device."""
+        if self.device is None:
+            return tree
+
+        def convert(leaf: Any) -> Any:
+            if not isinstance(leaf, np.ndarray | np.generic) or leaf.dtype.kind not in "biuf":
+                return leaf
+            return jax.device_put(leaf.astype(self.dtype) if _is_float(leaf) else leaf, self.device)
+
+        return jax.tree.map(convert, tree)
+
+
+_compiled = functools.cache(jit)
+
+
+def _is_float(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, float)
+
+
+def _default_float() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))

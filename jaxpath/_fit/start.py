@@ -1,0 +1,56 @@
+"""Where a path starts: the fit at an infinite lambda, or a point of an earlier path."""
+
+import jax
+import numpy as np
+
+from jaxpath._fit.scaling import Scaling
+from jaxpath._linalg.backend import Array, cond, epsilon, namespace, on_host, put
+from jaxpath._problem.certificate import ROUNDING, Goal
+from jaxpath._problem.coordinate_terms import CoordinateTerms
+from jaxpath._problem.null import NullModel
+from jaxpath._problem.problem import Point, Problem
+from jaxpath._results.path import Path
+from jaxpath._solvers.base import Request
+from jaxpath._solvers.coordinate.solver import CoordinateDescent
+
+
+def top_of_path(problem: Problem, null: NullModel, valid: Array, may_have_free: bool) -> Point:
+    """The best fit in which every penalised coefficient is zero. Its `lam` is left at zero."""
+    xp, score = namespace(null.residual), problem.design.correlate(null.residual)
+    top = Point(0 * null.loss, xp.zeros_like(score), null.intercept, null.loss, score)
+    if may_have_free:
+        only_null = top
+        top = cond(
+            problem.terms.free.any(),
+            lambda: _fit_free(problem, null, only_null, valid),
+            lambda: top,
+        )
+    # If nothing is left to explain, the scores are rounding error and must not set the grid.
+    noise = ROUNDING * epsilon(score) * null.noise * problem.design.norm
+    return top._replace(score=top.score * (abs(top.score) > noise).any())
+
+
+def _fit_free(problem: Problem, null: NullModel, start: Point, valid: Array) -> Point:
+    terms, xp = problem.terms, namespace(start.coef)
+    lower, upper = (xp.where(terms.free, bound, 0) for bound in (terms.lower, terms.upper))
+    pinned = problem._replace(terms=CoordinateTerms(xp.zeros_like(lower), None, lower, upper))
+    columns = np.flatnonzero(terms.free) if on_host(lower) else slice(None)
+    # lambda_max inherits the error of the scores, so solve for those, to the limit of rounding.
+    goal = Goal(0 * null.loss, null.excess, null.saturated, 0 * null.loss, by_gap=False)
+    start = start._replace(coef=start.coef[columns], score=start.score[columns])
+    request = Request(start.lam[None], 1 * valid, start, goal, -xp.inf, xp.inf)
+    solution = CoordinateDescent()._solve(pinned.take(columns), request)
+    coef = put(xp.zeros_like(lower), columns, solution.coef.dense()[0])
+    return problem.point(start.lam, coef, solution.summary.intercept[0])
+
+
+def warm_point(problem: Problem, scaling: Scaling, earlier: Path, lam: Array, top: Point) -> Point:
+    """The point of `earlier` nearest to `lam`, if it is a better start there than `top`."""
+    terms, xp = problem.terms, namespace(lam)
+    distance = xp.where(xp.isnan(earlier.objective), xp.inf, abs(earlier.lambdas - lam))
+    nearest = earlier._take(xp.argmin(distance)[None])
+    coef, intercept = scaling.from_user(nearest.coef[0], nearest.intercept[0])
+    coef = xp.clip(coef, terms.lower, terms.upper)
+    warm = problem.point(nearest.lambdas[0], coef, intercept * problem.intercept)
+    better = warm.loss + lam * terms.value(warm.coef) < top.loss + lam * terms.value(top.coef)
+    return jax.tree.map(lambda a, b: xp.where(better, a, b), warm, top)

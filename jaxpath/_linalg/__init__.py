@@ -1,0 +1,1 @@
+"""Design matrices, small solves, and the switch between host and traced execution."""

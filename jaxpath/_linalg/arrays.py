@@ -1,0 +1,91 @@
+"""From what users hold to arrays of numbers, with errors that name the place."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
+
+
+def as_array(value: Any, name: str) -> Array:
+    """A JAX array as it is, and anything else as a NumPy array of any kind."""
+    if isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and is_traced(value):
+        return jnp.asarray(value)
+    if np.ma.is_masked(value):
+        place = _place(np.argwhere(np.ma.getmaskarray(value))[0])
+        raise ValueError(f"{name} has a masked (missing) value{place}; drop or fill it.")
+    if hasattr(value, "nse") or hasattr(value, "nnz"):
+        raise TypeError(f"{name} is a sparse matrix; pass a dense array.")
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from error
+
+
+def as_numbers(value: Any, name: str) -> Array:
+    """Real numbers: float64 on the host, and any real dtype in JAX."""
+    array = as_array(value, name)
+    if array.dtype.kind in "cMm":
+        raise TypeError(f"{name} must hold real numbers, not {array.dtype}.")
+    if not on_host(array):
+        return array
+    try:
+        return array.astype(float, copy=False)
+    except (TypeError, ValueError):
+        for index, cell in np.ndenumerate(array.astype(object)):
+            try:
+                float(cell)
+            except (TypeError, ValueError):
+                raise ValueError(
+                    f"{name} must hold numbers, but has {cell!r}{_place(index)}."
+                ) from None
+        raise
+
+
+class Checks:
+    """Raises at once for values that are known, and remembers the checks of traced ones."""
+
+    def __init__(self) -> None:
+        self._deferred: list[tuple[Array, str]] = []
+
+    def refuse(self, bad: Array, problem: str, values: Array | None = None) -> None:
+        """Fail where `bad` holds. `problem` is a sentence without its full stop."""
+        if is_traced(bad):
+            self._deferred.append((jnp.any(bad), problem + "."))
+        elif bad.any():
+            index = tuple(np.argwhere(np.asarray(bad))[0])
+            found = "" if values is None or np.shape(values) != bad.shape else f" {values[index]}"
+            where = _place(index)
+            raise ValueError(problem + (f" (found{found}{where})." if found or where else "."))
+
+    def finite(self, values: Array, name: str) -> None:
+        if (
+            on_host(values)
+            and values.ndim == 2
+            and np.isfinite(np.ones(len(values)) @ values).all()
+        ):
+            return  # a sum shows it in one fast pass
+        problem = f"{name} has a missing (NaN) or infinite value; drop or fill it"
+        self.refuse(~namespace(values).isfinite(values), problem, values)
+
+    def passed(self, throw: bool) -> Array:
+        """Whether the traced checks hold. With `throw`, using the answer raises if they do not."""
+        if not self._deferred:
+            return np.True_
+        failures = jnp.stack([bad for bad, _ in self._deferred])
+        passed = ~failures.any()
+        if not throw:
+            return passed
+        problems = [problem for _, problem in self._deferred]
+        return eqx.branched_error_if(passed, ~passed, jnp.argmax(failures), problems)
+
+
+def _place(index: Any) -> str:
+    if len(index) == 2:
+        return f" at row {index[0]}, column {index[1]}"
+    return f" at position {', '.join(map(str, index))}" if len(index) else ""

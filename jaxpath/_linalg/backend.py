@@ -1,0 +1,170 @@
+"""One algorithm, two ways to run it.
+
+On the host, arrays are NumPy's, loops are Python's and sizes may change from trip to trip; only
+the `kernel`s are compiled, so compiling does not depend on the shape of X. When traced, the same
+code sees JAX tracers and its loops become `lax` loops. The functions here tell which from the
+arrays that they are given.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Array: TypeAlias = Any
+"""A NumPy array on the host, or a JAX array or tracer."""
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+_XLA_ALIGNMENT = 64
+_DYNAMIC = object()
+
+
+def on_host(*arrays: Array) -> bool:
+    return not any(isinstance(array, jax.Array) for array in arrays)
+
+
+def namespace(*arrays: Array) -> Any:
+    """`numpy` on the host, otherwise `jax.numpy`."""
+    return np if on_host(*arrays) else jnp
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def epsilon(array: Array) -> float:
+    return float(np.finfo(array.dtype).eps)
+
+
+@contextlib.contextmanager
+def host_context() -> Iterator[None]:
+    """Double precision on the CPU, at once, even inside a caller's trace."""
+    cpu = jax.local_devices(backend="cpu")[0]
+    with jax.enable_x64(), jax.default_device(cpu), jax.core.eval_context(), device_context():
+        yield
+
+
+@contextlib.contextmanager
+def device_context() -> Iterator[None]:
+    """Full-precision products, and the promotion rules that the solvers are written for."""
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        np.errstate(all="ignore"),  # as in JAX, `where` drops the branch that divides by zero
+    ):
+        yield
+
+
+def jit(function: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit` that traces arrays and floats, and holds every other leaf static."""
+
+    @functools.wraps(function)
+    def assemble(dynamic: list[Array], static: Any) -> T:
+        structure, slots = static
+        values = iter(dynamic)
+        args, kwargs = structure.unflatten([next(values) if s is _DYNAMIC else s for s in slots])
+        return function(*args, **kwargs)
+
+    del assemble.__wrapped__  # keep the name for profiles, but not the signature
+    compiled = jax.jit(assemble, static_argnums=1)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        traced = [isinstance(leaf, np.ndarray | np.generic | jax.Array | float) for leaf in leaves]
+        slots = tuple(_DYNAMIC if t else leaf for leaf, t in zip(leaves, traced, strict=True))
+        dynamic = [leaf for leaf, t in zip(leaves, traced, strict=True) if t]
+        return compiled(dynamic, (structure, slots))
+
+    return call
+
+
+def kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """A compiled JAX function whose results, outside a trace, are NumPy views."""
+    compiled = jit(function)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        result = compiled(*args, **kwargs)
+        return result if is_traced(result) else jax.tree.map(np.asarray, result)
+
+    return call
+
+
+def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    while on_host(more := unfinished(state)):
+        if not more:
+            return state
+        state = step(state)
+    return lax.while_loop(unfinished, step, state)
+
+
+def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if on_host(condition):
+        return if_true() if condition else if_false()
+    return lax.cond(condition, if_true, if_false)
+
+
+def map_rows(function: Callable[[Any], T], rows: Any) -> T:
+    """`lax.map`: apply `function` along the leading axis of a pytree, one entry at a time."""
+    leaves, structure = jax.tree.flatten(rows)
+    if not on_host(*leaves):
+        return lax.map(function, rows)
+    results = [function(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def select_rows(mask: Array, chosen: T, other: T) -> T:
+    """For each leaf, the rows of `chosen` where `mask` holds and those of `other` elsewhere."""
+
+    def select(first: Array, second: Array) -> Array:
+        aligned = mask.reshape(mask.shape + (1,) * (first.ndim - mask.ndim))
+        return namespace(mask, first, second).where(aligned, first, second)
+
+    return jax.tree.map(select, chosen, other)
+
+
+def row_dot(first: Array, second: Array) -> Array:
+    """The inner product of each pair of entries along the leading axis."""
+    rows = len(first)
+    return namespace(first, second).vecdot(first.reshape(rows, -1), second.reshape(rows, -1))
+
+
+def put(array: Array, index: Any, values: Array) -> Array:
+    """`array` with `values` at `index`. The host writes in place: do not use `array` again."""
+    if on_host(array):
+        array[index] = values
+        return array
+    return array.at[index].set(values)
+
+
+def largest(scores: Array, count: int) -> Array:
+    """The positions of the `count` largest scores, in increasing order."""
+    if on_host(scores):
+        return np.sort(np.argpartition(scores, -count)[-count:])
+    return jnp.sort(lax.top_k(scores.astype(jnp.float32), count)[1])  # float64 top_k is slow
+
+
+def pad(array: Array, shape: tuple[int, ...]) -> Array:
+    """`array` extended with zeros to `shape`."""
+    if array.shape == shape:
+        return array
+    if not on_host(array):
+        return jnp.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+    return put(aligned_zeros(shape, array.dtype), tuple(map(slice, array.shape)), array)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Host memory that a kernel can read without copying it."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _XLA_ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _XLA_ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,74 @@
+"""Column means and spreads, exact for shifted, constant and badly scaled columns."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._linalg.design import Design
+
+# Centring after a product loses about log10(1 + (mean / spread)^2) digits.
+_LAZY_MEAN_TO_SPREAD = 3.0
+_SAFE_SPREADS = (1e-100, 1e100)
+
+
+class Standardized(NamedTuple):
+    """A design whose columns are (X - origin) / unit."""
+
+    design: Design
+    origin: Array
+    unit: Array
+    constant: Array  # which columns of X do not vary over the rows that have weight
+
+
+def standardize(X: Array, weights: Array, *, center: bool, scale: bool) -> Standardized:
+    """Centre and scale X by `weights` that sum to one. A constant column is not scaled."""
+    xp = namespace(X)
+    moments = _one_pass_moments(X, weights) if on_host(X) else None
+    if moments is None:
+        centred, mean, spread = _two_pass_moments(X, weights)
+    else:
+        mean, spread = moments
+    zero, one = xp.zeros_like(mean), xp.ones_like(mean)
+    origin = mean if center else zero
+    unit = xp.where(spread > 0, spread, 1) if scale else one
+    norm = xp.hypot(spread, mean - origin) / unit
+    if moments is not None:
+        design = Design(X, origin, unit, norm)
+    elif center:
+        centred /= unit
+        design = Design(centred, zero, one, norm)
+    else:
+        design = Design(X / unit if scale else X, zero, one, norm)
+    return Standardized(design, origin, unit, spread == 0)
+
+
+def _one_pass_moments(X: np.ndarray, weights: np.ndarray) -> tuple[Array, Array] | None:
+    """Mean and spread without a copy of X, or None if rounding could spoil them."""
+    mean = weights @ X
+    if weights.min() == weights.max():
+        squares = np.einsum("ij,ij->j", X, X) * weights[0]
+    else:
+        squares = np.einsum("ij,ij,i->j", X, X, weights)
+    spread = np.sqrt(squares - mean**2)
+    low, high = _SAFE_SPREADS
+    safe = (abs(mean) <= _LAZY_MEAN_TO_SPREAD * spread) & (spread > low) & (spread < high)
+    return (mean, spread) if safe.all() else None
+
+
+def _two_pass_moments(X: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """A centred copy of X, its mean and its spread."""
+    xp = namespace(X)
+    counted = (weights > 0)[:, None]
+    # Shifting by one of its own rows turns a constant column into exact zeros.
+    pivot = (xp.arange(len(weights)) == xp.argmax(weights)).astype(X.dtype) @ X
+    centred = X - pivot
+    shift = weights @ centred
+    centred -= shift
+    centred *= counted
+    peak = xp.maximum(centred.max(axis=0), -centred.min(axis=0))
+    peak = xp.where(peak > 0, peak, 1)
+    centred /= peak  # so that the squares neither overflow nor vanish
+    spread = peak * xp.sqrt(xp.einsum("ij,ij,i->j", centred, centred, weights))
+    centred *= peak
+    return centred, pivot + shift, spread

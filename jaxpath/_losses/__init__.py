@@ -1,0 +1,1 @@
+"""Losses: one file for each family."""

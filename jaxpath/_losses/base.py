@@ -1,0 +1,95 @@
+"""What a loss is."""
+
+import abc
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._linalg.backend import Array, epsilon, host_context, on_host
+from jaxpath._linalg.scalar_search import minimize_each
+
+
+class Loss(eqx.Module):
+    """A convex function of the linear predictor. Subclasses must define only `value`.
+
+    Derivatives come from autodiff. A subclass that also defines `conjugate` gets a duality gap.
+    Fields that hold floats or arrays are traced, so changing them compiles nothing.
+    """
+
+    quadratic: ClassVar[bool] = False
+    """Whether the second derivative is constant, so that one Gram matrix serves a whole path."""
+
+    max_curvature: ClassVar[float] = float("inf")
+    """An upper bound on the second derivative. Gap-safe screening needs a finite one."""
+
+    @abc.abstractmethod
+    def value(self, y: Array, eta: Array) -> Array:
+        """The loss of each row."""
+
+    def conjugate(self, y: Array, slope: Array) -> Array:
+        """For each row, the supremum over eta of `slope * eta - value(y, eta)`; may be inf."""
+        raise NotImplementedError(f"{type(self).__name__} has no conjugate.")
+
+    def mean(self, eta: Array) -> Array:
+        """The response that `predict` gives for a linear predictor: the inverse link."""
+        return eta
+
+    def __call__(self, y: Array, eta: Array) -> Array:
+        return self.value(y, eta)
+
+    # The rest is the solvers' side of a loss.
+
+    _takes_labels: ClassVar[bool] = False
+
+    @property
+    def _has_conjugate(self) -> bool:
+        return type(self).conjugate is not Loss.conjugate
+
+    def _response(self, eta: Array) -> Array:
+        """`mean`, in double precision for NumPy input even if it is written with `jax.numpy`."""
+        if not on_host(eta):
+            return self.mean(eta)
+        with host_context():
+            return np.asarray(self.mean(eta))
+
+    def _encode(self, y: Array) -> tuple[Array, Array | None]:
+        """y as numbers, and the class labels if there are any."""
+        return y, None
+
+    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+        """Pairs of where the encoded y is outside this loss's domain, and why."""
+        yield from ()
+
+    def _total(self, y: Array, eta: Array, weights: Array) -> Array:
+        """The weighted sum. Rows without weight count for nothing, even if they overflow."""
+        return weights @ self.value(y, jnp.where(weights > 0, eta, 0))
+
+    def _curvature(self, y: Array, eta: Array, weights: Array) -> Array:
+        """The diagonal of the Hessian of `_total` in eta."""
+        slope = jax.grad(lambda eta: self._total(y, eta, weights))
+        return jax.jvp(slope, (eta,), (jnp.ones_like(eta),))[1]
+
+    def _saturated(self, y: Array, weights: Array) -> Array:
+        """`_total` for a perfect fit."""
+        zero = jnp.zeros_like(weights)
+        if self._has_conjugate:
+            return -weights @ self.conjugate(y, zero)
+        return self._total(y, minimize_each(lambda eta: self.value(y, eta).sum(), zero), weights)
+
+    def _fenchel_gap(self, y: Array, eta: Array, slope: Array) -> Array:
+        """For each row, how far `slope` is from being the derivative at eta, in units of loss."""
+        return self.value(y, eta) + self.conjugate(y, slope) - slope * eta
+
+    def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
+        """Minus twice the log-likelihood of `n` rows whose mean loss is `total`."""
+        return 2 * n * total
+
+
+def x_log_x(x: Array, scale: Array) -> Array:
+    """x log x: zero at zero and within rounding (relative to `scale`) below it, then infinite."""
+    positive = jnp.where(x > 0, x, 1)
+    return jnp.where(x >= -64 * epsilon(x) * scale, positive * jnp.log(positive), jnp.inf)

@@ -1,0 +1,34 @@
+"""Counts with a log link."""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+from jax.scipy import special as jax_special
+
+from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._losses.base import Loss, x_log_x
+
+
+class Poisson(Loss):
+    """exp(eta) - y eta, for counts or rates that are not negative."""
+
+    def value(self, y: Array, eta: Array) -> Array:
+        return jnp.exp(eta) - y * eta
+
+    def conjugate(self, y: Array, slope: Array) -> Array:
+        rate = y + slope
+        return x_log_x(rate, jnp.mean(y)) - rate
+
+    def mean(self, eta: Array) -> Array:
+        return namespace(eta).exp(eta)
+
+    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+        yield y < 0, "y must not be negative for the Poisson loss"
+        if intercept:
+            yield weights @ y == 0, "y is all zero, so the Poisson intercept has no finite value"
+
+    def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
+        from scipy import special
+
+        log_factorial = (special if on_host(y) else jax_special).gammaln(y + 1)
+        return 2 * n * (total + weights @ log_factorial)

@@ -1,0 +1,62 @@
+"""The lasso, ridge, and their mixtures."""
+
+from collections.abc import Iterator
+
+import equinox as eqx
+import numpy as np
+
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._penalties.base import Penalty, as_parameter, factor_faults
+
+
+class _Coordinatewise(Penalty):
+    factors: Array | None = eqx.field(default=None, converter=as_parameter, kw_only=True)
+
+    def value(self, beta: Array) -> Array:
+        l1, l2 = self.coordinate_weights()
+        xp = namespace(beta, l1, l2)
+        total = 0
+        for weight, size in ((l1, abs(beta)), (l2, beta**2 / 2)):
+            if weight is not None:
+                total += xp.sum(xp.where(xp.isinf(weight) & (beta == 0), 0, weight) * size)
+        return total
+
+    def _weights(self, share: Array = 1.0) -> Array:
+        """The factors times `share`. An excluded column stays excluded when the share is zero."""
+        if self.factors is None:
+            return share
+        xp = namespace(self.factors, share)
+        return self.factors * xp.where(xp.isinf(self.factors), 1, share)
+
+    def _faults(self, n_features: int) -> Iterator[tuple[Array, str]]:
+        return factor_faults(self.factors, n_features, "columns")
+
+
+class Lasso(_Coordinatewise):
+    """The sum of v |b|. The `factors` v default to 1; 0 frees a column and inf excludes it."""
+
+    def coordinate_weights(self) -> tuple[Array, None]:
+        return self._weights(), None
+
+
+class Ridge(_Coordinatewise):
+    """The sum of v b^2 / 2. The `factors` v default to 1; 0 frees a column and inf excludes it."""
+
+    def coordinate_weights(self) -> tuple[None, Array]:
+        return None, self._weights()
+
+
+class ElasticNet(_Coordinatewise):
+    """`l1_ratio` times `Lasso` plus the rest times `Ridge`, both with the same `factors`."""
+
+    l1_ratio: Array = eqx.field(converter=as_parameter)
+
+    def coordinate_weights(self) -> tuple[Array, Array]:
+        return self._weights(self.l1_ratio), self._weights(1 - self.l1_ratio)
+
+    def _faults(self, n_features: int) -> Iterator[tuple[Array, str]]:
+        ratio = self.l1_ratio
+        if ratio is None or np.ndim(ratio):
+            raise ValueError(f"l1_ratio must be one number between 0 and 1, not {ratio!r}.")
+        yield np.True_ ^ ((ratio >= 0) & (ratio <= 1)), "l1_ratio must be between 0 and 1"
+        yield from super()._faults(n_features)

@@ -1,0 +1,1 @@
+"""The scaled problem that solvers see, its null model, grid and certificates."""

@@ -1,0 +1,91 @@
+"""Duality gaps and KKT residuals. docs/certificates.md derives them."""
+
+from typing import NamedTuple
+
+from jaxpath._linalg.backend import Array, epsilon, namespace, row_dot
+from jaxpath._linalg.hessian import Hessian
+from jaxpath._problem.problem import Problem
+
+ROUNDING = 4  # machine epsilons that one product is allowed to be off by
+
+
+class Goal(NamedTuple):
+    """`tol` in a problem's own units."""
+
+    tol: Array
+    excess: Array  # the null model's loss above a perfect fit's
+    saturated: Array  # a perfect fit's loss
+    score: Array  # the size of a score
+    by_gap: bool  # otherwise by the KKT residual
+
+    @property
+    def gap(self) -> Array:
+        return self.tol * self.excess
+
+    @property
+    def kkt(self) -> Array:
+        return self.tol * self.score
+
+
+class Candidate(NamedTuple):
+    """B approximate solutions, each with a dual point: a residual that sums to zero."""
+
+    coef: Array  # (B, k)
+    intercept: Array
+    loss: Array
+    score: Array  # (B, k) Z' residual
+    intercept_score: Array  # the sum of the residual; zero without an intercept
+    dual_score: Array  # (B, k) Z' dual point
+    loss_gap: Array  # the Fenchel gap of the loss at the dual point
+    noise: Array  # the size of the residual
+    magnitude: Array  # the size of the terms that the loss adds up
+    slack: Array  # (B, k) what rounding may have added to a score
+    diverging: Array  # whether the loss keeps falling as the coefficients run to infinity
+
+
+class Certificate(NamedTuple):
+    gap: Array
+    kkt: Array
+    converged: Array
+    dual_scale: Array
+
+
+def score_slack(problem: Problem, hessian: Hessian, coef: Array, noise: Array) -> Array:
+    """A bound on the rounding error of each score, from the sizes of what it adds up."""
+    spread = (abs(coef) @ hessian.root)[:, None] * hessian.root
+    return ROUNDING * epsilon(coef) * (noise[:, None] * problem.design.norm + spread)
+
+
+def certify(
+    problem: Problem,
+    goal: Goal,
+    lambdas: Array,
+    candidate: Candidate,
+    outside_scale: Array = 1.0,
+    outside_kkt: Array = 0.0,
+) -> Certificate:
+    """Judge each candidate. `outside_*` speak for columns that `problem` leaves out."""
+    terms, coef, slack, lam = problem.terms, candidate.coef, candidate.slack, lambdas[:, None]
+    xp = namespace(coef)
+    violation = abs(terms.violation(lam, coef, candidate.score))
+    elsewhere = xp.maximum(abs(candidate.intercept_score), outside_kkt)
+    kkt = xp.maximum(violation.max(axis=1), elsewhere)
+    sound = xp.isfinite(kkt) & ~candidate.diverging
+    if not goal.by_gap:
+        converged = sound & (violation <= xp.maximum(goal.kkt, slack)).all(axis=1)
+        converged &= elsewhere <= xp.maximum(goal.kkt, slack.max(axis=1))
+        return Certificate(xp.full_like(kkt, xp.nan), kkt, converged, xp.zeros_like(kkt))
+
+    # A free column needs a score of exactly zero, which rounding never gives: forgive that much.
+    dual_violation = terms.violation(lam, coef, candidate.dual_score)
+    forgiven = xp.clip(dual_violation, -slack, slack)
+    score = candidate.dual_score - forgiven
+    scale = xp.minimum(terms.dual_scale(lam, coef, score), outside_scale)
+    # The conjugate is convex, so the gap of a scaled dual point lies under this chord.
+    excess = xp.maximum(candidate.loss - goal.saturated, 0)
+    gap = scale * xp.maximum(candidate.loss_gap, 0) + (1 - scale) * excess
+    gap += xp.maximum(terms.fenchel_gap(lam, coef, scale[:, None] * score), 0)
+    gap += row_dot(abs(forgiven), abs(coef))
+    gap = xp.fmin(gap, excess + lambdas * terms.value(coef))  # the dual point 0 is always feasible
+    rounding = 2 * row_dot(slack, abs(coef)) + 2 * ROUNDING * epsilon(coef) * candidate.magnitude
+    return Certificate(gap, kkt, sound & (gap <= goal.gap + rounding), scale)

@@ -1,0 +1,84 @@
+"""Penalties of the form l1 |b| + l2 b^2 / 2 for each coefficient, within bounds."""
+
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._problem.terms import Terms
+
+
+class CoordinateTerms(Terms):
+    """Bounds always allow zero. An excluded coefficient has both at zero."""
+
+    l1: Array
+    l2: Array | None  # None for the lasso, whose paths have a faster method
+    lower: Array
+    upper: Array
+
+    @property
+    def ridge(self) -> Array:
+        return 0.0 if self.l2 is None else self.l2
+
+    @property
+    def free(self) -> Array:
+        return (self.l1 == 0) & (self.ridge == 0) & (self.lower < self.upper)
+
+    @property
+    def always_active(self) -> Array:
+        return (self.l1 == 0) & (self.lower < self.upper)
+
+    def value(self, coef: Array) -> Array:
+        total = abs(coef) @ self.l1
+        return total if self.l2 is None else total + coef**2 @ self.l2 / 2
+
+    def violation(self, lam: Array, coef: Array, score: Array) -> Array:
+        xp = namespace(coef, score)
+        pull = score if self.l2 is None else score - lam * self.l2 * coef
+        kink = lam * self.l1
+        up = xp.where(coef < self.upper, pull - xp.where(coef < 0, -kink, kink), 0)
+        down = xp.where(coef > self.lower, pull - xp.where(coef > 0, kink, -kink), 0)
+        return xp.maximum(up, 0) + xp.minimum(down, 0)
+
+    def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
+        xp = namespace(coef, score)
+        kink = lam * self.l1
+        over = (abs(score) > kink) & ~self._held(coef, score) & (lam * self.ridge == 0)
+        return xp.where(over, kink / abs(score), 1).min(axis=-1)
+
+    def fenchel_gap(self, lam: Array, coef: Array, score: Array) -> Array:
+        xp = namespace(coef, score)
+        kink, ridge = lam * self.l1, lam * self.ridge
+        best = xp.where(self._held(coef, score) & (abs(score) > kink), coef, 0)
+        if self.l2 is not None:
+            best = xp.where(ridge > 0, self.minimize(score, ridge, kink), best)
+        gain = (score - ridge * (best + coef) / 2) * (best - coef) - kink * (abs(best) - abs(coef))
+        return gain.sum(axis=-1)
+
+    def entry(self, score: Array) -> Array:
+        xp = namespace(score)
+        inverse = 1 / xp.maximum(self.l1, 1e-30)  # finite, so that a score of 0 gives 0
+        return xp.maximum(
+            score * (inverse * (self.upper > 0)), score * -(inverse * (self.lower < 0))
+        )
+
+    def minimize(self, pull: Array, curvature: Array, kink: Array) -> Array:
+        """The b within bounds that minimises curvature b^2 / 2 - pull b + kink |b|."""
+        xp = namespace(pull)
+        return xp.clip((pull - xp.clip(pull, -kink, kink)) / curvature, self.lower, self.upper)
+
+    def face(self, lam: Array, side: Array) -> tuple[Array, Array]:
+        """The interval on the given side of zero over which the penalty is smooth."""
+        xp = namespace(side)
+        kinked = lam * self.l1 > 0
+        low = xp.where(kinked & (side >= 0), 0, self.lower)
+        return low, xp.where(kinked & (side <= 0), 0, self.upper)
+
+    def confine(self, lam: Array, coef: Array, side: Array) -> Array:
+        return namespace(coef).clip(coef, *self.face(lam, side))
+
+    def allowance(self, lam: Array, share: Array, gap: Array) -> Array:
+        """Violations this small scale the dual point by `share`, or add about `gap` in all."""
+        xp = namespace(lam)
+        smooth = xp.sqrt(2 * gap * lam * self.ridge / len(self.l1))
+        return xp.where(self.ridge > 0, smooth, share * lam * self.l1)
+
+    def _held(self, coef: Array, score: Array) -> Array:
+        """Where the score presses a coefficient against its bound."""
+        return namespace(coef, score).where(score > 0, coef >= self.upper, coef <= self.lower)

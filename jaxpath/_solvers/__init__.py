@@ -1,0 +1,1 @@
+"""Solvers: one file or folder for each method."""

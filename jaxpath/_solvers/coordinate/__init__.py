@@ -1,0 +1,1 @@
+"""Coordinate descent on working sets, a window of lambdas at a time."""

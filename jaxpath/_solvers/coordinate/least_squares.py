@@ -1,0 +1,42 @@
+"""A window of lambdas for a quadratic loss: the model is exact, so one solve is enough."""
+
+from jaxpath._linalg.backend import Array, namespace, row_dot
+from jaxpath._problem.certificate import Candidate, score_slack
+from jaxpath._problem.datafit import expand
+from jaxpath._problem.problem import Point
+from jaxpath._solvers.coordinate.model import Task, build_model, minimize_model
+
+
+def solve_least_squares(
+    task: Task, anchor: Point, guess: Array, with_rows: bool
+) -> tuple[Candidate, Array | None]:
+    """The candidates, and their residuals if `with_rows`. All else comes from the Hessian."""
+    problem, coef, intercept = task.problem, anchor.coef, anchor.intercept
+    design, xp = problem.design, namespace(guess)
+    loss, residual, weights, noise = expand(problem.fit, problem.predictor(coef, intercept))
+    model = build_model(problem, weights, coef)
+    hessian, total = model.hessian, residual.sum(axis=-1)
+    pull = hessian.reduce(design.correlate(residual), total)
+
+    ones = xp.ones_like(task.lambdas)
+    start = pull - hessian.times(design, guess - coef)
+    solved, _ = minimize_model(task, model, guess, start, noise * ones, ones, task.wanted)
+
+    step = solved - coef
+    shift = hessian.intercept_step(total, step)
+    score = pull - hessian.times(design, step)
+    gain = (row_dot(step, pull + score) + total * hessian.intercept_step(total, 0 * coef)) / 2
+    candidate = Candidate(
+        coef=solved,
+        intercept=intercept + shift,
+        loss=xp.maximum(loss - gain, task.goal.saturated),
+        score=score,
+        intercept_score=0 * ones,
+        dual_score=score,
+        loss_gap=0 * ones,
+        noise=noise * ones,
+        magnitude=abs(loss) * ones,
+        slack=score_slack(problem, hessian, abs(solved) + abs(coef), noise * ones),
+        diverging=xp.zeros_like(task.wanted),
+    )
+    return candidate, (residual - weights * design.times(step, shift) if with_rows else None)

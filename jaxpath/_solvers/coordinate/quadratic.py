@@ -1,0 +1,45 @@
+"""A window's penalised quadratic problems, which all share one Hessian."""
+
+from typing import NamedTuple
+
+import jax
+
+from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, pad
+from jaxpath._problem.certificate import ROUNDING
+from jaxpath._problem.coordinate_terms import CoordinateTerms
+
+
+class Quadratics(NamedTuple):
+    """For each pending row, minimise d'H d / 2 - pull'd + lam P(coef + d) over d."""
+
+    terms: CoordinateTerms
+    lam: Array  # (B, 1)
+    coef: Array  # (B, k)
+    pull: Array  # (B, k)
+    allowance: Array  # (B, k) violations that are small enough
+    pending: Array  # (B,)
+    root: Array  # (k,) the Hessian's
+
+    def padded(self, width: int) -> "Quadratics":
+        """With more coefficients, all excluded."""
+        terms, coef, pull, allowance, root = jax.tree.map(
+            lambda array: pad(array, (*array.shape[:-1], width)),
+            (self.terms, self.coef, self.pull, self.allowance, self.root),
+        )
+        return Quadratics(terms, self.lam, coef, pull, allowance, self.pending, root)
+
+
+def reachable(allowance: Array, root: Array, coef: Array) -> Array:
+    """The allowance, raised to what rounding lets a product with the Hessian show."""
+    floor = ROUNDING / 2 * epsilon(coef) * (abs(coef) @ root)[..., None] * root
+    return namespace(coef).maximum(allowance, floor)
+
+
+def rung(size: int) -> int:
+    """The next of a few sizes, so that the host compiles each kernel only a few times."""
+    power = max(64, 1 << (size - 1).bit_length())
+    return power * 3 // 4 if 512 < size <= power * 3 // 4 else power
+
+
+def kernel_width(array: Array) -> int:
+    return rung(len(array)) if on_host(array) else len(array)

@@ -1,0 +1,85 @@
+"""Which columns a window works on, and the check of all the others."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpath._linalg.backend import Array, largest, namespace, on_host, put
+from jaxpath._problem.certificate import Certificate
+from jaxpath._problem.problem import Point, Problem
+from jaxpath._solvers.coordinate.quadratic import rung
+
+_TINY = 1e-30  # stands in for a lambda of zero under a division
+_LIKELY = 0.9  # a column forecast to come this close to entering is worth a place
+_SPARE_PLACES = 24
+
+
+class Outlook(NamedTuple):
+    """What earlier windows have shown about the next."""
+
+    anchor: Point  # the last accepted point, or the latest try at a lambda that failed
+    probe: Point  # another point, to draw a line through
+    missed: Array  # (p,) entry / lambda at the first lambda that failed
+    possible: Array  # (p,) the columns that the gap-safe rule has not excluded there
+
+    @staticmethod
+    def at(start: Point) -> "Outlook":
+        nothing = namespace(start.coef).zeros_like(start.coef)
+        return Outlook(start, start, nothing, nothing > 0)
+
+
+def toward_probe(anchor: Array, probe: Array, target: Array) -> Array:
+    """Where `target` lies on the line from the anchor (0) to the probe (1), within reason."""
+    xp = namespace(anchor, target)
+    return xp.where(probe != anchor, xp.clip((target - anchor) / (probe - anchor), -8, 8), 0)
+
+
+def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: int | None) -> Array:
+    """The working set for the lambdas down to `last`. Without a capacity, it is sized to fit."""
+    terms, anchor, probe = problem.terms, outlook.anchor, outlook.probe
+    xp = namespace(anchor.coef)
+    forecast = anchor.score + toward_probe(anchor.lam, probe.lam, last) * (
+        probe.score - anchor.score
+    )
+    entry = terms.entry(anchor.score)
+    priority = xp.maximum(entry / (anchor.lam + _TINY), terms.entry(forecast) / (last + _TINY))
+    likely = priority > _LIKELY
+    # Columns known to be needed come before any forecast.
+    priority = priority / (1 + priority) + (outlook.missed > 1) * (2 - 1 / (1 + outlook.missed))
+    needed = (anchor.coef != 0) | terms.always_active
+    priority = xp.where(needed, 4, priority)
+    if capacity is not None:
+        return largest(priority, capacity)
+    # The strong rule proposes. Where it has been wrong, the gap-safe rule, which cannot be, does.
+    eligible = needed | (entry >= 2 * last - anchor.lam) | (outlook.missed > 1) | outlook.possible
+    count = needed.sum()
+    growth = min((likely & ~needed).sum(), max(count, 64)) + _SPARE_PLACES
+    size = min(rung(int(count + growth)), max(eligible.sum(), 1))
+    return largest(priority * eligible, size)
+
+
+def check_outside(
+    problem: Problem, columns: Array, lambdas: Array, scores: Array, dual_scores: Array
+) -> tuple[Array, Array]:
+    """For the columns left out: the scale that makes each dual point feasible, and the KKT residual."""
+    terms, xp, lam = problem.terms, namespace(scores), lambdas[:, None]
+    outside = put(xp.ones(scores.shape[1], bool), columns, False)
+    if on_host(scores):
+        # Nearly all columns are far from entering, and one cheap pass shows which.
+        size = abs(scores) if scores is dual_scores else np.maximum(abs(scores), abs(dual_scores))
+        size /= lam + _TINY
+        suspects = np.flatnonzero(outside & (terms.reach(size.max(axis=0)) > 1))
+        terms, outside = terms.take(suspects), outside[suspects]
+        scores, dual_scores = scores[:, suspects], dual_scores[:, suspects]
+    entry = (terms.entry(dual_scores) * outside).max(axis=1, initial=0)
+    violation = terms.violation(lam, xp.zeros_like(scores), scores) * outside
+    return xp.where(entry > lambdas, lambdas / entry, 1), abs(violation).max(axis=1, initial=0)
+
+
+def gap_safe_survivors(
+    problem: Problem, lam: Array, dual_score: Array, verdict: Certificate
+) -> Array:
+    """The columns that may be active at `lam`. The optimal dual point lies within the gap's reach."""
+    radius = (2 * problem.fit.loss.max_curvature * verdict.gap) ** 0.5
+    size = verdict.dual_scale * abs(dual_score) + radius * problem.design.norm
+    return ~(problem.terms.reach(size) < lam)
