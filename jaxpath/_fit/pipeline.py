@@ -54,7 +54,7 @@ def run(job: Job) -> Path:
 
     steepest = abs(top.score).max()
     score = xp.where(highest > 0, xp.minimum(highest, steepest), steepest)
-    goal = Goal(settings.tol, null.excess, null.saturated, score, job.loss._has_conjugate)
+    goal = Goal.of(problem, null, settings.tol, score)
     stop_loss = -xp.inf
     if settings.may_stop and steepest > 0:
         stop_loss = null.loss - STOP_DEVIANCE_RATIO * null.excess
@@ -104,9 +104,7 @@ def _assemble(
         bounded = data.lower is not None or data.upper is not None
         df = ridge_freedom(problem, lambdas, scaled.dense(), summary.intercept, bounded=bounded)
     blur = ROUNDING * epsilon(lambdas)
-    explainable = (
-        null.excess > blur * abs(null.loss) + (blur * null.noise) ** 2 * job.loss.quadratic
-    )
+    explainable = null.excess > blur * null.magnitude + (blur * null.blur) ** 2 * job.loss.quadratic
     observations = data.weights.sum()
     return Path(
         lambdas=lambdas,

@@ -26,7 +26,7 @@ def top_of_path(problem: Problem, null: NullModel, valid: Array, may_have_free: 
             lambda: top,
         )
     # If nothing is left to explain, the scores are rounding error and must not set the grid.
-    noise = ROUNDING * epsilon(score) * null.noise * problem.design.norm
+    noise = ROUNDING * epsilon(score) * (null.spread + null.blur) * problem.design.norm
     return top._replace(score=top.score * (abs(top.score) > noise).any())
 
 
@@ -36,7 +36,7 @@ def _fit_free(problem: Problem, null: NullModel, start: Point, valid: Array) -> 
     pinned = problem._replace(terms=CoordinateTerms(xp.zeros_like(lower), None, lower, upper))
     columns = np.flatnonzero(terms.free) if on_host(lower) else slice(None)
     # lambda_max inherits the error of the scores, so solve for those, to the limit of rounding.
-    goal = Goal(0 * null.loss, null.excess, null.saturated, 0 * null.loss, by_gap=False)
+    goal = Goal.of(problem, null, 0 * null.loss, 0 * null.loss)._replace(by_gap=False)
     start = start._replace(coef=start.coef[columns], score=start.score[columns])
     request = Request(start.lam[None], 1 * valid, start, goal, -xp.inf, xp.inf)
     solution = CoordinateDescent()._solve(pinned.take(columns), request)

@@ -8,6 +8,7 @@ arrays that they are given.
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeAlias, TypeVar
 
@@ -122,6 +123,15 @@ def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
+def on_rows(mask: Array, function: Callable[[Array], Array], rows: Array) -> Array:
+    """`function(rows)`, for a function of each row. The host may leave zeros where not `mask`."""
+    if not on_host(rows) or 2 * mask.sum() > len(mask) or not mask.any():
+        return function(rows)
+    # A matrix product first repacks its operands, which costs as much as a few single products.
+    some = function(rows[mask]) if mask.sum() > 3 else np.stack([function(r) for r in rows[mask]])
+    return put(zeros((len(rows), *some.shape[1:]), some), mask, some)
+
+
 def select_rows(mask: Array, chosen: T, other: T) -> T:
     """For each leaf, the rows of `chosen` where `mask` holds and those of `other` elsewhere."""
 
@@ -153,18 +163,20 @@ def largest(scores: Array, count: int) -> Array:
     return jnp.sort(lax.top_k(scores.astype(jnp.float32), count)[1])  # float64 top_k is slow
 
 
-def pad(array: Array, shape: tuple[int, ...]) -> Array:
+def pad(array: Array, shape: tuple[int, ...], *, copy: bool = False) -> Array:
     """`array` extended with zeros to `shape`."""
-    if array.shape == shape:
+    if array.shape == shape and not copy:
         return array
     if not on_host(array):
         return jnp.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
-    return put(aligned_zeros(shape, array.dtype), tuple(map(slice, array.shape)), array)
+    return put(zeros(shape, array), tuple(map(slice, array.shape)), array)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Host memory that a kernel can read without copying it."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + _XLA_ALIGNMENT, np.uint8)
+def zeros(shape: tuple[int, ...], like: Array, *, cleared: bool = True) -> Array:
+    """On the host, memory that a kernel can read without copying it."""
+    if not on_host(like):
+        return jnp.zeros(shape, like.dtype)
+    size = math.prod(shape) * like.dtype.itemsize
+    memory = (np.zeros if cleared else np.empty)(size + _XLA_ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _XLA_ALIGNMENT
-    return memory[start : start + size].view(dtype).reshape(shape)
+    return memory[start : start + size].view(like.dtype).reshape(shape)

@@ -14,6 +14,7 @@ class Design(NamedTuple):
     center: Array  # (p,)
     scale: Array  # (p,)
     norm: Array  # (p,) weighted root mean square of each column of Z
+    averaging: Array  # (n,) the weights for which center = averaging @ matrix
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -28,8 +29,11 @@ class Design(NamedTuple):
 
     def correlate(self, rows: Array) -> Array:
         """Z' r for each r along the last axis: (..., n) -> (..., p)."""
-        product = rows @ self.matrix
-        product -= rows.sum(axis=-1, keepdims=True) * self.center
+        total = rows.sum(axis=-1, keepdims=True)
+        if self.shape[0] < self.shape[1]:  # centre on the shorter side
+            product = (rows - total * self.averaging) @ self.matrix
+        else:
+            product = rows @ self.matrix - total * self.center
         product /= self.scale
         return product
 
@@ -39,7 +43,9 @@ class Design(NamedTuple):
             chosen = matrix.take(columns, axis=1)  # faster than indexing, but only in this order
         else:
             chosen = matrix[:, columns]
-        return Design(chosen, self.center[columns], self.scale[columns], self.norm[columns])
+        return Design(
+            chosen, self.center[columns], self.scale[columns], self.norm[columns], self.averaging
+        )
 
     def gram(self, weights: Array) -> Array:
         """Z' diag(weights) Z, for weights that are not negative."""

@@ -6,7 +6,7 @@ left when the intercept follows each change of the coefficients to its best valu
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._linalg.backend import Array, epsilon, namespace, row_dot
 from jaxpath._linalg.design import Design
 
 
@@ -27,6 +27,11 @@ class Hessian(NamedTuple):
         change = design.times(step, self.intercept_step(0, step))
         change *= self.weights
         return design.correlate(change)
+
+    def bend(self, step: Array, product: Array, shift: Array) -> Array:
+        """The curvature along a step whose H d is `product`, when the intercept moves by `shift`."""
+        lag = shift * self.weights.sum() + step @ self.coupling
+        return row_dot(step, product) + lag**2 * self.inverse_total
 
     def reduce(self, score: Array, intercept_score: Array) -> Array:
         """What is left of the score once the intercept has taken its Newton step."""

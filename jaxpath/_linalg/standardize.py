@@ -34,12 +34,12 @@ def standardize(X: Array, weights: Array, *, center: bool, scale: bool) -> Stand
     unit = xp.where(spread > 0, spread, 1) if scale else one
     norm = xp.hypot(spread, mean - origin) / unit
     if moments is not None:
-        design = Design(X, origin, unit, norm)
+        design = Design(X, origin, unit, norm, weights * center)
     elif center:
         centred /= unit
-        design = Design(centred, zero, one, norm)
+        design = Design(centred, zero, one, norm, 0 * weights)
     else:
-        design = Design(X / unit if scale else X, zero, one, norm)
+        design = Design(X / unit if scale else X, zero, one, norm, 0 * weights)
     return Standardized(design, origin, unit, spread == 0)
 
 

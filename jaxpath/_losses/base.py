@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpath._linalg.backend import Array, epsilon, host_context, on_host
+from jaxpath._linalg.logarithm import log_positive
 from jaxpath._linalg.scalar_search import minimize_each
 
 
@@ -92,4 +93,4 @@ class Loss(eqx.Module):
 def x_log_x(x: Array, scale: Array) -> Array:
     """x log x: zero at zero and within rounding (relative to `scale`) below it, then infinite."""
     positive = jnp.where(x > 0, x, 1)
-    return jnp.where(x >= -64 * epsilon(x) * scale, positive * jnp.log(positive), jnp.inf)
+    return jnp.where(x >= -64 * epsilon(x) * scale, positive * log_positive(positive), jnp.inf)

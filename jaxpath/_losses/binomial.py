@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.logarithm import log1p_unit
 from jaxpath._losses.base import Loss, x_log_x
 from jaxpath._losses.labels import encode_two_classes, two_class_faults
 
@@ -29,7 +30,7 @@ class Binomial(Loss):
     def value(self, y: Array, eta: Array) -> Array:
         # Each branch is the whole function, so every derivative is right at 0 and in the tails.
         sign = jnp.where(eta > 0, 1, -1).astype(jnp.result_type(eta))
-        return jnp.log1p(jnp.exp(-sign * eta)) + ((1 + sign) / 2 - y) * eta
+        return log1p_unit(jnp.exp(-sign * eta)) + ((1 + sign) / 2 - y) * eta
 
     def conjugate(self, y: Array, slope: Array) -> Array:
         return x_log_x(y + slope, 1) + x_log_x((1 - y) - slope, 1)

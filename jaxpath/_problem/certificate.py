@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from jaxpath._linalg.backend import Array, epsilon, namespace, row_dot
 from jaxpath._linalg.hessian import Hessian
+from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Problem
 
 ROUNDING = 4  # machine epsilons that one product is allowed to be off by
@@ -17,6 +18,16 @@ class Goal(NamedTuple):
     saturated: Array  # a perfect fit's loss
     score: Array  # the size of a score
     by_gap: bool  # otherwise by the KKT residual
+    score_rounding: Array  # what rounding adds to the score of a column of unit spread
+    loss_rounding: Array  # and to the loss
+
+    @staticmethod
+    def of(problem: Problem, null: NullModel, tol: Array, score: Array) -> "Goal":
+        loss, unit = problem.fit.loss, ROUNDING * epsilon(null.loss)
+        # A quadratic loss is expanded once, so the rounding of eta does not come back each step.
+        noise = null.spread + (0 if loss.quadratic else null.blur)
+        rounding = unit * noise, 4 * unit * null.magnitude
+        return Goal(tol, null.excess, null.saturated, score, loss._has_conjugate, *rounding)
 
     @property
     def gap(self) -> Array:
@@ -37,8 +48,6 @@ class Candidate(NamedTuple):
     intercept_score: Array  # the sum of the residual; zero without an intercept
     dual_score: Array  # (B, k) Z' dual point
     loss_gap: Array  # the Fenchel gap of the loss at the dual point
-    noise: Array  # the size of the residual
-    magnitude: Array  # the size of the terms that the loss adds up
     slack: Array  # (B, k) what rounding may have added to a score
     diverging: Array  # whether the loss keeps falling as the coefficients run to infinity
 
@@ -50,10 +59,10 @@ class Certificate(NamedTuple):
     dual_scale: Array
 
 
-def score_slack(problem: Problem, hessian: Hessian, coef: Array, noise: Array) -> Array:
+def score_slack(problem: Problem, goal: Goal, hessian: Hessian, coef: Array) -> Array:
     """A bound on the rounding error of each score, from the sizes of what it adds up."""
     spread = (abs(coef) @ hessian.root)[:, None] * hessian.root
-    return ROUNDING * epsilon(coef) * (noise[:, None] * problem.design.norm + spread)
+    return goal.score_rounding * problem.design.norm + ROUNDING * epsilon(coef) * spread
 
 
 def certify(
@@ -87,5 +96,5 @@ def certify(
     gap += xp.maximum(terms.fenchel_gap(lam, coef, scale[:, None] * score), 0)
     gap += row_dot(abs(forgiven), abs(coef))
     gap = xp.fmin(gap, excess + lambdas * terms.value(coef))  # the dual point 0 is always feasible
-    rounding = 2 * row_dot(slack, abs(coef)) + 2 * ROUNDING * epsilon(coef) * candidate.magnitude
+    rounding = 2 * row_dot(slack, abs(coef)) + goal.loss_rounding
     return Certificate(gap, kkt, sound & (gap <= goal.gap + rounding), scale)

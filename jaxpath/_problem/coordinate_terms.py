@@ -1,9 +1,15 @@
 """Penalties of the form l1 |b| + l2 b^2 / 2 for each coefficient, within bounds."""
 
+import dataclasses
+
+import jax
+
 from jaxpath._linalg.backend import Array, namespace
 from jaxpath._problem.terms import Terms
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class CoordinateTerms(Terms):
     """Bounds always allow zero. An excluded coefficient has both at zero."""
 

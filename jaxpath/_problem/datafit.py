@@ -41,13 +41,12 @@ class DataFit(NamedTuple):
         gaps = self.loss._fenchel_gap(self.y, eta, -dual / jnp.where(counted, self.weights, 1))
         return self.weights @ jnp.where(counted, gaps, 0)
 
-    def noise(self, residual: Array) -> Array:
+    def size(self, residual: Array) -> Array:
         """A norm of the residual that bounds its product with a column of unit spread."""
         return jnp.sqrt((residual**2 / jnp.where(self.weights > 0, self.weights, 1)).sum())
 
 
 @kernel
-def expand(fit: DataFit, eta: Array) -> tuple[Array, Array, Array, Array]:
-    """The loss, residual, curvature and noise at one linear predictor."""
-    loss, residual = fit.total_and_residual(eta)
-    return loss, residual, fit.curvature(eta), fit.noise(residual)
+def expand(fit: DataFit, eta: Array) -> tuple[Array, Array, Array]:
+    """The loss, residual and curvature at one linear predictor."""
+    return *fit.total_and_residual(eta), fit.curvature(eta)

@@ -14,7 +14,9 @@ class NullModel(NamedTuple):
     loss: Array
     saturated: Array  # the loss of a perfect fit
     residual: Array
-    noise: Array  # the size of the residual, and of what rounding adds to it
+    spread: Array  # the size of the residual
+    blur: Array  # how much of it the rounding of eta can cause, in machine epsilons
+    magnitude: Array  # the size of the terms that the loss adds up
 
     @property
     def excess(self) -> Array:
@@ -30,5 +32,8 @@ def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
     eta = offset + level
     loss, residual = fit.total_and_residual(eta)
     saturated = jnp.minimum(fit.loss._saturated(fit.y, fit.weights), loss)
-    noise = fit.noise(residual) + fit.noise(fit.curvature(eta) * eta)
-    return NullModel(level, loss, saturated, residual, noise)
+    blur = fit.size(fit.curvature(eta) * eta)
+    magnitude = (
+        abs(loss) + abs(saturated) + (0 if fit.loss.quadratic else abs(residual * eta).sum())
+    )
+    return NullModel(level, loss, saturated, residual, fit.size(residual), blur, magnitude)

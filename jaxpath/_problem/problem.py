@@ -32,8 +32,12 @@ class Problem(NamedTuple):
         eta += self.offset
         return eta
 
+    def scores(self, residual: Array) -> tuple[Array, Array]:
+        """Minus the gradient of the loss in the coefficients, and in the intercept."""
+        return self.design.correlate(residual), residual.sum(axis=-1) * self.intercept
+
     def point(self, lam: Array, coef: Array, intercept: Array) -> Point:
-        loss, residual, _, _ = expand(self.fit, self.predictor(coef, intercept))
+        loss, residual, _ = expand(self.fit, self.predictor(coef, intercept))
         return Point(lam, coef, intercept, loss, self.design.correlate(residual))
 
     def take(self, columns: Array) -> "Problem":

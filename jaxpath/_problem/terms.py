@@ -6,13 +6,14 @@ Coefficients and scores (minus the gradient of the loss) are (B, k), and `lam` i
 import abc
 from typing import Self
 
-import equinox as eqx
 import jax
 
 from jaxpath._linalg.backend import Array, namespace
 
 
-class Terms(eqx.Module):
+class Terms(abc.ABC):
+    """Subclasses are plain pytree dataclasses: a method of an Equinox module costs 50 us a call."""
+
     @abc.abstractmethod
     def value(self, coef: Array) -> Array:
         """P for each row."""

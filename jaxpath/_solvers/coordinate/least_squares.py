@@ -13,14 +13,14 @@ def solve_least_squares(
     """The candidates, and their residuals if `with_rows`. All else comes from the Hessian."""
     problem, coef, intercept = task.problem, anchor.coef, anchor.intercept
     design, xp = problem.design, namespace(guess)
-    loss, residual, weights, noise = expand(problem.fit, problem.predictor(coef, intercept))
+    loss, residual, weights = expand(problem.fit, problem.predictor(coef, intercept))
     model = build_model(problem, weights, coef)
     hessian, total = model.hessian, residual.sum(axis=-1)
     pull = hessian.reduce(design.correlate(residual), total)
 
     ones = xp.ones_like(task.lambdas)
     start = pull - hessian.times(design, guess - coef)
-    solved, _ = minimize_model(task, model, guess, start, noise * ones, ones, task.wanted)
+    solved, _ = minimize_model(task, model, guess, start, ones, task.wanted)
 
     step = solved - coef
     shift = hessian.intercept_step(total, step)
@@ -34,9 +34,7 @@ def solve_least_squares(
         intercept_score=0 * ones,
         dual_score=score,
         loss_gap=0 * ones,
-        noise=noise * ones,
-        magnitude=abs(loss) * ones,
-        slack=score_slack(problem, hessian, abs(solved) + abs(coef), noise * ones),
+        slack=score_slack(problem, task.goal, hessian, abs(solved) + abs(coef)),
         diverging=xp.zeros_like(task.wanted),
     )
     return candidate, (residual - weights * design.times(step, shift) if with_rows else None)

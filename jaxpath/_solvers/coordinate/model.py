@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._linalg.backend import Array, namespace
 from jaxpath._linalg.hessian import Hessian, build_hessian
-from jaxpath._problem.certificate import ROUNDING, Goal
+from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.coordinate.descent import descend_on_gram, descend_without_gram
 from jaxpath._solvers.coordinate.pivoting import Pivoting
@@ -46,7 +46,6 @@ def minimize_model(
     model: Model,
     coef: Array,
     pull: Array,
-    noise: Array,
     stiffness: Array,
     pending: Array,
 ) -> tuple[Array, Model]:
@@ -57,7 +56,7 @@ def minimize_model(
         wanted = problem.terms.allowance(lam, _SHARE_OF_TOL * goal.tol, _SHARE_OF_TOL * goal.gap)
     else:
         wanted = _SHARE_OF_TOL * goal.kkt
-    floor = ROUNDING / 2 * epsilon(coef) * noise[:, None] * problem.design.norm
+    floor = goal.score_rounding / 2 * problem.design.norm
     softness = 1 / stiffness[:, None]
     allowance = xp.maximum(wanted, floor) * softness
     problems = Quadratics(

@@ -9,13 +9,29 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon, kernel, namespace, pad
+from jaxpath._linalg.backend import Array, cond, epsilon, kernel, namespace, pad, while_loop
 from jaxpath._linalg.hessian import Hessian
-from jaxpath._linalg.tableau import Tableau
+from jaxpath._linalg.tableau import Pivots, start_tableau
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._solvers.coordinate.quadratic import Quadratics, kernel_width, reachable
 
 _MAX_REFINEMENTS = 4
+
+
+class _Vertex(NamedTuple):
+    pivots: Pivots
+    coef: Array
+    side: Array  # of zero, for the active coefficients
+
+
+class _Progress(NamedTuple):
+    """Through the queue of rows."""
+
+    vertex: _Vertex
+    position: Array
+    refinements: Array
+    steps: Array
+    solutions: Array
 
 
 class Pivoting(NamedTuple):
@@ -24,57 +40,111 @@ class Pivoting(NamedTuple):
     unit: Array  # (k,) powers of two, so that scaling is exact
     gram: Array
     base: Array
-    active: Array
-    side: Array
-    coef: Array
+    vertex: _Vertex
 
     @staticmethod
     def prepare(hessian: Hessian, coef: Array) -> "Pivoting":
-        xp = namespace(coef)
-        assert hessian.gram is not None
-        width = kernel_width(coef)
+        xp, width = namespace(coef), kernel_width(coef)
         unit = xp.ldexp(xp.ones_like(coef), -(xp.frexp(hessian.diagonal)[1] // 2))
-        gram = pad(hessian.gram * unit * unit[:, None], (width, width))
+        gram, padded_unit = pad(hessian.gram, (width, width), copy=True), pad(unit, (width,))
+        gram *= padded_unit
+        gram *= padded_unit[:, None]
         coef = pad(coef / unit, (width,))
-        return Pivoting(unit, gram, gram, xp.zeros(width, bool), xp.sign(coef), coef)
+        base, pivots = start_tableau(gram, coef != 0)
+        return Pivoting(unit, gram, base, _Vertex(pivots, coef, xp.sign(coef)))
 
-    def minimize(self, problems: Quadratics) -> tuple[Array, "Pivoting"]:
-        terms, unit = problems.terms, self.unit
-        scaled = problems._replace(
+    def minimize(self, given: Quadratics) -> tuple[Array, "Pivoting"]:
+        terms, unit, xp = given.terms, self.unit, namespace(self.unit)
+        problems = given._replace(
             terms=CoordinateTerms(terms.l1 * unit, None, terms.lower / unit, terms.upper / unit),
-            coef=problems.coef / unit,
-            pull=problems.pull * unit,
-            allowance=problems.allowance * unit,
-            root=problems.root * unit,
+            coef=given.coef / unit,
+            pull=given.pull * unit,
+            allowance=given.allowance * unit,
+            root=given.root * unit,
+        ).padded(len(self.gram))
+        # From here on, `pull` is the pull at zero.
+        problems = problems._replace(pull=problems.pull + problems.coef @ self.gram)
+        # Go through the pending rows from whichever end is nearer to where the last solve stopped.
+        rows, count = xp.arange(len(given.pending)), given.pending.sum()
+        queue = xp.argsort(~given.pending, stable=True)
+        distance = abs(
+            problems.coef[queue[xp.stack([0 * count, count - 1])]] - self.vertex.coef
+        ).sum(1)
+        queue = xp.where(distance[1] < distance[0], queue[count - 1 - rows], queue)
+
+        def resume(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+            base, progress = state[0], _solve_rows(problems, queue, self.gram, *state)
+            pivots = progress.vertex.pivots
+            base, pivots = cond(pivots.full, lambda: pivots.flush(base), lambda: (base, pivots))
+            return base, progress._replace(vertex=progress.vertex._replace(pivots=pivots))
+
+        zero = xp.asarray(0)
+        start = self.base, _Progress(self.vertex, zero, zero, zero, problems.coef)
+        base, end = while_loop(lambda state: state[1].position < count, resume, start)
+        return end.solutions[:, : len(unit)] * unit, self._replace(base=base, vertex=end.vertex)
+
+
+@kernel
+def _solve_rows(
+    problems: Quadratics, queue: Array, gram: Array, base: Array, progress: _Progress
+) -> _Progress:
+    """Work through the queue until it ends or the list of pivots is full."""
+    terms, count, max_steps = problems.terms, problems.pending.sum(), 20 * len(gram) + 100
+
+    def moving(walk: _Walk) -> Array:
+        return (~walk.arrived | (walk.urgency > 0)) & (walk.steps < max_steps)
+
+    def attempt(state: tuple[_Progress, Array]) -> tuple[_Progress, Array]:
+        """Walk to the row's optimum, then judge it by the true pull, which is free of drift."""
+        progress, product = state
+        (pivots, coef, side), row = progress.vertex, queue[progress.position]
+        lam, pull = problems.lam[row], problems.pull[row] - product
+        allowance = reachable(problems.allowance[row], problems.root, coef)
+        error = jnp.where(pivots.active, pull - lam * terms.l1 * side, 0)
+        target = jnp.where(pivots.active, coef, pull) - pivots.times(base, error)
+        walk = lax.while_loop(
+            lambda walk: moving(walk) & ~walk.vertex.pivots.full,
+            lambda walk: _step(base, walk, terms, lam, allowance),
+            _Walk(progress.vertex, target, False, 0 * coef, 0, 0.0, progress.steps),
         )
-        coef, state = _solve_rows(scaled.padded(len(self.gram)), self.gram, *self[2:])
-        return coef[:, : len(unit)] * unit, Pivoting(unit, self.gram, *state)
+        coef = walk.vertex.coef
+        product = gram @ coef
+        violation = terms.violation(lam, coef, problems.pull[row] - product)
+        refinements = progress.refinements + ~moving(walk)
+        done = ~(abs(violation) > reachable(problems.allowance[row], problems.root, coef)).any()
+        done |= refinements >= _MAX_REFINEMENTS
+        counts = progress.position + done, refinements * ~done, walk.steps * ~done
+        return _Progress(walk.vertex, *counts, progress.solutions.at[row].set(coef)), product
+
+    return lax.while_loop(
+        lambda state: (state[0].position < count) & ~state[0].vertex.pivots.full,
+        attempt,
+        (progress, gram @ progress.vertex.coef),
+    )[0]
 
 
 class _Walk(NamedTuple):
     """On the way to the optimum of the active coefficients."""
 
-    tableau: Tableau
-    coef: Array
-    side: Array  # of zero, for the active coefficients
+    vertex: _Vertex
     target: Array  # that optimum where active, and the pull there where inactive
     arrived: Array
     violation: Array  # at the target, of the inactive coefficients
+    worst: Array
+    urgency: Array
     steps: Array
 
 
-def _step(walk: _Walk, terms: CoordinateTerms, lam: Array, allowance: Array) -> _Walk:
+def _step(base: Array, walk: _Walk, terms: CoordinateTerms, lam: Array, allowance: Array) -> _Walk:
     """Go to the target, or from there along the worst coordinate, until a coefficient stops it."""
-    tableau, coef, active = walk.tableau, walk.coef, walk.tableau.active
-    size = abs(walk.violation)
-    worst = jnp.argmax(jnp.where(coef != 0, size * 1e6, size).astype(jnp.float32))
-    column, is_worst = tableau.column(worst), tableau.marks(worst) & walk.arrived
+    (pivots, coef, side), worst = walk.vertex, walk.worst
+    active, column = pivots.active, pivots.column(base, worst)
     # What is left of a column that the active ones span is rounding error.
-    floor = 16 * epsilon(coef) * (1 + jnp.sum(active * column**2))
+    floor = 16 * epsilon(coef) * (1 + (active * column) @ column)
     spanned = column[worst] <= floor
     push = jnp.where(walk.arrived, walk.violation[worst] / jnp.maximum(column[worst], floor), 0)
-    side = jnp.where(active, walk.side, jnp.sign(jnp.where(coef != 0, coef, walk.violation)))
-    move = jnp.where(active, walk.target - coef - push * column, is_worst * push)
+    side = jnp.where(active, side, jnp.sign(jnp.where(coef != 0, coef, walk.violation)))
+    move = jnp.where(active, walk.target - coef - push * column, pivots.marks(worst) * push)
 
     low, high = terms.face(lam, side)
     edge = jnp.where(move > 0, high, low)
@@ -83,98 +153,22 @@ def _step(walk: _Walk, terms: CoordinateTerms, lam: Array, allowance: Array) -> 
     blocked = room[first] < 1
     idle = walk.arrived & spanned & ~blocked
     length = jnp.where(idle, 0, jnp.clip(room[first], 0, 1))
-    is_first = tableau.marks(first) & blocked
-    coef = jnp.where(is_first, edge, jnp.clip(coef + length * move, low, high))
+    coef = jnp.where(pivots.marks(first) & blocked, edge, jnp.clip(coef + length * move, low, high))
     target = walk.target - length * push * column
 
     leaves, enters = blocked & active[first], walk.arrived & ~blocked & ~spanned
     index = jnp.where(blocked, first, worst)
-    column = tableau.column(index)
+    column = lax.cond(leaves, lambda: pivots.column(base, first), lambda: column)
     force = jnp.where(leaves, (coef[index] - target[index]) / column[index], 0)
-    slope = lam * terms.l1 * side + force
-    swapped = jnp.where(enters, coef, slope)
-    changes = tableau.marks(index) & (leaves | enters | idle)
+    swapped = jnp.where(enters, coef, lam * terms.l1 * side + force)
+    changes = pivots.marks(index) & (leaves | enters | idle)
     target = jnp.where(changes, swapped, target + force * column)
-    tableau = tableau.pivot(index, column, leaves | enters)
+    pivots = pivots.add(index, column, leaves | enters)
 
     violation = terms.violation(lam, coef, target)
-    violation = jnp.where(~tableau.active & (abs(violation) > allowance), violation, 0)
-    return _Walk(tableau, coef, side, target, walk.arrived | ~blocked, violation, walk.steps + 1)
-
-
-class _Progress(NamedTuple):
-    tableau: Tableau
-    side: Array
-    coef: Array
-    product: Array  # gram @ coef
-    position: Array  # in the queue of rows
-    refinements: Array
-    steps: Array
-    solutions: Array
-
-
-@kernel
-def _solve_rows(
-    problems: Quadratics, gram: Array, base: Array, active: Array, side: Array, coef: Array
-) -> tuple[Array, tuple[Array, Array, Array, Array]]:
-    terms, rows = problems.terms, len(problems.pending)
-    linear = problems.pull + problems.coef @ gram
-    # Go through the pending rows from whichever end is nearer to where the last solve stopped.
-    count = problems.pending.sum()
-    queue = jnp.nonzero(problems.pending, size=rows)[0]
-    distance = abs(problems.coef - coef).sum(axis=1)
-    backward = distance[queue[count - 1]] < distance[queue[0]]
-    max_steps = 20 * len(gram) + 100
-
-    def attempt(progress: _Progress) -> _Progress:
-        """Walk to the row's optimum, then judge it by the true pull, which is free of drift."""
-        tableau, side, coef = progress.tableau, progress.side, progress.coef
-        row = queue[jnp.where(backward, count - 1 - progress.position, progress.position)]
-        lam = problems.lam[row]
-        allowance = reachable(problems.allowance[row], problems.root, coef)
-        pull = linear[row] - progress.product
-        error = jnp.where(tableau.active, pull - lam * terms.l1 * side, 0)
-        target = jnp.where(tableau.active, coef, pull) - tableau.times(error)
-
-        def moving(walk: _Walk) -> Array:
-            return (~walk.arrived | (walk.violation != 0).any()) & (walk.steps < max_steps)
-
-        def step(small: _Walk) -> _Walk:
-            whole = small._replace(tableau=small.tableau._replace(base=tableau.base))
-            walk = _step(whole, terms, lam, allowance)
-            return walk._replace(tableau=walk.tableau._replace(base=None))
-
-        start = _Walk(
-            tableau._replace(base=None), coef, side, target, False, 0 * coef, progress.steps
-        )
-        walk = lax.while_loop(lambda w: moving(w) & w.tableau.has_room, step, start)
-
-        product = gram @ walk.coef
-        violation = terms.violation(lam, walk.coef, linear[row] - product)
-        limit = reachable(problems.allowance[row], problems.root, walk.coef)
-        refinements = progress.refinements + ~moving(walk)
-        done = ~(abs(violation) > limit).any() | (refinements >= _MAX_REFINEMENTS)
-        return _Progress(
-            walk.tableau._replace(base=tableau.base),
-            walk.side,
-            walk.coef,
-            product,
-            progress.position + done,
-            jnp.where(done, 0, refinements),
-            jnp.where(done, 0, walk.steps),
-            progress.solutions.at[row].set(walk.coef),
-        )
-
-    def fill_and_flush(progress: _Progress) -> _Progress:
-        progress = lax.while_loop(
-            lambda p: (p.position < count) & p.tableau.has_room, attempt, progress
-        )
-        tableau = progress.tableau
-        return progress._replace(tableau=Tableau.resume(tableau.flushed(), tableau.active))
-
-    zero = jnp.asarray(0)
-    start = _Progress(
-        Tableau.resume(base, active), side, coef, gram @ coef, zero, zero, zero, problems.coef
-    )
-    end = lax.while_loop(lambda p: p.position < count, fill_and_flush, start)
-    return end.solutions, (end.tableau.base, end.tableau.active, end.side, end.coef)
+    # Coefficients that are not zero will be needed anyway, so they go first.
+    urgency = abs(violation) * jnp.where(coef != 0, 1e6, 1)
+    urgency = jnp.where(~pivots.active & (abs(violation) > allowance), urgency, 0)
+    worst, arrived = jnp.argmax(urgency), walk.arrived | ~blocked
+    vertex = _Vertex(pivots, coef, side)
+    return _Walk(vertex, target, arrived, violation, worst, urgency[worst], walk.steps + 1)

@@ -10,7 +10,7 @@ from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers.coordinate.quadratic import rung
 
 _TINY = 1e-30  # stands in for a lambda of zero under a division
-_LIKELY = 0.9  # a column forecast to come this close to entering is worth a place
+_SURPRISE = 0.1  # how much faster than forecast a score may grow, as lambda falls by one
 _SPARE_PLACES = 24
 
 
@@ -41,9 +41,14 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     forecast = anchor.score + toward_probe(anchor.lam, probe.lam, last) * (
         probe.score - anchor.score
     )
-    entry = terms.entry(anchor.score)
-    priority = xp.maximum(entry / (anchor.lam + _TINY), terms.entry(forecast) / (last + _TINY))
-    likely = priority > _LIKELY
+    entry, fall = terms.entry(anchor.score), xp.maximum(anchor.lam - last, 0)
+    # How much of its distance from entering each column may cover by the end of the window.
+    covered = xp.maximum(fall + terms.entry(forecast) - entry, 0) + _SURPRISE * fall
+    priority = (covered + xp.maximum(entry - anchor.lam, 0)) / xp.maximum(
+        anchor.lam - entry, 1e-3 * anchor.lam + _TINY
+    )
+    priority = xp.minimum(priority, 1e6)
+    likely = priority > 1
     # Columns known to be needed come before any forecast.
     priority = priority / (1 + priority) + (outlook.missed > 1) * (2 - 1 / (1 + outlook.missed))
     needed = (anchor.coef != 0) | terms.always_active
@@ -53,7 +58,10 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     # The strong rule proposes. Where it has been wrong, the gap-safe rule, which cannot be, does.
     eligible = needed | (entry >= 2 * last - anchor.lam) | (outlook.missed > 1) | outlook.possible
     count = needed.sum()
-    growth = min((likely & ~needed).sum(), max(count, 64)) + _SPARE_PLACES
+    growth = (
+        min((likely & ~needed).sum(), max(count, 160), max(problem.design.shape[0] // 2, 32))
+        + _SPARE_PLACES
+    )
     size = min(rung(int(count + growth)), max(eligible.sum(), 1))
     return largest(priority * eligible, size)
 

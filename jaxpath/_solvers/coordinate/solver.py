@@ -11,8 +11,8 @@ from jaxpath._problem.certificate import Candidate, Certificate, certify
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Summary, check_count
 from jaxpath._solvers.coordinate.least_squares import solve_least_squares
-from jaxpath._solvers.coordinate.model import Task, suits_gram
-from jaxpath._solvers.coordinate.newton_rounds import TRACE, solve_by_newton
+from jaxpath._solvers.coordinate.model import Model, Task, suits_gram
+from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import (
     Outlook,
@@ -52,7 +52,7 @@ class CoordinateDescent(Solver):
         plan, xp = self._plan(problem), namespace(request.lambdas)
         width, zero = problem.design.shape[1], xp.asarray(0)
         record = Record.empty(request.lambdas, plan.window, width)
-        state = _State(zero, zero, xp.asarray(False), Outlook.at(request.start), record)
+        state = _State(zero, zero, xp.asarray(False), Outlook.at(request.start), record, None)
         state = while_loop(
             lambda state: (state.position < request.count) & ~state.stopped,
             lambda state: _advance(problem, request, plan, state),
@@ -90,6 +90,7 @@ class _State(NamedTuple):
     stopped: Array
     outlook: Outlook
     record: Record
+    model: Model | None  # of the last window, if the next may use it
 
 
 class _Window(NamedTuple):
@@ -116,7 +117,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     last = xp.maximum(wanted.sum() - 1, 0)
     lambdas = xp.maximum(lambdas, lambdas[last])
     task = Task(problem, request.goal, lambdas, wanted, xp.asarray(plan.max_iter))
-    window = _solve_window(task, plan, state.outlook)
+    window, model = _solve_window(task, plan, state.outlook, state.model)
 
     # A lambda that keeps failing is accepted as it stands, and marked.
     give_up = state.stalls >= xp.where(window.outgrown[0], _MAX_STALLS, 1)
@@ -128,18 +129,19 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     ends = (candidate.loss < request.stop_loss) | (
         (candidate.coef != 0).sum(1) > request.max_active
     )
-    if xp.__name__ == "numpy":
-        TRACE.append(f"|k{len(window.columns)} a{(candidate.coef[last] != 0).sum()} ok{count}|")
     return _State(
         position=state.position + count,
         stalls=xp.where(count > 0, 0, state.stalls + 1),
         stopped=(accepted & ends).any(),
         outlook=_look_ahead(problem, window, count, last, state.outlook.anchor),
         record=state.record.add(rows, accepted, window.columns, candidate.coef, summary),
+        model=model if plan.whole else None,
     )
 
 
-def _solve_window(task: Task, plan: _Plan, outlook: Outlook) -> _Window:
+def _solve_window(
+    task: Task, plan: _Plan, outlook: Outlook, model: Model | None
+) -> tuple[_Window, Model | None]:
     problem, lambdas, xp = task.problem, task.lambdas, namespace(task.lambdas)
     if plan.whole:
         columns = xp.arange(problem.design.shape[1])
@@ -152,7 +154,7 @@ def _solve_window(task: Task, plan: _Plan, outlook: Outlook) -> _Window:
         candidate, residual = solve_least_squares(task, anchor, guess[0], not plan.whole)
         dual = residual
     else:
-        candidate, residual, dual = solve_by_newton(task, anchor, guess)
+        candidate, residual, dual, model = solve_by_newton(task, anchor, guess, model)
 
     scores, dual_scores = candidate.score, candidate.dual_score
     outside = xp.ones_like(lambdas), xp.zeros_like(lambdas)
@@ -163,7 +165,7 @@ def _solve_window(task: Task, plan: _Plan, outlook: Outlook) -> _Window:
             scores, dual_scores = xp.split(problem.design.correlate(xp.concat([residual, dual])), 2)
         outside = check_outside(problem, columns, lambdas, scores, dual_scores)
     verdict = certify(task.problem, task.goal, lambdas, candidate, *outside)
-    return _Window(lambdas, columns, candidate, scores, dual_scores, verdict, outside[0] < 1)
+    return _Window(lambdas, columns, candidate, scores, dual_scores, verdict, outside[0] < 1), model
 
 
 def _extrapolate(task: Task, anchor: Point, probe: Point) -> tuple[Array, Array]:

@@ -1,0 +1,85 @@
+"""What a fitted path offers."""
+
+import numpy as np
+import pytest
+from reference import TIGHT, close, make, row_losses
+
+import jaxpath as jp
+
+X, y = make("poisson")
+
+
+@pytest.fixture(scope="module")
+def path():
+    return jp.fit_path(X, y, loss="poisson", n_lambdas=12, lambda_min_ratio=0.01, tol=TIGHT)
+
+
+def objective(path):
+    loss = row_losses("poisson", y, path.coef @ X.T + path.intercept[:, None]).mean(axis=1)
+    return loss + path.lambdas * (abs(path.coef) @ X.std(axis=0))
+
+
+def test_numbers_agree_with_the_coefficients(path):
+    close(path.objective, objective(path), 1e-12)
+    assert np.array_equal(path.df, np.count_nonzero(path.coef, axis=1))
+    assert np.array_equal(path.sparse_coef().toarray(), path.coef)
+    close(path.predict(X, offset=y), np.exp(path.coef @ X.T + path.intercept[:, None] + y), 1e-12)
+
+
+def test_a_given_grid_keeps_its_order_and_repeats(path):
+    order = [7, 0, 7, 11, 3]
+    shuffled = jp.fit_path(X, y, loss="poisson", lambdas=path.lambdas[order], tol=TIGHT)
+    close(shuffled.coef, path.coef[order], 1e-5)
+    close(shuffled.at(path.lambdas[[3, 7]]).coef, path.coef[[3, 7]], 1e-5)
+
+
+def test_interpolated_points_keep_a_true_gap(path):
+    lambdas = 0.3 * path.lambdas[1:] + 0.7 * path.lambdas[:-1]
+    between = path.at(lambdas)
+    best = jp.fit_path(X, y, loss="poisson", lambdas=lambdas, tol=TIGHT).objective
+    close(between.coef, 0.3 * path.coef[1:] + 0.7 * path.coef[:-1], 1e-12)
+    assert np.all(objective(between) <= between.objective + 1e-12)
+    assert np.all(between.objective - best <= between.gap + 1e-12)
+    assert not between.converged.any()
+    assert path.at(path.lambdas).converged.all()
+
+
+def test_at_never_clamps(path):
+    above = path.at(10 * path.lambdas[0])  # known: the null fit
+    assert not above.coef.any()
+    assert above.objective[0] == path.objective[0]
+    part = path.at(path.lambdas[3:])
+    ridge = jp.fit_path(X, y, penalty=jp.Ridge())
+    for known, lam in [(path, 1e-9), (path, np.nan), (part, path.lambdas[2]), (ridge, 1e9)]:
+        with pytest.raises(ValueError, match="lambda is outside"):
+            known.at(lam)
+
+
+def test_events_follow_the_support(path):
+    active = set()
+    for _, feature, kind in path.events:
+        assert (feature in active) == (kind == "leave")
+        active ^= {feature}
+    assert active == set(np.flatnonzero(path.coef[-1]))
+    assert path.events[0] == (path.lambdas[0], np.flatnonzero(path.coef[1])[0], "enter")
+
+
+def test_the_table_shows_the_certificate(path):
+    lines = repr(path).splitlines()
+    assert lines[0] == "Path of 12 points on 8 features, 12 converged"
+    assert lines[1].split()[-3:] == ["gap", "kkt", "converged"]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"X": X[:, :3]}, r"\(rows, 8\)"),
+        ({"X": X * np.nan}, "NaN"),
+        ({"kind": "probability"}, "'response'"),
+        ({"kind": "class"}, "classes"),
+        ({"offset": y[:3]}, "offset"),
+    ],
+)
+def test_predict_names_bad_input(path, options, cause):
+    with pytest.raises(ValueError, match=cause):
+        path.predict(**{"X": X} | options)
