@@ -1,26 +1,66 @@
 """Certified regularization paths in JAX: any loss with any penalty."""
 
+from jaxpath._diagnostics.derivatives import check_derivatives
+from jaxpath._diagnostics.regularity import regularity
+from jaxpath._fit.complete_matrix import complete_matrix
+from jaxpath._fit.denoise import denoise
 from jaxpath._fit.fit_path import fit_path
+from jaxpath._fit.follow_path import follow_path
+from jaxpath._linalg.differences import chain, graph, grid
 from jaxpath._losses.base import Loss
 from jaxpath._losses.binomial import Binomial
 from jaxpath._losses.gaussian import Gaussian
+from jaxpath._losses.margin import Exponential, SquaredHinge
 from jaxpath._losses.poisson import Poisson
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import ElasticNet, Lasso, Ridge
-from jaxpath._results.path import ConvergenceWarning, Path
+from jaxpath._penalties.generalized_lasso import GeneralizedLasso
+from jaxpath._penalties.trace_norm import TraceNorm
+from jaxpath._results.path import Path
+from jaxpath._solvers.base import ConvergenceWarning
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
+from jaxpath._solvers.frank_wolfe import FrankWolfe
+from jaxpath._solvers.generalized.dual_stagewise import DualStagewise
+from jaxpath._solvers.generalized.solver import AugmentedLagrangian
+from jaxpath._solvers.gradient_descent import GradientDescent
+from jaxpath._solvers.path_seeker import PathSeeker
+from jaxpath._solvers.predictor_corrector.solver import PredictorCorrector
+from jaxpath._solvers.proximal_gradient import ProximalGradient
+from jaxpath._solvers.stagewise import Stagewise
+from jaxpath._solvers.tracking.solver import NewtonTracking
 
 __all__ = [
+    "AugmentedLagrangian",
     "Binomial",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "DualStagewise",
     "ElasticNet",
+    "Exponential",
+    "FrankWolfe",
     "Gaussian",
+    "GeneralizedLasso",
+    "GradientDescent",
     "Lasso",
     "Loss",
+    "NewtonTracking",
     "Path",
+    "PathSeeker",
     "Penalty",
     "Poisson",
+    "PredictorCorrector",
+    "ProximalGradient",
     "Ridge",
+    "SquaredHinge",
+    "Stagewise",
+    "TraceNorm",
+    "chain",
+    "check_derivatives",
+    "complete_matrix",
+    "denoise",
     "fit_path",
+    "follow_path",
+    "graph",
+    "grid",
+    "regularity",
 ]

@@ -3,6 +3,8 @@ import pytest
 
 # Users may run with strict promotion, so the library must work under it.
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# The problems are small, so compiling is nearly all of the time.
+jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

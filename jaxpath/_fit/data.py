@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpath._fit.placement import Placement
-from jaxpath._linalg.arrays import Checks, as_array, as_numbers
-from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._linalg.arrays import Checks, as_array, as_numbers, read_offset
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.design import Matrix
+from jaxpath._linalg.matrices import check_entries
 from jaxpath._losses.base import Loss
 
 
 class Data(NamedTuple):
-    X: Array
+    X: Matrix
     y: Array
     weights: Array
     offset: Array
@@ -21,38 +23,30 @@ class Data(NamedTuple):
 
 def read_data(
     given: Data, loss: Loss, intercept: bool, placement: Placement, checks: Checks
-) -> tuple[Data, Array | None]:
-    """The data in the working precision, and the class labels if there are any."""
-    X = as_numbers(given.X, "X")
-    if X.ndim != 2:
-        cure = " For one column, use X.reshape(-1, 1)." if X.ndim == 1 else ""
-        raise ValueError(f"X must have rows and columns, but has shape {X.shape}.{cure}")
-    n, p = X.shape
+) -> tuple[Data, Loss, Array | None]:
+    """The data in the working precision, the loss made ready for them, and any class labels."""
+    X, (n, p) = given.X, given.X.shape
     if n == 0 or p == 0:
         raise ValueError(f"X is empty: it has {n} rows and {p} columns.")
-    if on_host(X) and not (X.flags.c_contiguous or X.flags.f_contiguous):
-        X = np.ascontiguousarray(X)  # BLAS needs this, and would copy for each product
-    checks.finite(X, "X")
+    check_entries(X, checks)
 
     weights = _one_for_each(1.0 if given.weights is None else given.weights, "weights", n, "rows")
     checks.finite(weights, "weights")
     checks.refuse(weights < 0, "weights must not be negative", weights)
     checks.refuse((weights == 0).all(), "weights are all zero")
-    offset = _one_for_each(0.0 if given.offset is None else given.offset, "offset", n, "rows")
-    checks.finite(offset, "offset")
 
     y, classes = _read_response(given.y, n, loss, checks)
     for bad, problem in loss._faults(y, weights, intercept):
         checks.refuse(bad, problem)
+    loss, responses = loss._for_data(y), loss._responses(y)
+    offset = read_offset(given.offset, (n, responses) if responses else (n,), checks)
 
     lower, upper = (
         _read_bound(given.lower, "lower", -1, p, checks),
         _read_bound(given.upper, "upper", 1, p, checks),
     )
-    arrays = (
-        None if a is None else placement.cast(a) for a in (X, y, weights, offset, lower, upper)
-    )
-    return Data._make(arrays), classes
+    rest = (None if a is None else placement.cast(a) for a in (y, weights, offset, lower, upper))
+    return Data._make([placement.cast_matrix(X), *rest]), loss, classes
 
 
 def _one_for_each(value: Any, name: str, count: int, unit: str) -> Array:
@@ -66,14 +60,14 @@ def _one_for_each(value: Any, name: str, count: int, unit: str) -> Array:
 
 
 def _read_response(value: Any, n: int, loss: Loss, checks: Checks) -> tuple[Array, Array | None]:
+    value = loss._gather(value)
     y = as_array(value, "y") if loss._takes_labels else as_numbers(value, "y")
     if y.ndim == 0 or len(y) != n:
         found = f"has {len(y)}" if y.ndim else f"is {value!r}"
         raise ValueError(f"y must have one entry for each of the {n} rows of X, but {found}.")
-    if y.ndim != 1:
-        raise ValueError(
-            f"y must be a vector, but has shape {y.shape}; for one column, use y.ravel()."
-        )
+    if y.ndim > 1 + loss._takes_columns or y.size == 0:
+        kind = "a vector or a matrix" if loss._takes_columns else "a vector (try y.ravel())"
+        raise ValueError(f"y must be {kind} for this loss, but has shape {y.shape}.")
     if y.dtype.kind == "O":
         y = _read_objects(y, checks)
     if y.dtype.kind in "fc":
@@ -83,7 +77,7 @@ def _read_response(value: Any, n: int, loss: Loss, checks: Checks) -> tuple[Arra
 
 def _read_objects(labels: np.ndarray, checks: Checks) -> np.ndarray:
     """Python objects as an array of strings or of numbers."""
-    text = np.array([isinstance(label, str) for label in labels])
+    text = np.array([isinstance(label, str) for label in labels.flat]).reshape(labels.shape)
     if text.any():
         checks.refuse(~text, "y has a missing label, or one that is not text like the rest", labels)
         return labels.astype(str)

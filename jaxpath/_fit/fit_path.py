@@ -1,30 +1,18 @@
 """The main entry point."""
 
-import dataclasses
-import warnings
+from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxpath._fit import pipeline
-from jaxpath._fit.data import Data, read_data
-from jaxpath._fit.model import (
-    check_penalty,
-    choose_solver,
-    may_have_free_columns,
-    probe_loss,
-    read_penalty,
-)
-from jaxpath._fit.placement import Placement
-from jaxpath._fit.settings import Settings, read_flag, read_settings
-from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import is_traced
-from jaxpath._losses.function import FunctionLoss
+from jaxpath._fit.data import Data
+from jaxpath._fit.launch import Call, launch
+from jaxpath._fit.model import read_penalty
+from jaxpath._fit.settings import Settings
+from jaxpath._linalg.backend import Array
+from jaxpath._linalg.matrices import as_matrix
 from jaxpath._losses.names import LossLike, as_loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import Lasso
-from jaxpath._results.path import ConvergenceWarning, Path
+from jaxpath._results.path import Path
 from jaxpath._solvers.base import Solver
 
 _LASSO = Lasso()
@@ -35,7 +23,7 @@ def fit_path(
     y: Any,
     *,
     loss: LossLike = "gaussian",
-    penalty: Penalty = _LASSO,
+    penalty: Penalty | Callable[[Array], Array] = _LASSO,
     solver: Solver | None = None,
     lambdas: Any = None,
     n_lambdas: int = 100,
@@ -85,70 +73,10 @@ def fit_path(
     Warns:
         ConvergenceWarning: if a point misses `tol`. It is kept, with `converged=False`.
     """
-    model, penalty, checks = as_loss(loss), read_penalty(penalty), Checks()
-    solver = choose_solver(solver, penalty)
-    X = as_numbers(X, "X")
-    data = Data(X, y, weights, offset, lower, upper)
+    data = Data(as_matrix(X), y, weights, offset, lower, upper)
     settings = Settings(
-        lambdas, n_lambdas, lambda_min_ratio, intercept, standardize, tol, max_active, False
+        lambdas, n_lambdas, lambda_min_ratio, intercept, standardize, tol, max_active
     )
-    given = (data, settings, model, penalty, warm_start)
-    closure_is_traced = X.ndim == 2 and len(X) > 0 and probe_loss(model, len(X))
-    placement = Placement.of(X, given, closure_is_traced=closure_is_traced)
-    with placement.context():
-        data, settings, model, penalty, warm_start = placement.fetch(given)
-        settings = read_settings(settings, placement, checks)
-        data, classes = read_data(data, model, settings.intercept, placement, checks)
-        check_penalty(penalty, X.shape[1], checks)
-        job = pipeline.Job(
-            data=data,
-            loss=placement.cast_floats(model),
-            penalty=placement.cast_floats(penalty),
-            solver=solver,
-            settings=settings,
-            warm_start=placement.cast_floats(_read_warm_start(warm_start, X.shape[1])),
-            may_have_free=may_have_free_columns(penalty, settings.standardize and not intercept),
-            valid=checks.passed(read_flag(throw, "throw")),
-        )
-        path = placement.runner(pipeline.run)(job)
-    if is_traced(path):
-        path = jax.tree.map(_not_differentiable, path)
-    else:
-        _warn_if_unconverged(path)
-    kept = None if isinstance(model, FunctionLoss) else model
-    return dataclasses.replace(placement.deliver(path), classes=classes, _loss=kept)
-
-
-def _read_warm_start(path: Any, n_features: int) -> Path | None:
-    if path is None:
-        return None
-    if not isinstance(path, Path):
-        raise TypeError(f"warm_start must be an earlier Path, not {type(path).__name__}.")
-    if path._coefficients.width != n_features:
-        raise ValueError(
-            f"warm_start has {path._coefficients.width} features, but X has {n_features}."
-        )
-    return dataclasses.replace(path, classes=None, _loss=None)
-
-
-def _warn_if_unconverged(path: Path) -> None:
-    missed = ~np.asarray(path.converged)
-    if missed.any():
-        warnings.warn(
-            f"{missed.sum()} of {len(missed)} points did not meet tol, the first at lambda = "
-            f"{np.asarray(path.lambdas)[missed].max():.4g}; see Path.converged, gap and kkt. The "
-            "usual causes are separable classes at lambda = 0, a loss that is not smooth and "
-            "convex, and a solver's max_iter or capacity that is too small.",
-            ConvergenceWarning,
-            stacklevel=3,
-        )
-
-
-@jax.custom_jvp
-def _not_differentiable(value: Any) -> Any:
-    return value
-
-
-@_not_differentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("fit_path cannot be differentiated.")
+    return launch(
+        Call(data, as_loss(loss), read_penalty(penalty), solver, settings, warm_start, throw)
+    )

@@ -5,20 +5,20 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpath._fit.assemble import assemble
 from jaxpath._fit.data import Data
-from jaxpath._fit.scaling import Scaling, scale_problem
+from jaxpath._fit.scaling import Scaled, scale_problem
 from jaxpath._fit.settings import Settings
 from jaxpath._fit.start import top_of_path, warm_point
-from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, select_rows
+from jaxpath._linalg.backend import Array, namespace, on_host, select_rows
+from jaxpath._linalg.layout import Layout
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
-from jaxpath._problem.certificate import ROUNDING, Goal
-from jaxpath._problem.freedom import ridge_freedom
-from jaxpath._problem.grid import STOP_DEVIANCE_RATIO, default_grid, lambda_max
+from jaxpath._problem.certificate import Goal
+from jaxpath._problem.grid import STOP_DEVIANCE_RATIO, default_grid
 from jaxpath._problem.null import NullModel, fit_null_model
-from jaxpath._problem.problem import Problem
 from jaxpath._results.path import Path
-from jaxpath._solvers.base import Request, Solution, Solver, Summary
+from jaxpath._solvers.base import Request, Solution, Solver
 
 
 class Job(NamedTuple):
@@ -27,44 +27,55 @@ class Job(NamedTuple):
     penalty: Penalty
     solver: Solver
     settings: Settings
+    layout: Layout  # of the coefficients
     warm_start: Path | None
+    init: Array | None  # flat coefficients to start from, whatever their objective
     may_have_free: bool  # whether any column can be unpenalised
     valid: Array  # whether traced input passed its checks
 
 
 def run(job: Job) -> Path:
-    settings, xp = job.settings, namespace(job.data.X)
-    problem, scaling = scale_problem(job.data, job.loss, job.penalty, settings)
+    scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
+    problem = scaled.problem
     null = fit_null_model(problem.fit, problem.offset, problem.intercept)
-    if on_host(null.loss) and not np.isfinite(null.loss):
+    if on_host(null.loss) and not np.isfinite(null.loss) and job.init is None:
         raise ValueError("The loss is not finite at the null model; check y, offset and the loss.")
-    top = top_of_path(problem, null, job.valid, job.may_have_free)
-    highest = lambda_max(problem.terms, top.score)
-    n, p = problem.design.shape
-    lambdas = settings.lambdas
-    if lambdas is None:
-        ratio = settings.lambda_min_ratio
-        lambdas = default_grid(
-            problem.terms, top.score, null.excess, settings.n_lambdas, ratio, n >= p
-        )
-    order = xp.argsort(-lambdas, stable=True)
-    start = top._replace(lam=xp.where(highest > 0, highest, lambdas.max()))
-    if job.warm_start is not None:
-        start = warm_point(problem, scaling, job.warm_start, lambdas.max(), start)
+    request, order = _request(job, scaled, null)
+    solution = _end_early(job.solver._solve(problem, request), request)
+    path = assemble(scaled, null, request.top, solution, job.penalty, job.solver._by_step)
+    if order is None:
+        return path
+    return path[namespace(order).argsort(order[: len(solution.lambdas)])]
 
+
+def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array | None]:
+    """What to ask of the solver, and the order into which its lambdas were put."""
+    problem, settings, xp = scaled.problem, job.settings, namespace(null.loss)
+    top = job.solver._top(problem, null, job.valid)
+    top = top or top_of_path(problem, null, job.valid, job.may_have_free)
+    excess = xp.where(xp.isnan(null.excess), abs(null.loss), null.excess)
+    lambdas, (n, p) = settings.lambdas, job.data.X.shape
+    if lambdas is None:
+        count, ratio = settings.n_lambdas, settings.lambda_min_ratio
+        lambdas = default_grid(problem.terms, top.lam, top.score, excess, count, ratio, n >= p)
+    order = None if job.solver._order == "given" else xp.argsort(-lambdas, stable=True)
+    lambdas = lambdas if order is None else lambdas[order]
+
+    start = top._replace(lam=xp.where(top.lam > 0, top.lam, lambdas[0]))
     steepest = abs(top.score).max()
-    score = xp.where(highest > 0, xp.minimum(highest, steepest), steepest)
+    if job.warm_start is not None:
+        start = warm_point(problem, scaled.scaling, job.warm_start, lambdas[0], start)
+    if job.init is not None:
+        start = problem.point(lambdas[0], job.init, top.intercept)
+        steepest = xp.where(steepest > 0, steepest, abs(start.score).max())
+    score = xp.where(top.lam > 0, xp.minimum(top.lam, steepest), steepest)
     goal = Goal.of(problem, null, settings.tol, score)
     stop_loss = -xp.inf
-    if settings.may_stop and steepest > 0:
+    if settings.may_stop and steepest > 0 and job.solver._order != "own":
         stop_loss = null.loss - STOP_DEVIANCE_RATIO * null.excess
-    count = len(lambdas) * job.valid
-    request = Request(lambdas[order], count, start, goal, stop_loss, settings.max_active)
-    solution = _end_early(job.solver._solve(problem, request), request)
-
-    smooth = (problem.terms.always_active & ~problem.terms.free).any()
-    path = _assemble(job, problem, scaling, null, solution, xp.where(smooth, xp.inf, highest))
-    return path._take(xp.argsort(order[: len(solution.lambdas)]))
+    given = settings.lambdas is not None
+    request = Request(lambdas, given, job.valid, top, start, goal, stop_loss, settings.max_active)
+    return request, None if job.solver._order == "own" else order
 
 
 def _end_early(solution: Solution, request: Request) -> Solution:
@@ -72,59 +83,21 @@ def _end_early(solution: Solution, request: Request) -> Solution:
 
     Traced code cannot shorten an array, so there the rest is NaN and not converged.
     """
-    lambdas, coef, summary = solution
+    lambdas, coef, summary = solution[:3]
     xp, perfect = namespace(lambdas), summary.loss < request.stop_loss
-    too_many = (coef.values != 0).sum(axis=1) > request.max_active
-    kept = (xp.cumsum(too_many) == 0) & (xp.cumsum(perfect) - perfect == 0)
-    if on_host(lambdas):
-        if not kept.any():
-            raise ValueError(
-                f"The fit at the largest lambda already has more than max_active="
-                f"{request.max_active:.0f} non-zeros; raise max_active or start at a larger lambda."
-            )
-        summary = jax.tree.map(lambda values: values[kept], summary)
-        return Solution(lambdas[kept], coef.with_values(coef.values[kept]), summary)
-    numbers = (select_rows(kept, values, xp.nan) for values in summary[:-1])
-    summary = Summary._make([*numbers, kept & summary.converged])
-    return Solution(lambdas, coef.with_values(select_rows(kept, coef.values, xp.nan)), summary)
+    too_many = (abs(coef.values) > 0).sum(axis=1) > request.max_active
+    kept = (xp.cumsum(too_many) == 0) & (xp.cumsum(perfect) - perfect == 0) & request.valid
+    if on_host(lambdas) and not kept.any():
+        raise ValueError(
+            f"The first point already has more than max_active={request.max_active:.0f} "
+            "non-zeros; raise max_active or start at a larger lambda."
+        )
 
+    def cut(values: Array) -> Array:
+        if on_host(lambdas):
+            return values[: kept.sum()]
+        blank = xp.nan if xp.issubdtype(values.dtype, xp.floating) else xp.zeros((), values.dtype)
+        return select_rows(kept, values, blank)
 
-def _assemble(
-    job: Job, problem: Problem, scaling: Scaling, null: NullModel, solution: Solution, top: Array
-) -> Path:
-    lambdas, scaled, summary = solution
-    xp, data = namespace(lambdas), job.data
-    terms = problem.terms if scaled.support is None else problem.terms.take(scaled.support)
-    penalty_value = terms.value(scaled.values)
-    coef, intercept = scaling.to_user(scaled, summary.intercept)
-    counts = job.penalty.coordinate_weights()[0] is not None
-    if counts:
-        df = (abs(scaled.values) > 0).sum(axis=1)
-    else:
-        bounded = data.lower is not None or data.upper is not None
-        df = ridge_freedom(problem, lambdas, scaled.dense(), summary.intercept, bounded=bounded)
-    blur = ROUNDING * epsilon(lambdas)
-    explainable = null.excess > blur * null.magnitude + (blur * null.blur) ** 2 * job.loss.quadratic
-    observations = data.weights.sum()
-    return Path(
-        lambdas=lambdas,
-        intercept=intercept,
-        gap=summary.gap,
-        kkt=summary.kkt,
-        converged=summary.converged,
-        objective=summary.loss + lambdas * penalty_value,
-        penalty_value=penalty_value,
-        deviance_ratio=(null.loss - summary.loss) / xp.where(explainable, null.excess, xp.inf),
-        df=df,
-        classes=None,
-        feature_names=None,
-        _coefficients=coef,
-        _deviance=job.loss._deviance_in_criteria(
-            data.y, problem.fit.weights, summary.loss, observations
-        ),
-        _observations=observations,
-        _lambda_max=top,
-        _loss=None,
-        _has_intercept=problem.intercept,
-        _df_counts=counts,
-    )
+    values, *rest = jax.tree.map(cut, (coef.values, *solution[2:]))
+    return Solution(lambdas[: len(values)], coef.with_values(values), *rest)

@@ -9,7 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, device_context, host_context, is_traced, jit
+from jaxpath._linalg.backend import Array, device_context, host_context, is_traced, jit, on_host
+from jaxpath._linalg.dense import Dense
+from jaxpath._linalg.design import Matrix
+from jaxpath._linalg.sparse import Sparse
 
 T = TypeVar("T")
 
@@ -23,7 +26,8 @@ class Placement(NamedTuple):
 
     @staticmethod
     def of(X: Any, *others: Any, closure_is_traced: bool = False) -> "Placement":
-        traced = closure_is_traced or is_traced((X, others))
+        """X, an array or a `Matrix`, decides the form of the results."""
+        traced, X = closure_is_traced or is_traced((X, others)), jax.tree.leaves(X)[0]
         if not isinstance(X, jax.Array):
             return Placement(not traced, _default_float() if traced else np.dtype(float), None)
         floating = jnp.issubdtype(X.dtype, jnp.floating)
@@ -41,13 +45,20 @@ class Placement(NamedTuple):
 
     def fetch(self, tree: T) -> T:
         """For a host fit, JAX arrays as NumPy views."""
-        if not self.on_host:
+        if not self.on_host or on_host(*jax.tree.leaves(tree)):
             return tree
         return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
 
     def cast(self, array: Array) -> Array:
         """In the working precision."""
         return np.asarray(array, float) if self.on_host else jnp.asarray(array, self.dtype)
+
+    def cast_matrix(self, X: Matrix) -> Matrix:
+        if isinstance(X, Dense):
+            return Dense(self.cast(X.array))
+        if self.on_host:
+            return X.with_data(self.cast(X.data))
+        return Sparse(self.cast(X.data), jnp.asarray(X.rows), jnp.asarray(X.columns), X.shape)
 
     def cast_floats(self, tree: T) -> T:
         return jax.tree.map(lambda leaf: self.cast(leaf) if _is_float(leaf) else leaf, tree)

@@ -21,7 +21,7 @@ class Settings(NamedTuple):
     standardize: bool
     tol: Array
     max_active: Array
-    may_stop: bool  # whether the grid may end once the fit is nearly perfect
+    may_stop: bool = False  # whether the grid may end once the fit is nearly perfect
 
 
 def read_settings(given: Settings, placement: Placement, checks: Checks) -> Settings:

@@ -9,16 +9,17 @@ from jaxpath._problem.certificate import ROUNDING, Goal
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
+from jaxpath._problem.terms import SplitTerms
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import Request
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
 
 
 def top_of_path(problem: Problem, null: NullModel, valid: Array, may_have_free: bool) -> Point:
-    """The best fit in which every penalised coefficient is zero. Its `lam` is left at zero."""
+    """The best fit in which every penalised coefficient is zero."""
     xp, score = namespace(null.residual), problem.design.correlate(null.residual)
     top = Point(0 * null.loss, xp.zeros_like(score), null.intercept, null.loss, score)
-    if may_have_free:
+    if may_have_free and isinstance(problem.terms, SplitTerms):
         only_null = top
         top = cond(
             problem.terms.free.any(),
@@ -27,18 +28,19 @@ def top_of_path(problem: Problem, null: NullModel, valid: Array, may_have_free: 
         )
     # If nothing is left to explain, the scores are rounding error and must not set the grid.
     noise = ROUNDING * epsilon(score) * (null.spread + null.blur) * problem.design.norm
-    return top._replace(score=top.score * (abs(top.score) > noise).any())
+    score = top.score * (abs(top.score) > noise).any()
+    return top._replace(lam=problem.terms.lambda_max(score), score=score)
 
 
 def _fit_free(problem: Problem, null: NullModel, start: Point, valid: Array) -> Point:
     terms, xp = problem.terms, namespace(start.coef)
     lower, upper = (xp.where(terms.free, bound, 0) for bound in (terms.lower, terms.upper))
     pinned = problem._replace(terms=CoordinateTerms(xp.zeros_like(lower), None, lower, upper))
-    columns = np.flatnonzero(terms.free) if on_host(lower) else slice(None)
+    columns = np.flatnonzero(terms.free) if on_host(lower) else xp.arange(len(lower))
     # lambda_max inherits the error of the scores, so solve for those, to the limit of rounding.
     goal = Goal.of(problem, null, 0 * null.loss, 0 * null.loss)._replace(by_gap=False)
     start = start._replace(coef=start.coef[columns], score=start.score[columns])
-    request = Request(start.lam[None], 1 * valid, start, goal, -xp.inf, xp.inf)
+    request = Request(start.lam[None], True, valid, start, start, goal, -xp.inf, xp.inf)
     solution = CoordinateDescent()._solve(pinned.take(columns), request)
     coef = put(xp.zeros_like(lower), columns, solution.coef.dense()[0])
     return problem.point(start.lam, coef, solution.summary.intercept[0])
@@ -48,9 +50,11 @@ def warm_point(problem: Problem, scaling: Scaling, earlier: Path, lam: Array, to
     """The point of `earlier` nearest to `lam`, if it is a better start there than `top`."""
     terms, xp = problem.terms, namespace(lam)
     distance = xp.where(xp.isnan(earlier.objective), xp.inf, abs(earlier.lambdas - lam))
-    nearest = earlier._take(xp.argmin(distance)[None])
-    coef, intercept = scaling.from_user(nearest.coef[0], nearest.intercept[0])
-    coef = xp.clip(coef, terms.lower, terms.upper)
-    warm = problem.point(nearest.lambdas[0], coef, intercept * problem.intercept)
-    better = warm.loss + lam * terms.value(warm.coef) < top.loss + lam * terms.value(top.coef)
+    nearest = earlier[xp.argmin(distance)[None]]
+    coef, intercept = scaling.from_user(nearest._coefficients, nearest.intercept.reshape(1, -1))
+    if isinstance(terms, SplitTerms):
+        coef = xp.clip(coef, terms.lower, terms.upper)
+    warm = problem.point(nearest.lambdas[0], coef[0], intercept[0] * problem.intercept)
+    costs = terms.cost(xp.stack([lam, lam]), xp.stack([warm.coef, top.coef]))
+    better = warm.loss + costs[0] < top.loss + costs[1]
     return jax.tree.map(lambda a, b: xp.where(better, a, b), warm, top)

@@ -10,6 +10,11 @@ import numpy as np
 from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
 
 
+def is_sparse(value: Any) -> bool:
+    """Whether it is a SciPy or JAX sparse matrix, told without importing either."""
+    return type(value).__module__.startswith(("scipy.sparse", "jax.experimental.sparse"))
+
+
 def as_array(value: Any, name: str) -> Array:
     """A JAX array as it is, and anything else as a NumPy array of any kind."""
     if isinstance(value, jax.Array):
@@ -19,7 +24,7 @@ def as_array(value: Any, name: str) -> Array:
     if np.ma.is_masked(value):
         place = _place(np.argwhere(np.ma.getmaskarray(value))[0])
         raise ValueError(f"{name} has a masked (missing) value{place}; drop or fill it.")
-    if hasattr(value, "nse") or hasattr(value, "nnz"):
+    if is_sparse(value):
         raise TypeError(f"{name} is a sparse matrix; pass a dense array.")
     try:
         return np.asarray(value)
@@ -83,6 +88,17 @@ class Checks:
             return passed
         problems = [problem for _, problem in self._deferred]
         return eqx.branched_error_if(passed, ~passed, jnp.argmax(failures), problems)
+
+
+def read_offset(value: Any, shape: tuple[int, ...], checks: Checks) -> Array:
+    """An offset for linear predictors of shape (n,) or (n, m)."""
+    offset = as_numbers(0.0 if value is None else value, "offset")
+    if offset.shape not in ((), shape[:1], shape):
+        raise ValueError(
+            f"offset must have shape {shape}, to match X and y, but has {offset.shape}."
+        )
+    checks.finite(offset, "offset")
+    return namespace(offset).broadcast_to(offset.T, shape[::-1]).T
 
 
 def _place(index: Any) -> str:

@@ -123,6 +123,17 @@ def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 
+def in_chunks(function: Callable[[Any], T], rows: Any, size: int) -> T:
+    """`function(rows)`, for a function of each row, on exactly `size` rows at a time."""
+    leaves = jax.tree.leaves(rows)
+    xp, count = namespace(*leaves), len(leaves[0])
+    index = xp.minimum(xp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    chunks = map_rows(
+        lambda chunk: function(jax.tree.map(lambda a: xp.asarray(a)[chunk], rows)), index
+    )
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], chunks)
+
+
 def on_rows(mask: Array, function: Callable[[Array], Array], rows: Array) -> Array:
     """`function(rows)`, for a function of each row. The host may leave zeros where not `mask`."""
     if not on_host(rows) or 2 * mask.sum() > len(mask) or not mask.any():

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace, on_host
-from jaxpath._linalg.design import Design
+from jaxpath._linalg.dense import Dense
+from jaxpath._linalg.design import Design, Matrix
+from jaxpath._linalg.sparse import ColumnStatistics, Sparse
 
 # Centring after a product loses about log10(1 + (mean / spread)^2) digits.
 _LAZY_MEAN_TO_SPREAD = 3.0
@@ -21,26 +23,51 @@ class Standardized(NamedTuple):
     constant: Array  # which columns of X do not vary over the rows that have weight
 
 
-def standardize(X: Array, weights: Array, *, center: bool, scale: bool) -> Standardized:
+def standardize(X: Matrix, weights: Array, *, center: bool, scale: bool) -> Standardized:
     """Centre and scale X by `weights` that sum to one. A constant column is not scaled."""
-    xp = namespace(X)
-    moments = _one_pass_moments(X, weights) if on_host(X) else None
-    if moments is None:
-        centred, mean, spread = _two_pass_moments(X, weights)
-    else:
+    xp, copy = namespace(weights), None
+    if isinstance(X, Sparse):
+        level, mean, spread = _sparse_moments(X, weights)
+    elif on_host(weights) and (moments := _one_pass_moments(X.array, weights)):
         mean, spread = moments
+    else:
+        copy, mean, spread = _two_pass_moments(X.array, weights)
     zero, one = xp.zeros_like(mean), xp.ones_like(mean)
     origin = mean if center else zero
     unit = xp.where(spread > 0, spread, 1) if scale else one
     norm = xp.hypot(spread, mean - origin) / unit
-    if moments is not None:
+    if isinstance(X, Sparse):
+        level *= center
+        entries = (
+            (X.data - level[X.columns]) / unit[X.columns] * ((weights > 0)[X.rows] & (X.data != 0))
+        )
+        matrix = X.with_data(entries)
+        design = Design(matrix, matrix.correlate(weights) * center, one, norm, weights * center)
+    elif copy is None:
         design = Design(X, origin, unit, norm, weights * center)
     elif center:
-        centred /= unit
-        design = Design(centred, zero, one, norm, 0 * weights)
+        copy /= unit
+        design = Design(Dense(copy), zero, one, norm, 0 * weights)
     else:
-        design = Design(X / unit if scale else X, zero, one, norm, 0 * weights)
+        design = Design(Dense(X.array / unit) if scale else X, zero, one, norm, 0 * weights)
     return Standardized(design, origin, unit, spread == 0)
+
+
+def _sparse_moments(X: Sparse, weights: Array) -> tuple[Array, Array, Array]:
+    """A level that can be taken from each column's entries without filling it, mean and spread."""
+    xp, columns = namespace(weights), ColumnStatistics(X)
+    entry_weights = weights[X.rows]
+    counted = (entry_weights > 0) & (X.data != 0)
+    full = columns.sum(counted.astype(weights.dtype)) == (weights > 0).sum()
+    level = xp.where(full, columns.sum(X.data * (X.rows == xp.argmax(weights))), 0)
+    entries = (X.data - level[X.columns]) * counted
+    peak = columns.max(abs(entries))
+    peak = xp.where(peak > 0, peak, 1)
+    entries, entry_weights = entries / peak[X.columns], entry_weights * counted
+    mean = columns.sum(entry_weights * entries)
+    absent = xp.where(full, 0, xp.maximum(1 - columns.sum(entry_weights), 0))
+    variance = columns.sum(entry_weights * (entries - mean[X.columns]) ** 2) + absent * mean**2
+    return level, level + peak * mean, peak * xp.sqrt(variance)
 
 
 def _one_pass_moments(X: np.ndarray, weights: np.ndarray) -> tuple[Array, Array] | None:

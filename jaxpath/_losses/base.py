@@ -2,14 +2,13 @@
 
 import abc
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, host_context, on_host
+from jaxpath._linalg.backend import Array, epsilon, host_context, on_host, select_rows
 from jaxpath._linalg.logarithm import log_positive
 from jaxpath._linalg.scalar_search import minimize_each
 
@@ -45,6 +44,10 @@ class Loss(eqx.Module):
     # The rest is the solvers' side of a loss.
 
     _takes_labels: ClassVar[bool] = False
+    _boundary: ClassVar[float] = 0.5  # the response above which the second class is predicted
+    _takes_columns: ClassVar[bool] = False  # whether y may be a matrix
+    _ignores_level: ClassVar[bool] = False  # whether adding a constant to eta changes nothing
+    _coupling: ClassVar[str] = "none"  # or "within rows", or "rows": what the Hessian in eta links
 
     @property
     def _has_conjugate(self) -> bool:
@@ -57,6 +60,22 @@ class Loss(eqx.Module):
         with host_context():
             return np.asarray(self.mean(eta))
 
+    def _gather(self, y: Any) -> Any:
+        """y as one array-like, if the loss takes it in parts."""
+        return y
+
+    def _for_data(self, y: Array) -> "Loss":
+        """The loss with whatever it works out once from the encoded y."""
+        return self
+
+    def _responses(self, y: Array) -> int:
+        """The number of linear predictors in a row, or 0 if eta is a vector."""
+        return y.shape[1] if y.ndim == 2 else 0
+
+    def _free_levels(self, responses: int) -> int:
+        """How many of the intercepts count as parameters."""
+        return responses
+
     def _encode(self, y: Array) -> tuple[Array, Array | None]:
         """y as numbers, and the class labels if there are any."""
         return y, None
@@ -67,18 +86,17 @@ class Loss(eqx.Module):
 
     def _total(self, y: Array, eta: Array, weights: Array) -> Array:
         """The weighted sum. Rows without weight count for nothing, even if they overflow."""
-        return weights @ self.value(y, jnp.where(weights > 0, eta, 0))
+        return (weights @ self.value(y, select_rows(weights > 0, eta, 0))).sum()
 
-    def _curvature(self, y: Array, eta: Array, weights: Array) -> Array:
-        """The diagonal of the Hessian of `_total` in eta."""
-        slope = jax.grad(lambda eta: self._total(y, eta, weights))
-        return jax.jvp(slope, (eta,), (jnp.ones_like(eta),))[1]
+    def _curvature_bound(self, y: Array, eta: Array, weights: Array) -> Array:
+        """For a loss that couples rows: about the diagonal of its Hessian, to precondition with."""
+        return jnp.ones_like(eta)
 
     def _saturated(self, y: Array, weights: Array) -> Array:
         """`_total` for a perfect fit."""
-        zero = jnp.zeros_like(weights)
+        zero = jnp.zeros_like(y)
         if self._has_conjugate:
-            return -weights @ self.conjugate(y, zero)
+            return -(weights @ self.conjugate(y, zero)).sum()
         return self._total(y, minimize_each(lambda eta: self.value(y, eta).sum(), zero), weights)
 
     def _fenchel_gap(self, y: Array, eta: Array, slope: Array) -> Array:

@@ -8,10 +8,11 @@ from jaxpath._losses.base import Loss
 
 
 class Gaussian(Loss):
-    """(y - eta)^2 / 2."""
+    """(y - eta)^2 / 2. A y of shape (n, m) holds several responses."""
 
     quadratic: ClassVar[bool] = True
     max_curvature: ClassVar[float] = 1.0
+    _takes_columns: ClassVar[bool] = True
 
     def value(self, y: Array, eta: Array) -> Array:
         return (y - eta) ** 2 / 2
@@ -24,4 +25,5 @@ class Gaussian(Loss):
 
     def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
         # The variance is unknown, so it takes its best value, twice the mean loss.
-        return n * (namespace(total).log(4 * math.pi * total) + 1)
+        m = y.size // len(y)
+        return n * m * (namespace(total).log(4 * math.pi * total / m) + 1)

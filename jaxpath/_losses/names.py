@@ -9,6 +9,7 @@ from jaxpath._losses.base import Loss
 from jaxpath._losses.binomial import Binomial
 from jaxpath._losses.function import FunctionLoss
 from jaxpath._losses.gaussian import Gaussian
+from jaxpath._losses.margin import Exponential, SquaredHinge
 from jaxpath._losses.poisson import Poisson
 
 LossLike: TypeAlias = str | Loss | Callable[[Array, Array], Array]
@@ -17,6 +18,8 @@ _NAMED: dict[str, Callable[[], Loss]] = {
     "gaussian": Gaussian,
     "binomial": Binomial,
     "poisson": Poisson,
+    "exponential": Exponential,
+    "squared_hinge": SquaredHinge,
 }
 
 

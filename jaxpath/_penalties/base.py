@@ -2,13 +2,14 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array
+from jaxpath._linalg.backend import Array, on_host
+from jaxpath._linalg.layout import Layout
 
 
 class Penalty(eqx.Module):
@@ -17,9 +18,30 @@ class Penalty(eqx.Module):
     Solvers ask for abilities and never for classes, so any subclass works like the built-in ones.
     """
 
+    smooth: ClassVar[bool] = False
+    """Whether P has two derivatives everywhere."""
+
+    _convex: ClassVar[bool] = True
+
     @abc.abstractmethod
     def value(self, beta: Array) -> Array:
         """P(beta)."""
+
+    def prox(self, beta: Array, strength: Array) -> Array:
+        """The b that minimises |b - beta|^2 / 2 + strength P(b)."""
+        raise NotImplementedError(f"{type(self).__name__} has no prox.")
+
+    def dual_norm(self, gradient: Array) -> Array:
+        """If P is a norm: the largest `gradient . b` with P(b) <= 1. It also buys a gap."""
+        raise NotImplementedError(f"{type(self).__name__} has no dual norm.")
+
+    def steepest(self, gradient: Array) -> Array:
+        """The b that attains `dual_norm`. Without it, autodiff of `dual_norm` supplies one."""
+        raise NotImplementedError(f"{type(self).__name__} has no steepest direction.")
+
+    def conjugate(self, gradient: Array) -> Array:
+        """The largest `gradient . b - P(b)`, if that is always finite. It buys a gap."""
+        raise NotImplementedError(f"{type(self).__name__} has no conjugate.")
 
     def coordinate_weights(self) -> tuple[Array | None, Array | None]:
         """(l1, l2) such that P = sum of l1 |b| + l2 b^2 / 2. Coordinate descent needs this.
@@ -29,13 +51,43 @@ class Penalty(eqx.Module):
         """
         raise NotImplementedError(f"{type(self).__name__} does not split by coordinates.")
 
+    def operator(self) -> Any:
+        """D such that P is the l1 norm of D beta."""
+        raise NotImplementedError(f"{type(self).__name__} is not the l1 norm of an operator.")
+
     def __call__(self, beta: Array) -> Array:
         return self.value(beta)
 
     def _offers(self, ability: str) -> bool:
         return getattr(type(self), ability) is not getattr(Penalty, ability)
 
-    def _faults(self, n_features: int) -> Iterator[tuple[Array, str]]:
+    @property
+    def _is_norm(self) -> bool:
+        """Whether its `Terms` have `steepest`."""
+        if self._offers("coordinate_weights"):
+            return self.coordinate_weights()[1] is None
+        return self._offers("dual_norm")
+
+    @property
+    def _has_prox(self) -> bool:
+        """Whether its `Terms` have `prox`."""
+        return self._offers("prox") or self._takes_bounds
+
+    @property
+    def _takes_bounds(self) -> bool:
+        return self._offers("coordinate_weights")
+
+    def _may_free(self) -> bool:
+        """False if every column is surely penalised, which spares compiling a fit of the rest."""
+        if not self._offers("coordinate_weights"):
+            return False
+        return may_be_zero(sum(w for w in self.coordinate_weights() if w is not None))
+
+    def _for_layout(self, layout: Layout) -> "Penalty":
+        """The penalty with whatever it works out once from the shape of the coefficients."""
+        return self
+
+    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         """Pairs of where a parameter is invalid, and why."""
         yield from ()
 
@@ -49,6 +101,10 @@ def as_parameter(value: Any) -> Array:
     except (TypeError, ValueError) as error:
         raise TypeError(f"A penalty's parameters must be numbers, not {value!r}.") from error
     return float(array) if array.ndim == 0 else array
+
+
+def may_be_zero(factors: Array | None) -> bool:
+    return factors is not None and not (on_host(factors) and np.all(factors > 0))
 
 
 def factor_faults(factors: Array | None, count: int, unit: str) -> Iterator[tuple[Array, str]]:

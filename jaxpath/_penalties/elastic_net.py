@@ -1,12 +1,13 @@
 """The lasso, ridge, and their mixtures."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import equinox as eqx
 import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace
-from jaxpath._penalties.base import Penalty, as_parameter, factor_faults
+from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero
 
 
 class _Coordinatewise(Penalty):
@@ -14,7 +15,7 @@ class _Coordinatewise(Penalty):
 
     def value(self, beta: Array) -> Array:
         l1, l2 = self.coordinate_weights()
-        xp = namespace(beta, l1, l2)
+        xp, beta = namespace(beta, l1, l2), beta.T  # factors run along the features
         total = 0
         for weight, size in ((l1, abs(beta)), (l2, beta**2 / 2)):
             if weight is not None:
@@ -28,8 +29,11 @@ class _Coordinatewise(Penalty):
         xp = namespace(self.factors, share)
         return self.factors * xp.where(xp.isinf(self.factors), 1, share)
 
-    def _faults(self, n_features: int) -> Iterator[tuple[Array, str]]:
-        return factor_faults(self.factors, n_features, "columns")
+    def _may_free(self) -> bool:
+        return may_be_zero(self.factors)
+
+    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+        return factor_faults(self.factors, shape[0] if shape else 1, "columns")
 
 
 class Lasso(_Coordinatewise):
@@ -41,6 +45,8 @@ class Lasso(_Coordinatewise):
 
 class Ridge(_Coordinatewise):
     """The sum of v b^2 / 2. The `factors` v default to 1; 0 frees a column and inf excludes it."""
+
+    smooth: ClassVar[bool] = True
 
     def coordinate_weights(self) -> tuple[None, Array]:
         return None, self._weights()
@@ -54,9 +60,9 @@ class ElasticNet(_Coordinatewise):
     def coordinate_weights(self) -> tuple[Array, Array]:
         return self._weights(self.l1_ratio), self._weights(1 - self.l1_ratio)
 
-    def _faults(self, n_features: int) -> Iterator[tuple[Array, str]]:
+    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         ratio = self.l1_ratio
         if ratio is None or np.ndim(ratio):
             raise ValueError(f"l1_ratio must be one number between 0 and 1, not {ratio!r}.")
         yield np.True_ ^ ((ratio >= 0) & (ratio <= 1)), "l1_ratio must be between 0 and 1"
-        yield from super()._faults(n_features)
+        yield from super()._faults(shape)

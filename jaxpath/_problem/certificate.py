@@ -27,7 +27,8 @@ class Goal(NamedTuple):
         # A quadratic loss is expanded once, so the rounding of eta does not come back each step.
         noise = null.spread + (0 if loss.quadratic else null.blur)
         rounding = unit * noise, 4 * unit * null.magnitude
-        return Goal(tol, null.excess, null.saturated, score, loss._has_conjugate, *rounding)
+        by_gap = loss._has_conjugate and problem.terms.has_dual
+        return Goal(tol, null.excess, null.saturated, score, by_gap, *rounding)
 
     @property
     def gap(self) -> Array:
@@ -42,7 +43,7 @@ class Candidate(NamedTuple):
     """B approximate solutions, each with a dual point: a residual that sums to zero."""
 
     coef: Array  # (B, k)
-    intercept: Array
+    intercept: Array  # (B, m)
     loss: Array
     score: Array  # (B, k) Z' residual
     intercept_score: Array  # the sum of the residual; zero without an intercept
@@ -77,7 +78,7 @@ def certify(
     terms, coef, slack, lam = problem.terms, candidate.coef, candidate.slack, lambdas[:, None]
     xp = namespace(coef)
     violation = abs(terms.violation(lam, coef, candidate.score))
-    elsewhere = xp.maximum(abs(candidate.intercept_score), outside_kkt)
+    elsewhere = xp.maximum(abs(candidate.intercept_score).max(axis=1), outside_kkt)
     kkt = xp.maximum(violation.max(axis=1), elsewhere)
     sound = xp.isfinite(kkt) & ~candidate.diverging
     if not goal.by_gap:
@@ -95,6 +96,6 @@ def certify(
     gap = scale * xp.maximum(candidate.loss_gap, 0) + (1 - scale) * excess
     gap += xp.maximum(terms.fenchel_gap(lam, coef, scale[:, None] * score), 0)
     gap += row_dot(abs(forgiven), abs(coef))
-    gap = xp.fmin(gap, excess + lambdas * terms.value(coef))  # the dual point 0 is always feasible
+    gap = xp.fmin(gap, excess + terms.cost(lambdas, coef))  # the dual point 0 is always feasible
     rounding = 2 * row_dot(slack, abs(coef)) + goal.loss_rounding
     return Certificate(gap, kkt, sound & (gap <= goal.gap + rounding), scale)

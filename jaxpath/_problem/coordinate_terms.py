@@ -5,12 +5,12 @@ import dataclasses
 import jax
 
 from jaxpath._linalg.backend import Array, namespace
-from jaxpath._problem.terms import Terms
+from jaxpath._problem.terms import SplitTerms
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class CoordinateTerms(Terms):
+class CoordinateTerms(SplitTerms):
     """Bounds always allow zero. An excluded coefficient has both at zero."""
 
     l1: Array
@@ -64,6 +64,20 @@ class CoordinateTerms(Terms):
             score * (inverse * (self.upper > 0)), score * -(inverse * (self.lower < 0))
         )
 
+    def prox(self, lam: Array, point: Array) -> Array:
+        return self.minimize(point, 1 + lam * self.ridge, lam * self.l1)
+
+    def steepest(self, score: Array) -> Array:
+        xp = namespace(score)
+        best = xp.argmax(xp.where(self.always_active, 0, self.entry(score)))
+        chosen = (xp.arange(len(score)) == best) & (self.l1 > 0)
+        return xp.where(chosen, xp.sign(score) / self.l1, 0)
+
+    def smooth_gain(self, score: Array) -> Array:
+        # At a large lambda, b is score / (lambda l2), and the loss falls by score'b.
+        xp, smooth = namespace(score), self.always_active & ~self.free
+        return xp.where(smooth, score**2 / xp.where(smooth, self.ridge, 1), 0).sum()
+
     def minimize(self, pull: Array, curvature: Array, kink: Array) -> Array:
         """The b within bounds that minimises curvature b^2 / 2 - pull b + kink |b|."""
         xp = namespace(pull)
@@ -80,7 +94,6 @@ class CoordinateTerms(Terms):
         return namespace(coef).clip(coef, *self.face(lam, side))
 
     def allowance(self, lam: Array, share: Array, gap: Array) -> Array:
-        """Violations this small scale the dual point by `share`, or add about `gap` in all."""
         xp = namespace(lam)
         smooth = xp.sqrt(2 * gap * lam * self.ridge / len(self.l1))
         return xp.where(self.ridge > 0, smooth, share * lam * self.l1)

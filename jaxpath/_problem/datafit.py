@@ -10,43 +10,56 @@ from jaxpath._losses.base import Loss
 
 
 class DataFit(NamedTuple):
-    """Methods take one linear predictor, and belong inside kernels."""
+    """Methods take one flat linear predictor, response by response, and belong inside kernels."""
 
     loss: Loss
     y: Array
-    weights: Array  # they sum to one
+    weights: Array  # (n,) they sum to one
 
     def total(self, eta: Array) -> Array:
-        return self.loss._total(self.y, eta, self.weights)
+        return self.loss._total(self.y, self.by_row(eta), self.weights)
 
     def total_and_residual(self, eta: Array) -> tuple[Array, Array]:
         """The mean loss, and minus its gradient."""
         total, gradient = jax.value_and_grad(self.total)(eta)
         return total, -gradient
 
-    def curvature(self, eta: Array) -> Array:
-        """Second derivatives, kept positive so that flat or concave stretches give a finite step."""
-        exact = self.loss._curvature(self.y, eta, self.weights)
-        if self.loss.quadratic:
-            return exact
-        exact = jnp.where(jnp.isfinite(exact), abs(exact), 0)
-        typical = exact.sum()
-        return jnp.maximum(exact, self.weights * jnp.where(typical > 0, epsilon(eta) * typical, 1))
+    def hessian_times(self, eta: Array, change: Array) -> Array:
+        return jax.jvp(jax.grad(self.total), (eta,), (change,))[1]
 
     def fenchel_gap(self, eta: Array, dual: Array) -> Array:
         """The loss's share of the duality gap, with `dual` in place of the residual."""
         if not self.loss._has_conjugate:
             return jnp.full((), jnp.nan, eta.dtype)
-        counted = self.weights > 0
-        gaps = self.loss._fenchel_gap(self.y, eta, -dual / jnp.where(counted, self.weights, 1))
-        return self.weights @ jnp.where(counted, gaps, 0)
+        gaps = self.loss._fenchel_gap(
+            self.y, self.by_row(eta), self.by_row(-self._unweighted(dual))
+        )
+        return self.weights @ jnp.where(
+            self.weights > 0, gaps.reshape(len(gaps), -1).sum(axis=1), 0
+        )
+
+    def positive(self, curvature: Array) -> Array:
+        """Second derivatives, raised just enough that a step is finite where the loss is flat."""
+        typical, eps = curvature.sum(), epsilon(curvature)
+        least = jnp.where(typical > 0, eps * typical, eps**0.5)
+        return jnp.maximum(curvature, least * self.weights_like(curvature))
 
     def size(self, residual: Array) -> Array:
         """A norm of the residual that bounds its product with a column of unit spread."""
-        return jnp.sqrt((residual**2 / jnp.where(self.weights > 0, self.weights, 1)).sum())
+        return jnp.sqrt(residual @ self._unweighted(residual))
+
+    def by_row(self, eta: Array) -> Array:
+        """(n,) or (n, m), as the loss takes it."""
+        return eta.reshape(-1, len(self.weights)).T if self.loss._responses(self.y) else eta
+
+    def weights_like(self, eta: Array) -> Array:
+        return jnp.tile(self.weights, eta.shape[-1] // len(self.weights))
+
+    def _unweighted(self, residual: Array) -> Array:
+        return residual / jnp.where(self.weights_like(residual) > 0, self.weights_like(residual), 1)
 
 
 @kernel
-def expand(fit: DataFit, eta: Array) -> tuple[Array, Array, Array]:
-    """The loss, residual and curvature at one linear predictor."""
-    return *fit.total_and_residual(eta), fit.curvature(eta)
+def evaluate(fit: DataFit, eta: Array) -> tuple[Array, Array]:
+    """The loss and the residual at each linear predictor along the last axis."""
+    return jnp.vectorize(fit.total_and_residual, signature="(n)->(),(n)")(eta)

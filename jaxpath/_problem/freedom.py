@@ -1,16 +1,21 @@
-"""Effective degrees of freedom of ridge fits: the trace of the hat matrix."""
+"""Effective degrees of freedom where shrinkage is smooth: the trace of the hat matrix."""
 
-from jaxpath._linalg.backend import Array, epsilon, map_rows, namespace, on_host
+import jax
+
+from jaxpath._linalg.backend import Array, epsilon, kernel, map_rows, namespace, on_host
+from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import build_hessian
-from jaxpath._problem.datafit import expand
+from jaxpath._problem.coordinate_terms import CoordinateTerms
+from jaxpath._problem.metrics import Diagonal, metric_at
 from jaxpath._problem.problem import Problem
+from jaxpath._problem.terms import Terms
 
 _MAX_SIDE = 4096  # of the matrix that is decomposed; beyond it the answer is NaN
 _OPERATIONS = 2e10  # for a whole path
 _MIN_SPECTRA = 4
 
 
-def ridge_freedom(
+def smooth_freedom(
     problem: Problem, lambdas: Array, coef: Array, intercept: Array, *, bounded: bool
 ) -> Array:
     """The trace at each point of a path, leaving out the intercept and coefficients at a bound.
@@ -20,8 +25,14 @@ def ridge_freedom(
     """
     xp, points = namespace(lambdas), len(lambdas)
     small, large = sorted(problem.design.shape)
+    by_rows = isinstance(problem.design, Design) and problem.fit.loss._coupling == "none"
+    small = small if by_rows else problem.design.shape[1]
     if small > _MAX_SIDE:
         return xp.full_like(lambdas, xp.nan)
+    if not isinstance(problem.terms, CoordinateTerms):
+        if problem.design.shape[1] > _MAX_SIDE:
+            return xp.full_like(lambdas, xp.nan)
+        return map_rows(lambda point: _general_trace(problem, *point), (lambdas, coef, intercept))
     affordable = max(_MIN_SPECTRA, int(_OPERATIONS / (small**2 * (large + 10 * small))))
     count = 1 if problem.fit.loss.quadratic and not bounded else min(points, affordable)
     own = xp.round(xp.linspace(0, points - 1, count)).astype(int)
@@ -38,17 +49,36 @@ def ridge_freedom(
     return (1 - share) * trace(before) + share * trace(xp.minimum(before + 1, count - 1))
 
 
+def _general_trace(problem: Problem, lam: Array, coef: Array, intercept: Array) -> Array:
+    metric = metric_at(problem.fit, problem.predictor(coef, intercept))
+    gram = build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=True).gram
+    values, vectors = _eigen(gram + lam * _penalty_hessian(problem.terms, coef))
+    return (
+        namespace(coef)
+        .where(values > 0, (vectors * (gram @ vectors)).sum(axis=0) / values, 0)
+        .sum()
+    )
+
+
+@kernel
+def _penalty_hessian(terms: Terms, coef: Array) -> Array:
+    return jax.hessian(terms.value)(coef)
+
+
 def _spectrum(problem: Problem, coef: Array, intercept: Array) -> tuple[Array, Array]:
     """The rank of the free columns, and the eigenvalues of what they leave of the others."""
     design, terms, xp = problem.design, problem.terms, namespace(coef)
-    weights = expand(problem.fit, problem.predictor(coef, intercept))[2]
+    metric = metric_at(problem.fit, problem.predictor(coef, intercept))
+    weights = metric.diagonal
     inside = (terms.lower < coef) & (coef < terms.upper)
     free = inside & (terms.l2 == 0)
     softness = xp.where(inside & ~free, 1 / terms.l2, 0)
     any_free = not on_host(free) or free.any()
     rank = xp.zeros((), coef.dtype)
-    if design.shape[1] <= design.shape[0]:
-        hessian = build_hessian(design, weights, intercept=problem.intercept, as_gram=True)
+    if design.shape[1] <= design.shape[0] or not (
+        isinstance(design, Design) and isinstance(metric, Diagonal)
+    ):
+        hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=True)
         gram = hessian.gram
         if any_free:
             unit = free / xp.sqrt(hessian.diagonal)

@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
-from jaxpath._linalg.backend import Array, kernel
+from jaxpath._linalg.backend import Array, epsilon, kernel
 from jaxpath._linalg.scalar_search import minimize_each
 from jaxpath._problem.datafit import DataFit
 
+_MAX_CYCLES = 500
+
 
 class NullModel(NamedTuple):
-    intercept: Array
+    intercept: Array  # (m,)
     loss: Array
     saturated: Array  # the loss of a perfect fit
     residual: Array
@@ -26,14 +29,37 @@ class NullModel(NamedTuple):
 
 @kernel
 def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
-    level = jnp.zeros((), offset.dtype)
+    n = len(fit.weights)
+    levels = jnp.zeros(len(offset) // n, offset.dtype)
     if intercept:
-        level = minimize_each(lambda level: fit.total(offset + level), level)
-    eta = offset + level
+        levels = _best_levels(fit, offset, levels)
+    eta = offset + jnp.repeat(levels, n)
     loss, residual = fit.total_and_residual(eta)
     saturated = jnp.minimum(fit.loss._saturated(fit.y, fit.weights), loss)
-    blur = fit.size(fit.curvature(eta) * eta)
-    magnitude = (
-        abs(loss) + abs(saturated) + (0 if fit.loss.quadratic else abs(residual * eta).sum())
-    )
-    return NullModel(level, loss, saturated, residual, fit.size(residual), blur, magnitude)
+    blur = fit.size(fit.hessian_times(eta, eta))
+    magnitude = abs(loss) + jnp.nan_to_num(abs(saturated))
+    magnitude += 0 if fit.loss.quadratic else abs(residual * eta).sum()
+    return NullModel(levels, loss, saturated, residual, fit.size(residual), blur, magnitude)
+
+
+def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
+    def total(levels: Array) -> Array:
+        return fit.total(offset + jnp.repeat(levels, len(fit.weights)))
+
+    if fit.loss._coupling == "none":
+        return minimize_each(total, levels)
+
+    def update(c: Array, levels: Array) -> Array:
+        return levels.at[c].set(minimize_each(lambda x: total(levels.at[c].set(x)), levels[c]))
+
+    def cycle(state: tuple) -> tuple:
+        levels = lax.fori_loop(0, len(state[0]), update, state[0])
+        levels -= levels.mean()  # a softmax ignores a common level
+        return levels, abs(levels - state[0]).max(), state[2] + 1
+
+    def unfinished(state: tuple) -> Array:
+        return (state[1] > 16 * epsilon(offset) * (1 + abs(state[0]).max())) & (
+            state[2] < _MAX_CYCLES
+        )
+
+    return lax.while_loop(unfinished, cycle, (levels, jnp.full((), jnp.inf, levels.dtype), 0))[0]

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from jaxpath._linalg.backend import Array
-from jaxpath._linalg.design import Design
-from jaxpath._problem.datafit import DataFit, expand
+from jaxpath._linalg.stacked import AnyDesign
+from jaxpath._problem.datafit import DataFit, evaluate
 from jaxpath._problem.terms import Terms
 
 
@@ -12,16 +12,19 @@ class Point(NamedTuple):
     """Coefficients that solve, or nearly solve, the problem at one lambda."""
 
     lam: Array
-    coef: Array
-    intercept: Array
+    coef: Array  # (k,)
+    intercept: Array  # (m,)
     loss: Array
     score: Array  # minus the gradient of the loss in the coefficients
 
 
 class Problem(NamedTuple):
-    """Minimise fit(offset + b0 + design b) + lambda terms(b), with b0 = 0 unless `intercept`."""
+    """Minimise fit(offset + b0 + design b) + lambda terms(b), with b0 = 0 unless `intercept`.
 
-    design: Design
+    It is a pytree, and passes whole into kernels.
+    """
+
+    design: AnyDesign
     fit: DataFit
     offset: Array
     terms: Terms
@@ -32,12 +35,15 @@ class Problem(NamedTuple):
         eta += self.offset
         return eta
 
-    def scores(self, residual: Array) -> tuple[Array, Array]:
-        """Minus the gradient of the loss in the coefficients, and in the intercept."""
-        return self.design.correlate(residual), residual.sum(axis=-1) * self.intercept
+    def loss(self, coef: Array, intercept: Array) -> Array:
+        """At one point, inside a kernel: the function to differentiate."""
+        return self.fit.total(self.predictor(coef, intercept))
+
+    def intercept_score(self, residual: Array) -> Array:
+        return self.design.totals(residual) * self.intercept
 
     def point(self, lam: Array, coef: Array, intercept: Array) -> Point:
-        loss, residual, _ = expand(self.fit, self.predictor(coef, intercept))
+        loss, residual = evaluate(self.fit, self.predictor(coef, intercept))
         return Point(lam, coef, intercept, loss, self.design.correlate(residual))
 
     def take(self, columns: Array) -> "Problem":

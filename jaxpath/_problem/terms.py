@@ -1,6 +1,7 @@
-"""A penalty with its bounds, bound to a problem's coefficients: what certificates need of it.
+"""A penalty with its bounds, bound to a problem's flat coefficients: what solvers see of it.
 
-Coefficients and scores (minus the gradient of the loss) are (B, k), and `lam` is (B, 1).
+Coefficients and scores (minus the gradient of the loss) are (B, k), and `lam` is (B, 1). All
+methods work on the host and inside kernels.
 """
 
 import abc
@@ -18,9 +19,18 @@ class Terms(abc.ABC):
     def value(self, coef: Array) -> Array:
         """P for each row."""
 
+    def cost(self, lambdas: Array, coef: Array) -> Array:
+        """What the penalty adds to the objective, for lambdas of shape (B,)."""
+        return lambdas * self.value(coef)
+
     @abc.abstractmethod
     def violation(self, lam: Array, coef: Array, score: Array) -> Array:
         """The score minus the nearest subgradient of lambda P: zero at the optimum."""
+
+    @property
+    def has_dual(self) -> bool:
+        """Whether `dual_scale` and `fenchel_gap` are known."""
+        return True
 
     @abc.abstractmethod
     def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
@@ -31,13 +41,55 @@ class Terms(abc.ABC):
         """lambda P(coef) + (lambda P)*(score) - score'coef, at a score where that is finite."""
 
     @abc.abstractmethod
-    def entry(self, score: Array) -> Array:
-        """For each coefficient at zero, the lambda below which this score would move it."""
+    def prox(self, lam: Array, point: Array) -> Array:
+        """The minimiser, within the bounds, of |b - point|^2 / 2 + lambda P(b)."""
+
+    @abc.abstractmethod
+    def lambda_max(self, score: Array) -> Array:
+        """The smallest lambda that keeps at zero every coefficient that a lambda can keep there.
+
+        For a norm, this is the dual norm of the score, leaving out the free coefficients.
+        """
+
+    def steepest(self, score: Array) -> Array:
+        """For a norm and one score: the b with P(b) = 1 that maximises score'b. Inside kernels."""
+        return jax.grad(self.lambda_max)(score)
+
+    def smooth_gain(self, score: Array) -> Array:
+        """lambda times the fall in the loss at a large lambda, from what no lambda keeps at zero."""
+        return 0 * score.sum()
 
     @property
     @abc.abstractmethod
     def free(self) -> Array:
         """Which coefficients are not penalised."""
+
+
+class SplitTerms(Terms):
+    """A sum over coefficients or groups of them, so that a working set can stand alone."""
+
+    lower: Array
+    upper: Array
+
+    @abc.abstractmethod
+    def entry(self, score: Array) -> Array:
+        """For each coefficient at zero, the lambda below which this score would move it."""
+
+    @property
+    @abc.abstractmethod
+    def always_active(self) -> Array:
+        """Which coefficients no lambda keeps at zero."""
+
+    @abc.abstractmethod
+    def confine(self, lam: Array, coef: Array, side: Array) -> Array:
+        """`coef`, stopped at the bounds and at any kink that it has crossed coming from `side`."""
+
+    @abc.abstractmethod
+    def allowance(self, lam: Array, share: Array, gap: Array) -> Array:
+        """Violations this small scale the dual point by `share`, or add about `gap` in all."""
+
+    def lambda_max(self, score: Array) -> Array:
+        return namespace(score).where(self.always_active, 0, self.entry(score)).max(axis=-1)
 
     def reach(self, size: Array) -> Array:
         """The largest `entry` of any score whose entries are at most this large."""

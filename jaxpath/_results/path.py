@@ -1,27 +1,35 @@
 """A fitted path."""
 
 import dataclasses
-from typing import Any, Literal
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpath._linalg.arrays import Checks, as_numbers
+from jaxpath._linalg.arrays import as_numbers
 from jaxpath._linalg.backend import Array, device_context, namespace, on_host
+from jaxpath._linalg.layout import Layout
 from jaxpath._losses.base import Loss
 from jaxpath._problem.coefficients import Coefficients
+from jaxpath._results.events import find_events
 from jaxpath._results.interpolation import bracket
+from jaxpath._results.prediction import linear_predictor
 from jaxpath._results.table import describe
 
 _POINTWISE = (
     *("lambdas", "intercept", "gap", "kkt", "converged", "objective", "penalty_value"),
-    *("deviance_ratio", "df", "_deviance"),
+    *("deviance_ratio", "df", "details"),
 )
 
 
-class ConvergenceWarning(UserWarning):
-    """Some points of a path did not meet `tol`. `Path.converged` says which."""
+class Statistics(NamedTuple):
+    """What `aic` and `bic` need."""
+
+    deviance: Array  # (K,) minus twice the log-likelihood
+    observations: Array
+    intercepts: Array
 
 
 class Path(eqx.Module):
@@ -37,6 +45,7 @@ class Path(eqx.Module):
         penalty_value: P(beta), on the columns as penalised.
         deviance_ratio: 1 - deviance / null deviance.
         df: the number of non-zeros, or the trace of the hat matrix where shrinkage is smooth.
+        details: more numbers for each point, by name, from solvers that have any.
         classes: the labels, for a loss that has them.
         feature_names: the names of the columns, if X had any.
     """
@@ -50,29 +59,38 @@ class Path(eqx.Module):
     penalty_value: Array
     deviance_ratio: Array
     df: Array
-    classes: Array | None
-    feature_names: tuple[str, ...] | None = eqx.field(static=True)
     _coefficients: Coefficients
-    _deviance: Array  # minus twice the log-likelihood
-    _observations: Array
+    _layout: Layout = eqx.field(static=True)
+    _statistics: Statistics
     _lambda_max: Array  # the fit is the same at all lambdas from here up
-    _loss: Loss | None  # None for a plain function, whose response is its linear predictor
-    _has_intercept: bool = eqx.field(static=True)
-    _df_counts: bool = eqx.field(static=True)
+    details: dict[str, Array] = eqx.field(default_factory=dict)
+    classes: Array | None = None
+    feature_names: tuple[str, ...] | None = eqx.field(default=None, static=True)
+    _loss: Loss | None = None  # None for a plain function, whose response is its linear predictor
+    _df_counts: bool = eqx.field(default=False, static=True)  # whether df counts the non-zeros
+    _by_step: bool = eqx.field(default=False, static=True)  # whether lambdas may rise again
+    _convex: bool = eqx.field(default=True, static=True)
+    _predicts: bool = eqx.field(default=True, static=True)  # whether there was a design matrix
 
     @property
-    def coef(self) -> Array:
-        """(K, p) coefficients in the user's units, built on each request."""
-        return self._coefficients.dense()
+    def coef(self) -> Any:
+        """(K, p) or (K, p, m) coefficients in the user's units, built on each request."""
+        return self._layout.unflatten(self._coefficients.dense())
 
     @property
     def aic(self) -> Array:
-        return self._deviance + 2 * (self.df + self._has_intercept)
+        return self._criterion(2)
 
     @property
     def bic(self) -> Array:
-        price = namespace(self._observations).log(self._observations)[..., None]
-        return self._deviance + price * (self.df + self._has_intercept)
+        return self._criterion(
+            namespace(self.lambdas).log(self._statistics.observations)[..., None]
+        )
+
+    def _criterion(self, price: Array) -> Array:
+        intercepts = namespace(self.lambdas).asarray(self._statistics.intercepts)[..., None]
+        with device_context():
+            return self._statistics.deviance + price * (self.df + intercepts)
 
     @property
     def events(self) -> list[tuple[float, int | str, str]]:
@@ -80,20 +98,10 @@ class Path(eqx.Module):
 
         The lambda is that of the nearest point at which the feature is zero.
         """
-        lambdas, stored = np.asarray(self.lambdas), self._coefficients
-        reached = np.flatnonzero(~np.isnan(self.objective))
-        order = reached[np.argsort(-lambdas[reached], kind="stable")]
-        changes = np.diff((np.asarray(stored.values)[order] != 0).astype(np.int8), axis=0)
-        features = stored.restrict(np.arange(stored.width)).tolist()
-        names = self.feature_names or range(stored.width)
-        found = [(k + (changes[k, j] < 0), changes[k, j] > 0, j) for k, j in np.argwhere(changes)]
-        return [
-            (float(lambdas[order[k]]), names[features[j]], "enter" if enters else "leave")
-            for k, enters, j in sorted(found)
-        ]
+        return find_events(self)
 
     def sparse_coef(self) -> Any:
-        """`coef` as a K x p SciPy CSR array, without building the dense one."""
+        """`coef` as a SciPy CSR array with one flattened point in each row, never made dense."""
         return self._coefficients.sparse()
 
     def at(self, lam: Any) -> "Path":
@@ -109,30 +117,31 @@ class Path(eqx.Module):
         path = self if xp is np else _to_jax(self)
         wanted = xp.atleast_1d(xp.asarray(wanted, path.lambdas.dtype))
         with device_context():
-            between = bracket(path.lambdas, wanted, path._lambda_max)
-            new = {
-                name: between.blend(getattr(path, name))
-                for name in _POINTWISE
-                if name != "converged"
-            }
+            between = bracket(path.lambdas, wanted, path._lambda_max, path._by_step)
+            line, exact = path._map_points(between.blend), between.share == 0
             # The loss and the penalty are convex in the coefficients, and the optimum is concave
             # in lambda, so straight lines bound the first two from above and the last from below.
             loss = between.blend(path.objective - path.lambdas * path.penalty_value)
-            objective = loss + wanted * new["penalty_value"]
-            exact = between.share == 0
-            objective = xp.where(exact, new["objective"], objective)
-            values = between.blend(path._coefficients.values)
-            new |= {
-                "lambdas": wanted,
-                "objective": objective,
-                "gap": new["gap"] + xp.maximum(objective - new["objective"], 0),
-                "kkt": xp.where(exact, new["kkt"], xp.nan),
-                "converged": exact & path.converged[between.below],
-                "_coefficients": path._coefficients.with_values(values),
-            }
-        if path._df_counts:
-            new["df"] = (values != 0).sum(axis=-1)
-        return dataclasses.replace(path, **new)
+            objective = loss + wanted * line.penalty_value if path._convex else xp.nan
+            objective = xp.where(exact, line.objective, objective)
+        return dataclasses.replace(
+            line,
+            lambdas=wanted,
+            objective=objective,
+            gap=line.gap + xp.maximum(objective - line.objective, 0),
+            kkt=xp.where(exact, line.kkt, xp.nan),
+            converged=exact & line.converged,
+            df=(line._coefficients.values != 0).sum(axis=-1) if path._df_counts else line.df,
+        )
+
+    def __getitem__(self, points: Any) -> "Path":
+        """The path at some of its own points: a position, a slice, positions or a mask."""
+        if not isinstance(points, slice):
+            xp = namespace(self.lambdas, points)
+            if on_host(points):  # JAX would clamp a position that is out of range
+                points = np.arange(len(self.lambdas))[np.atleast_1d(points)]
+            points = xp.atleast_1d(points)
+        return self._map_points(lambda values: values[points])
 
     def predict(
         self,
@@ -152,41 +161,27 @@ class Path(eqx.Module):
             raise ValueError("kind='class' needs a path fitted with a loss for classes.")
         path = self if at is None else self.at(at)
         with device_context():
-            eta = path._link(X, offset)
+            eta = linear_predictor(path, X, offset)
             eta = eta[0] if at is not None and np.ndim(at) == 0 else eta
             if kind == "link" or self._loss is None:
                 return eta
             response = self._loss._response(eta)
         if kind == "response":
             return response
-        second = (response > 0.5).astype(int)
-        if on_host(self.classes) and self.classes.dtype.kind not in "biuf":
-            return self.classes[np.asarray(second)]
-        return namespace(second, self.classes).asarray(self.classes)[second]
-
-    def _link(self, X: Any, offset: Any) -> Array:
-        stored, checks = self._coefficients, Checks()
-        X = as_numbers(X, "X")
-        if X.ndim != 2 or X.shape[1] != stored.width:
-            raise ValueError(f"X must have shape (rows, {stored.width}), but has shape {X.shape}.")
-        checks.finite(X, "X")
-        offset = as_numbers(0 if offset is None else offset, "offset")
-        if offset.shape not in ((), X.shape[:1]):
-            raise ValueError(
-                f"offset must have one entry for each of the {len(X)} rows of X, but has shape {offset.shape}."
-            )
-        checks.finite(offset, "offset")
-        xp = namespace(X, offset, stored.values)
-        values = xp.asarray(stored.values)
-        eta = values @ xp.asarray(stored.restrict(X), values.dtype).T
-        return eta + self.intercept[..., None] + xp.asarray(offset, values.dtype)
-
-    def _take(self, points: Array) -> "Path":
-        stored = self._coefficients
-        taken = {name: getattr(self, name)[points] for name in _POINTWISE}
-        return dataclasses.replace(
-            self, _coefficients=stored.with_values(stored.values[points]), **taken
+        several = self._layout.shape[1:] != ()
+        choice = (
+            response.argmax(axis=-1) if several else (response > self._loss._boundary).astype(int)
         )
+        if on_host(self.classes) and self.classes.dtype.kind not in "biuf":
+            return self.classes[np.asarray(choice)]
+        return namespace(choice, self.classes).asarray(self.classes)[choice]
+
+    def _map_points(self, function: Callable[[Array], Array]) -> Self:
+        """The path with `function` applied to everything that has an entry for each point."""
+        changed = {name: jax.tree.map(function, getattr(self, name)) for name in _POINTWISE}
+        statistics = self._statistics._replace(deviance=function(self._statistics.deviance))
+        stored = self._coefficients.with_values(function(self._coefficients.values))
+        return dataclasses.replace(self, _coefficients=stored, _statistics=statistics, **changed)
 
     def __repr__(self) -> str:
         return describe(self)

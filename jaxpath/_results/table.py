@@ -33,5 +33,7 @@ def describe(path: "Path") -> str:
         columns.append([name, *(format(value, style) for value in values)])
     columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
     converged = int(np.sum(np.asarray(path.converged)))
-    title = f"Path of {count} points on {path._coefficients.width} features, {converged} converged"
+    title = (
+        f"Path of {count} points on {(*path._layout.shape, 1)[0]} features, {converged} converged"
+    )
     return "\n".join([title, *("  ".join(row) for row in zip(*columns, strict=True))])

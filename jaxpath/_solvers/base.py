@@ -2,46 +2,94 @@
 
 import abc
 import numbers
-from typing import NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
+import numpy as np
 
 from jaxpath._linalg.backend import Array
+from jaxpath._losses.base import Loss
+from jaxpath._penalties.base import Penalty
+from jaxpath._problem.assess import Summary
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.coefficients import Coefficients
+from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
 
 
+class ConvergenceWarning(UserWarning):
+    """Some points of a path did not meet `tol`. `Path.converged` says which."""
+
+
+class Traits(NamedTuple):
+    """What is known of a problem before anything is computed."""
+
+    loss: Loss
+    penalty: Penalty
+    shape: tuple[int, int]  # of X
+    responses: int  # 0 for a vector y
+    bounded: bool
+    sparse: bool
+    lambdas_given: bool
+    on_host: bool
+
+
 class Request(NamedTuple):
-    lambdas: Array  # falling
-    count: Array  # how many of them to fit: none if traced input proved invalid
-    start: Point
+    lambdas: Array  # the user's or the default grid, in the order that the solver asks for
+    given: bool  # whether they are the user's
+    valid: Array  # False if traced input proved invalid: then loops should end at once
+    top: Point  # every penalised coefficient is zero, and `lam` is lambda_max (or 0 if none)
+    start: Point  # `top`, or a warm start; for `follow_path`, the user's `init`
     goal: Goal
     stop_loss: Array  # the path may end once the loss is below this
     max_active: Array  # or once more coefficients than this are not zero
 
 
-class Summary(NamedTuple):
-    """One number of each kind for each point. Points that were not reached hold NaN."""
-
-    intercept: Array
-    loss: Array
-    gap: Array
-    kkt: Array
-    converged: Array
-
-
 class Solution(NamedTuple):
+    """On the host, only the points that were reached; when traced, NaN for the rest."""
+
     lambdas: Array
     coef: Coefficients
     summary: Summary
+    df: Array | None = None  # if the solver knows better than the count or the ridge trace
+    details: dict[str, Array] | None = None  # more numbers for each point, for `Path.details`
 
 
 class Solver(eqx.Module):
     """A method that fits a path."""
 
+    _order: ClassVar[Literal["falling", "given", "own"]] = "falling"
+    """How it takes the lambdas. With "own", they only say how far to go, and it returns its own."""
+
+    _by_step: ClassVar[bool] = False
+    """Whether its points are steps, whose lambdas need not fall."""
+
+    _exact: ClassVar[bool] = True
+    """Whether it aims for `tol`, so that missing it deserves a warning."""
+
     @abc.abstractmethod
-    def _solve(self, problem: Problem, request: Request) -> Solution: ...
+    def _objection(self, traits: Traits) -> str | None:
+        """Why it cannot fit such a problem, as words that follow its name; or None."""
+
+    @abc.abstractmethod
+    def _solve(self, problem: Problem, request: Request) -> Solution:
+        """With NumPy arrays on the host, and otherwise inside one `jit`."""
+
+    def _top(self, problem: Problem, null: NullModel, valid: Array) -> Point | None:
+        """`Request.top`, for a penalty whose null space is not a set of columns."""
+        return None
+
+    def _complaint(self, path: Any) -> str | None:
+        """The text of a `ConvergenceWarning` about a path whose values are known, or None."""
+        missed = ~np.asarray(path.converged)
+        if not (self._exact and missed.any()):
+            return None
+        return (
+            f"{missed.sum()} of {missed.size} points did not meet tol, the first at lambda = "
+            f"{np.asarray(path.lambdas)[missed].max():.4g}; see Path.converged, gap and kkt. The "
+            "usual causes are separable classes at lambda = 0, a loss that is not smooth and "
+            "convex, and a solver's max_iter or capacity that is too small."
+        )
 
 
 def check_count(name: str, value: object) -> None:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxpath._linalg.backend import Array, cond, kernel, namespace, pad, row_dot, while_loop
-from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import Hessian
+from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._solvers.coordinate.face_newton import newton_step
 from jaxpath._solvers.coordinate.quadratic import Quadratics, kernel_width, reachable
 
@@ -23,7 +23,7 @@ def descend_on_gram(hessian: Hessian, problems: Quadratics, max_iter: Array) -> 
 
 
 def descend_without_gram(
-    design: Design, hessian: Hessian, problems: Quadratics, max_iter: Array
+    design: AnyDesign, hessian: Hessian, problems: Quadratics, max_iter: Array
 ) -> Array:
     """All rows at once, so that each product with the design is a matrix product."""
     return _descend(lambda d: hessian.times(design, d), hessian.diagonal, problems, max_iter).coef

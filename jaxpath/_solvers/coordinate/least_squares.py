@@ -2,7 +2,8 @@
 
 from jaxpath._linalg.backend import Array, namespace, row_dot
 from jaxpath._problem.certificate import Candidate, score_slack
-from jaxpath._problem.datafit import expand
+from jaxpath._problem.datafit import evaluate
+from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Point
 from jaxpath._solvers.coordinate.model import Task, build_model, minimize_model
 
@@ -13,9 +14,10 @@ def solve_least_squares(
     """The candidates, and their residuals if `with_rows`. All else comes from the Hessian."""
     problem, coef, intercept = task.problem, anchor.coef, anchor.intercept
     design, xp = problem.design, namespace(guess)
-    loss, residual, weights = expand(problem.fit, problem.predictor(coef, intercept))
-    model = build_model(problem, weights, coef)
-    hessian, total = model.hessian, residual.sum(axis=-1)
+    eta = problem.predictor(coef, intercept)
+    loss, residual = evaluate(problem.fit, eta)
+    model = build_model(problem, metric_at(problem.fit, eta), coef)
+    hessian, total = model.hessian, design.totals(residual)
     pull = hessian.reduce(design.correlate(residual), total)
 
     ones = xp.ones_like(task.lambdas)
@@ -25,16 +27,18 @@ def solve_least_squares(
     step = solved - coef
     shift = hessian.intercept_step(total, step)
     score = pull - hessian.times(design, step)
-    gain = (row_dot(step, pull + score) + total * hessian.intercept_step(total, 0 * coef)) / 2
+    gain = (row_dot(step, pull + score) + total @ hessian.inverse_total @ total) / 2
     candidate = Candidate(
         coef=solved,
         intercept=intercept + shift,
         loss=xp.maximum(loss - gain, task.goal.saturated),
         score=score,
-        intercept_score=0 * ones,
+        intercept_score=0 * shift,
         dual_score=score,
         loss_gap=0 * ones,
         slack=score_slack(problem, task.goal, hessian, abs(solved) + abs(coef)),
         diverging=xp.zeros_like(task.wanted),
     )
-    return candidate, (residual - weights * design.times(step, shift) if with_rows else None)
+    return candidate, (
+        residual - hessian.metric.times(design.times(step, shift)) if with_rows else None
+    )

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxpath._linalg.backend import Array, namespace
-from jaxpath._linalg.hessian import Hessian, build_hessian
+from jaxpath._linalg.hessian import Hessian, Metric, build_hessian
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.coordinate.descent import descend_on_gram, descend_without_gram
@@ -33,10 +33,10 @@ def suits_gram(rows: int, columns: int) -> bool:
     return columns <= min(max(2 * rows, 512), _MAX_GRAM_COLUMNS)
 
 
-def build_model(problem: Problem, weights: Array, coef: Array) -> Model:
-    """The model with these row weights, ready to solve near `coef`."""
+def build_model(problem: Problem, metric: Metric, coef: Array) -> Model:
+    """The model with this Hessian of the loss, ready to solve near `coef`."""
     as_gram = suits_gram(*problem.design.shape)
-    hessian = build_hessian(problem.design, weights, intercept=problem.intercept, as_gram=as_gram)
+    hessian = build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
     pivots = as_gram and problem.terms.l2 is None
     return Model(hessian, Pivoting.prepare(hessian, coef) if pivots else None)
 

@@ -24,8 +24,10 @@ from jaxpath._linalg.backend import (
     select_rows,
     while_loop,
 )
+from jaxpath._linalg.hessian import Metric
 from jaxpath._problem.certificate import Candidate, certify, score_slack
-from jaxpath._problem.datafit import DataFit
+from jaxpath._problem.datafit import DataFit, evaluate
+from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Point
 from jaxpath._solvers.coordinate.model import Model, Task, build_model, minimize_model
 
@@ -34,6 +36,7 @@ _SHARED_REBUILDS = 4  # after which the Hessian serves one lambda at a time
 _ROUNDS_FOR_STRAGGLERS = 12  # after which later lambdas wait for the next window
 _QUICK_ROUNDS = 2
 _SHORTEST_STEP = 1e-30
+_SHORTEST_LATER_STEP = 0.01  # a lambda that is not the first can wait for a better Hessian
 
 
 class _Rows(NamedTuple):
@@ -45,37 +48,18 @@ class _Rows(NamedTuple):
 
 
 @kernel
-def _evaluate(fit: DataFit, eta: Array) -> tuple[Array, Array]:
-    return jax.vmap(fit.total_and_residual)(eta)
-
-
-@kernel
 def _try_step(
-    fit: DataFit, rows: _Rows, change: Array, length: Array, weights: Array, stiffness: Array
+    fit: DataFit, rows: _Rows, change: Array, length: Array, metric: Metric, stiffness: Array
 ) -> tuple[_Rows, Array, Array]:
     """The new rows, their loss and its Fenchel gap. A length of zero keeps a row as it is."""
 
     def one(rows: _Rows, change: Array, length: Array, stiffness: Array) -> tuple:
         eta = rows.eta + length * change
         loss, residual = fit.total_and_residual(eta)
-        dual = jnp.where(length > 0, rows.residual - stiffness * weights * change, rows.dual)
+        dual = jnp.where(length > 0, rows.residual - stiffness * metric.times(change), rows.dual)
         return _Rows(eta, residual, dual), loss, fit.fenchel_gap(eta, dual)
 
     return jax.vmap(one)(rows, change, length, stiffness)
-
-
-@kernel
-def _shared_weights(fit: DataFit, eta: Array, chosen: Array) -> tuple[Array, Array]:
-    """Row weights for the `chosen` lambdas, and each lambda's stiffness.
-
-    A harmonic mean is never far above any one of them, which keeps dual points in the domain.
-    """
-    curvature = jax.vmap(fit.curvature)(eta)
-    totals = curvature.sum(axis=-1)
-    shares = 1 / ((chosen * totals) @ jnp.where(curvature > 0, 1 / curvature, 0))
-    shares = jnp.where(fit.weights > 0, shares, 0)
-    typical = (chosen @ totals) / chosen.sum()
-    return shares * (typical / shares.sum()), totals / typical
 
 
 class _Round(NamedTuple):
@@ -85,6 +69,7 @@ class _Round(NamedTuple):
     stiffness: Array
     pending: Array
     promise: Array  # the fall in the objective that the last step's model promised
+    damping: Array  # curvature added to every row, for flat stretches of the loss
     rebuilds: Array
     count: Array
 
@@ -96,18 +81,23 @@ def solve_by_newton(
     terms, xp = task.problem.terms, namespace(task.lambdas)
 
     def excess(point: Candidate | Point) -> Array:
-        return point.loss - task.goal.saturated + task.lambdas * terms.value(point.coef)
+        return (
+            point.loss
+            - namespace(point.loss).nan_to_num(task.goal.saturated)
+            + task.lambdas * terms.value(point.coef)
+        )
 
     guessed = _start(task, *guess)
     sound = excess(guessed[0]) <= 1.1 * excess(anchor)  # a guess can overshoot
     safe = select_rows(sound, guess, (anchor.coef[None], anchor.intercept[None]))
     candidate, rows = cond(sound.all(), lambda: guessed, lambda: _start(task, *safe))
+    damping = xp.zeros_like(anchor.loss)
     if inherited is None or task.lambdas[0] == 0:
-        model, stiffness = _rebuild(task, candidate, rows, task.wanted)
+        model, stiffness = _rebuild(task, candidate, rows, task.wanted, damping)
     else:
         model, stiffness = inherited, xp.ones_like(task.lambdas)
     zero, promise = xp.asarray(0), xp.full_like(stiffness, xp.inf)
-    start = _Round(candidate, rows, model, stiffness, task.wanted, promise, zero, zero)
+    start = _Round(candidate, rows, model, stiffness, task.wanted, promise, damping, zero, zero)
 
     def unfinished(last: _Round) -> Array:
         patient = last.pending[0] | (last.count < _ROUNDS_FOR_STRAGGLERS)
@@ -121,17 +111,19 @@ def solve_by_newton(
 def _start(task: Task, coef: Array, intercept: Array) -> tuple[Candidate, _Rows]:
     problem, xp = task.problem, namespace(coef)
     eta = problem.predictor(coef, intercept)
-    loss, residual = _evaluate(problem.fit, eta)
-    score, total = problem.scores(residual)
+    loss, residual = evaluate(problem.fit, eta)
+    score, total = problem.design.correlate(residual), problem.intercept_score(residual)
     unknown, no = xp.full_like(loss, xp.inf), xp.zeros_like(task.wanted)
     candidate = Candidate(coef, intercept, loss, score, total, score, unknown, 0 * coef, no)
     return candidate, _Rows(eta, residual, residual)
 
 
-def _rebuild(task: Task, candidate: Candidate, rows: _Rows, chosen: Array) -> tuple[Model, Array]:
-    weights, stiffness = _shared_weights(task.problem.fit, rows.eta, chosen)
+def _rebuild(
+    task: Task, candidate: Candidate, rows: _Rows, chosen: Array, damping: Array
+) -> tuple[Model, Array]:
+    metric, stiffness = shared_metric(task.problem.fit, rows.eta, chosen, damping)
     first = namespace(chosen).argmax(chosen)
-    return build_model(task.problem, weights, candidate.coef[first]), stiffness
+    return build_model(task.problem, metric, candidate.coef[first]), stiffness
 
 
 def _advance(task: Task, last: _Round) -> _Round:
@@ -140,16 +132,21 @@ def _advance(task: Task, last: _Round) -> _Round:
     pull = hessian.reduce(old.score, old.intercept_score)
     solved, model = minimize_model(task, last.model, old.coef, pull, stiffness, pending)
     step = solved - old.coef
-    shift = hessian.intercept_step(old.intercept_score / stiffness, step)
-    change = on_rows(pending, problem.design.times, step)
-    change += shift[..., None]
-    penalty, slope = terms.value(old.coef), row_dot(step, old.score) + shift * old.intercept_score
+    shift = hessian.intercept_step(old.intercept_score / stiffness[:, None], step)
+    k, moves = step.shape[1], xp.concatenate([step, shift], axis=1)
+    change = on_rows(pending, lambda d: problem.design.times(d[..., :k], d[..., k:]), moves)
+    penalty, slope = (
+        terms.value(old.coef),
+        row_dot(step, old.score) + row_dot(shift, old.intercept_score),
+    )
     promise = slope + task.lambdas * (penalty - terms.value(solved))
+
+    first = xp.arange(len(pending)) == xp.argmax(pending)
 
     def search(state: tuple) -> tuple:
         length = xp.where(state[1], state[0] / 4, state[0])
-        length = xp.where(length < _SHORTEST_STEP, 0, length)
-        trial = _try_step(problem.fit, last.rows, change, length, hessian.weights, stiffness)
+        length = xp.where(length < xp.where(first, _SHORTEST_STEP, _SHORTEST_LATER_STEP), 0, length)
+        trial = _try_step(problem.fit, last.rows, change, length, hessian.metric, stiffness)
         coef = select_rows(length == 1, solved, old.coef + length[:, None] * step)
         fall = old.loss - trial[1] + task.lambdas * (penalty - terms.value(coef))
         enough = fall >= 0.01 * length * promise - goal.loss_rounding
@@ -159,10 +156,12 @@ def _advance(task: Task, last: _Round) -> _Round:
     length, _, coef, (rows, loss, loss_gap) = while_loop(lambda s: s[1].any(), search, state)
 
     score = on_rows(pending, problem.design.correlate, rows.residual)
-    total = rows.residual.sum(axis=-1) * problem.intercept
+    total = problem.intercept_score(rows.residual)
     product = hessian.times(problem.design, step)
     met = (
-        (slope - row_dot(step, score) - shift * total) / hessian.bend(step, product, shift) / length
+        (slope - row_dot(step, score) - row_dot(shift, total))
+        / hessian.bend(step, product, shift)
+        / length
     )
     met = xp.where((met > 0) & (promise > 10 * goal.loss_rounding), met, stiffness)
     # Near an optimum, a true Newton step meets the curvature that it expected. Down the endless
@@ -170,7 +169,7 @@ def _advance(task: Task, last: _Round) -> _Round:
     unpenalised = task.lambdas == 0
     new = Candidate(
         coef=coef,
-        intercept=old.intercept + length * shift,
+        intercept=old.intercept + length[:, None] * shift,
         loss=loss,
         score=score,
         intercept_score=total,
@@ -182,15 +181,19 @@ def _advance(task: Task, last: _Round) -> _Round:
     candidate = select_rows(length > 0, new, old)
     hopeless = new.diverging & (promise < epsilon(step) ** 0.5 * goal.excess)
     converged = certify(problem, goal, task.lambdas, candidate).converged
-    pending = pending & ~converged & ~hopeless & (length > 0)
+    pending = pending & ~converged & ~hopeless & ~(first & (length == 0))
 
-    stiffness = xp.clip(met, stiffness / 4, stiffness / xp.maximum(length, _SHORTEST_STEP) * 4)
+    stiffness = xp.clip(met, stiffness / 4, stiffness / xp.where(length > 0, length, 1) * 4)
     slow = (pending & ((promise > _SLOW * last.promise) | (length < 1) | unpenalised)).any()
     sharing = last.rebuilds < _SHARED_REBUILDS
+    cut = xp.where(first & pending, length, 1).min()
+    least = xp.where(cut < 0.1, 1e-3 * hessian.metric.diagonal.sum(), 0)
+    damping = xp.where(cut < 1, xp.maximum(last.damping / cut, least), last.damping / 8)
+    damping = xp.where(sharing | (damping < 1e-6 * hessian.metric.diagonal.sum()), 0, damping)
     chosen = xp.where(sharing, pending, xp.arange(len(pending)) == xp.argmax(pending))
     model, stiffness = cond(
-        slow, lambda: _rebuild(task, candidate, rows, chosen), lambda: (model, stiffness)
+        slow, lambda: _rebuild(task, candidate, rows, chosen, damping), lambda: (model, stiffness)
     )
     promise = xp.where(slow & sharing, xp.inf, promise)
     counts = last.rebuilds + slow, last.count + 1
-    return _Round(candidate, rows, model, stiffness, pending, promise, *counts)
+    return _Round(candidate, rows, model, stiffness, pending, promise, damping, *counts)

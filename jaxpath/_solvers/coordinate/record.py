@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxpath._linalg.backend import Array, namespace, on_host, put, select_rows
+from jaxpath._problem.assess import Summary
 from jaxpath._problem.coefficients import Coefficients
-from jaxpath._solvers.base import Solution, Summary
+from jaxpath._solvers.base import Solution
 
 
 class Record(NamedTuple):
@@ -15,9 +16,11 @@ class Record(NamedTuple):
     coef: Any  # on the host a tuple of (columns, values); when traced one dense array
 
     @staticmethod
-    def empty(lambdas: Array, window: int, width: int) -> "Record":
+    def empty(lambdas: Array, window: int, width: int, responses: int) -> "Record":
         xp, rows = namespace(lambdas), len(lambdas) + window
-        numbers = [xp.full(rows, xp.nan, lambdas.dtype) for _ in Summary._fields[:-1]]
+        numbers = [
+            xp.full(shape, xp.nan, lambdas.dtype) for shape in [(rows, responses), *3 * [rows]]
+        ]
         coef = () if on_host(lambdas) else jnp.full((rows, width), jnp.nan, lambdas.dtype)
         return Record(Summary._make([*numbers, xp.zeros(rows, bool)]), coef)
 

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 
 from jaxpath._linalg.backend import Array, namespace, on_host, put, while_loop
+from jaxpath._problem.assess import Summary
 from jaxpath._problem.certificate import Candidate, Certificate, certify
 from jaxpath._problem.problem import Point, Problem
-from jaxpath._solvers.base import Request, Solution, Solver, Summary, check_count
+from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.coordinate.least_squares import solve_least_squares
 from jaxpath._solvers.coordinate.model import Model, Task, suits_gram
 from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
@@ -48,13 +49,18 @@ class CoordinateDescent(Solver):
         if self.capacity is not None:
             check_count("capacity", self.capacity)
 
+    def _objection(self, traits: Traits) -> str | None:
+        if not traits.penalty._takes_bounds:
+            return "needs a penalty that splits by coordinates or groups"
+        return None
+
     def _solve(self, problem: Problem, request: Request) -> Solution:
         plan, xp = self._plan(problem), namespace(request.lambdas)
         width, zero = problem.design.shape[1], xp.asarray(0)
-        record = Record.empty(request.lambdas, plan.window, width)
+        record = Record.empty(request.lambdas, plan.window, width, problem.design.responses)
         state = _State(zero, zero, xp.asarray(False), Outlook.at(request.start), record, None)
         state = while_loop(
-            lambda state: (state.position < request.count) & ~state.stopped,
+            lambda state: (state.position < len(request.lambdas) * request.valid) & ~state.stopped,
             lambda state: _advance(problem, request, plan, state),
             state,
         )
@@ -113,7 +119,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     order = xp.arange(plan.window)
     rows = state.position + order
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
-    wanted = (rows < request.count) & (lambdas >= lambdas[0] / plan.span)
+    wanted = (rows < len(request.lambdas) * request.valid) & (lambdas >= lambdas[0] / plan.span)
     last = xp.maximum(wanted.sum() - 1, 0)
     lambdas = xp.maximum(lambdas, lambdas[last])
     task = Task(problem, request.goal, lambdas, wanted, xp.asarray(plan.max_iter))
@@ -179,7 +185,7 @@ def _extrapolate(task: Task, anchor: Point, probe: Point) -> tuple[Array, Array]
     coef = anchor.coef + along[:, None] * (probe.coef - anchor.coef)
     side = xp.where((anchor.coef == 0) & (along[:, None] > 0), probe.coef, anchor.coef)
     coef = task.problem.terms.confine(task.lambdas[:, None], coef, side)
-    return coef, anchor.intercept + along * (probe.intercept - anchor.intercept)
+    return coef, anchor.intercept + along[:, None] * (probe.intercept - anchor.intercept)
 
 
 def _look_ahead(

@@ -1,0 +1,1 @@
+"""Checks of derivatives, and of how curved a path is."""

@@ -1,0 +1,2 @@
+def check_derivatives(*args, **kwargs):
+    raise NotImplementedError

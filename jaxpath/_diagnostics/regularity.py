@@ -1,0 +1,2 @@
+def regularity(*args, **kwargs):
+    raise NotImplementedError

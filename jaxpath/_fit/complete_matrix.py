@@ -1,0 +1,2 @@
+def complete_matrix(*args, **kwargs):
+    raise NotImplementedError

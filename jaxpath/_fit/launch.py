@@ -1,0 +1,140 @@
+"""What the entry points share: check, place, run, warn and deliver."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpath._fit import pipeline
+from jaxpath._fit.data import Data, read_data
+from jaxpath._fit.model import choose_solver, is_users_own, probe
+from jaxpath._fit.placement import Placement
+from jaxpath._fit.settings import Settings, read_flag, read_settings
+from jaxpath._linalg.arrays import Checks
+from jaxpath._linalg.backend import Array, is_traced
+from jaxpath._linalg.layout import Layout
+from jaxpath._linalg.sparse import Sparse
+from jaxpath._losses.base import Loss
+from jaxpath._penalties.base import Penalty
+from jaxpath._results.path import Path
+from jaxpath._solvers.base import ConvergenceWarning, Solver, Traits
+
+
+class Call(NamedTuple):
+    """The user's arguments, with X already a `Matrix`."""
+
+    data: Data
+    loss: Loss
+    penalty: Penalty
+    solver: Any
+    settings: Settings
+    warm_start: Any
+    throw: bool
+    init: Array | None = None
+    layout: Layout | None = None  # by default, that of X and y
+    closure_is_traced: bool = False
+
+
+class Prepared(NamedTuple):
+    job: pipeline.Job
+    placement: Placement
+    classes: Array | None
+
+
+def prepare(call: Call) -> Prepared:
+    """Check everything. Nothing is compiled yet."""
+    placement = Placement.of(call.data.X, call, closure_is_traced=call.closure_is_traced)
+    original, checks = call, Checks()
+    with placement.context():
+        call = placement.fetch(call)
+        settings = read_settings(call.settings, placement, checks)
+        if call.loss._ignores_level:
+            settings = settings._replace(intercept=False)
+        data, loss, classes = read_data(call.data, call.loss, settings.intercept, placement, checks)
+        (n, p), responses = data.X.shape, loss._responses(data.y)
+        layout = call.layout or Layout.of_shape((p, responses) if responses else (p,))
+        penalty = call.penalty._for_layout(layout)
+        for bad, problem in penalty._faults(layout.shape):
+            checks.refuse(bad, problem)
+        closure_is_traced = call.layout is None and _probe_loss(loss, data, responses)
+        closure_is_traced |= _probe_penalty(penalty, layout)
+        bounded, sparse = (
+            data.lower is not None or data.upper is not None,
+            isinstance(data.X, Sparse),
+        )
+        given = settings.lambdas is not None
+        traits = Traits(loss, penalty, (n, p), responses, bounded, sparse, given, placement.on_host)
+        job = pipeline.Job(
+            data=data,
+            loss=placement.cast_floats(loss),
+            penalty=placement.cast_floats(penalty),
+            solver=placement.cast_floats(choose_solver(call.solver, traits)),
+            settings=settings,
+            layout=layout,
+            warm_start=placement.cast_floats(_read_warm_start(call.warm_start, layout)),
+            init=placement.cast_floats(call.init),
+            may_have_free=penalty._may_free() or (settings.standardize and not settings.intercept),
+            valid=checks.passed(read_flag(call.throw, "throw")),
+        )
+    if closure_is_traced and placement.on_host:
+        return prepare(original._replace(closure_is_traced=True))
+    return Prepared(job, placement, classes)
+
+
+def launch(call: Call) -> Path:
+    job, placement, classes = prepare(call)
+    with placement.context():
+        path = placement.runner(pipeline.run)(job)
+    if is_traced(path):
+        path = jax.tree.map(_not_differentiable, path)
+    warn(job.solver, path, stacklevel=3)
+    kept = None if hasattr(call.loss, "function") else call.loss
+    return dataclasses.replace(placement.deliver(path), classes=classes, _loss=kept)
+
+
+def warn(solver: Solver, path: Path, stacklevel: int) -> None:
+    complaint = None if is_traced(path) else solver._complaint(path)
+    if complaint:
+        warnings.warn(complaint, ConvergenceWarning, stacklevel=stacklevel + 1)
+
+
+def _probe_loss(loss: Loss, data: Data, responses: int) -> bool:
+    if not is_users_own(loss):
+        return False
+    n = len(data.weights)
+    eta = jax.ShapeDtypeStruct((n, responses) if responses else (n,), data.weights.dtype)
+    rule = f"loss must return one value for each of the {n} rows, not their sum or mean"
+    return probe(loss.value, (data.y, eta), [(n,), eta.shape], rule)
+
+
+def _probe_penalty(penalty: Penalty, layout: Layout) -> bool:
+    if not is_users_own(penalty):
+        return False
+    flat = jax.ShapeDtypeStruct((layout.size,), jnp.result_type(float))
+    rule = "penalty must return one number"
+    return probe(lambda flat: penalty.value(layout.unflatten(flat)), (flat,), [()], rule)
+
+
+def _read_warm_start(path: Any, layout: Layout) -> Path | None:
+    if path is None:
+        return None
+    if not isinstance(path, Path):
+        raise TypeError(f"warm_start must be an earlier Path, not {type(path).__name__}.")
+    if path._layout != layout or path.lambdas.ndim != 1:
+        raise ValueError(
+            f"warm_start must be one path with coefficients of shape {layout.shape}, but has "
+            f"{(*path.lambdas.shape, *path._layout.shape)}."
+        )
+    return dataclasses.replace(path, classes=None, _loss=None)
+
+
+@jax.custom_jvp
+def _not_differentiable(value: Any) -> Any:
+    return value
+
+
+@_not_differentiable.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError("This path cannot be differentiated.")

@@ -1,0 +1,75 @@
+"""From a user's X, dense or sparse, to a `Matrix`."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._linalg.arrays import Checks, as_numbers, is_sparse
+from jaxpath._linalg.backend import is_traced, on_host
+from jaxpath._linalg.dense import Dense
+from jaxpath._linalg.design import Matrix
+from jaxpath._linalg.sparse import Sparse
+
+
+def as_matrix(X: Any) -> Matrix:
+    X = X if is_sparse(X) else as_numbers(X, "X")
+    if len(X.shape) != 2:
+        cure = " For one column, use X.reshape(-1, 1)." if len(X.shape) == 1 else ""
+        raise ValueError(f"X must have rows and columns, but has shape {X.shape}.{cure}")
+    if is_sparse(X):
+        if X.dtype.kind == "c":
+            raise TypeError(f"X must hold real numbers, not {X.dtype}.")
+        return _from_jax(X) if hasattr(X, "nse") else _from_scipy(X)
+    if on_host(X) and not (X.flags.c_contiguous or X.flags.f_contiguous):
+        X = np.ascontiguousarray(X)  # BLAS needs this, and would copy for each product
+    return Dense(X)
+
+
+def check_entries(X: Matrix, checks: Checks) -> None:
+    if isinstance(X, Dense):
+        checks.finite(X.array, "X")
+    elif is_traced(X):
+        checks.finite(X.data, "X")
+    elif not (finite := np.isfinite(X.data)).all():
+        first = np.argmin(finite)
+        raise ValueError(
+            f"X has a missing (NaN) or infinite value; drop or fill it (found {X.data[first]} at "
+            f"row {X.rows[first]}, column {X.columns[first]})."
+        )
+
+
+def _from_scipy(X: Any) -> Sparse:
+    from scipy import sparse
+
+    matrix = sparse.csc_array(X).astype(float, copy=False)
+    if not matrix.has_canonical_format:
+        matrix = matrix.copy()  # it may share the user's arrays
+        matrix.sum_duplicates()
+    return Sparse.from_scipy(matrix)
+
+
+def _from_jax(X: Any) -> Sparse:
+    from jax.experimental import sparse
+
+    if isinstance(X, sparse.COO):
+        X = sparse.BCOO((X.data, jnp.stack([X.row, X.col], axis=1)), shape=X.shape)
+    elif isinstance(X, sparse.CSR):
+        X = sparse.BCSR((X.data, X.indices, X.indptr), shape=X.shape)
+    elif isinstance(X, sparse.CSC):
+        X = sparse.BCSR((X.data, X.indices, X.indptr), shape=X.shape[::-1]).to_bcoo().T
+    X = X.to_bcoo() if isinstance(X, sparse.BCSR) else X
+    X = X.update_layout(n_batch=0, n_dense=0) if X.n_batch or X.n_dense else X
+    X = X.astype(jnp.result_type(X.dtype, float))
+    by_column = X.T.sum_duplicates(nse=X.nse)
+    # What is left over from the duplicates is padding: zeros beyond the last row and column.
+    (n, p), (columns, rows) = X.shape, by_column.indices.T
+    if not is_traced(by_column):
+        real = columns < p
+        return Sparse(by_column.data[real], rows[real], columns[real], X.shape)
+    return Sparse(
+        jnp.where(columns < p, by_column.data, 0),
+        jnp.minimum(rows, n - 1),
+        jnp.minimum(columns, p - 1),
+        X.shape,
+    )

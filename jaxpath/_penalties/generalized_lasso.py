@@ -1,0 +1,2 @@
+def GeneralizedLasso(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def TraceNorm(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def bind_operator(*args, **kwargs):
+    raise NotImplementedError

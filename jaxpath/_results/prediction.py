@@ -1,0 +1,48 @@
+"""Linear predictors for new rows, from the stored coefficients alone."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxpath._linalg.arrays import Checks, read_offset
+from jaxpath._linalg.backend import Array, namespace, put
+from jaxpath._linalg.matrices import as_matrix, check_entries
+
+if TYPE_CHECKING:
+    from jaxpath._results.path import Path
+
+
+def linear_predictor(path: "Path", X: Any, offset: Any) -> Array:
+    """(K, n) or (K, n, m)."""
+    if not path._predicts:
+        raise ValueError(
+            "This path was not fitted to a design matrix, so it cannot predict; see coef."
+        )
+    stored, checks, matrix = path._coefficients, Checks(), as_matrix(X)
+    p, *responses = path._layout.shape
+    n, m = matrix.shape[0], stored.width // p
+    if matrix.shape[1] != p:
+        raise ValueError(f"X must have shape (rows, {p}), but has shape {matrix.shape}.")
+    check_entries(matrix, checks)
+    offset = read_offset(offset, (n, *responses), checks)
+    xp = namespace(*jax.tree.leaves(matrix), offset, stored.values)
+    values = xp.asarray(stored.values)
+    lead = values.shape[:-1]
+    if stored.support is not None:
+        features, place = (
+            (stored.support, None)
+            if m == 1
+            else np.unique(stored.support // m, return_inverse=True)
+        )
+        matrix = matrix.take(features)
+        if place is not None:
+            whole = xp.zeros((*lead, len(features) * m), values.dtype)
+            values = put(whole, (..., place * m + stored.support % m), values)
+    by_response = values.reshape(math.prod(lead), matrix.shape[1], m).swapaxes(1, 2)
+    eta = matrix.times(by_response.reshape(math.prod(lead) * m, matrix.shape[1])).reshape(
+        *lead, m, n
+    )
+    eta = (eta + path.intercept.reshape(*lead, m, 1)).swapaxes(-1, -2)
+    return (eta.reshape(*lead, n, *responses) + offset).astype(values.dtype)

@@ -1,0 +1,9 @@
+from jaxpath._solvers.base import Solver
+
+
+class GradientDescent(Solver):
+    def _objection(self, traits):
+        return "is not built yet"
+
+    def _solve(self, problem, request):
+        raise NotImplementedError

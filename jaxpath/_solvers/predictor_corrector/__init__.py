@@ -1,0 +1,1 @@
+"""Predictor-corrector paths with exact knots."""

@@ -1,0 +1,1 @@
+"""Newton tracking of curved paths."""
