@@ -7,6 +7,7 @@ arrays that they are given.
 """
 
 import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -64,26 +65,40 @@ def device_context() -> Iterator[None]:
         yield
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Held:
+    """Any pytree as one that JAX accepts: arrays and floats are its leaves, the rest is static."""
+
+    dynamic: list[Array]
+    static: Any = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(tree: Any) -> "Held":
+        leaves, structure = jax.tree.flatten(tree)
+        traced = [isinstance(leaf, np.ndarray | np.generic | jax.Array | float) for leaf in leaves]
+        slots = tuple(_DYNAMIC if t else leaf for leaf, t in zip(leaves, traced, strict=True))
+        return Held([leaf for leaf, t in zip(leaves, traced, strict=True) if t], (structure, slots))
+
+    @property
+    def tree(self) -> Any:
+        (structure, slots), values = self.static, iter(self.dynamic)
+        return structure.unflatten([next(values) if s is _DYNAMIC else s for s in slots])
+
+
 def jit(function: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit` that traces arrays and floats, and holds every other leaf static."""
 
-    @functools.wraps(function)
-    def assemble(dynamic: list[Array], static: Any) -> T:
-        structure, slots = static
-        values = iter(dynamic)
-        args, kwargs = structure.unflatten([next(values) if s is _DYNAMIC else s for s in slots])
+    def unpack(held: Held) -> T:
+        args, kwargs = held.tree
         return function(*args, **kwargs)
 
-    del assemble.__wrapped__  # keep the name for profiles, but not the signature
-    compiled = jax.jit(assemble, static_argnums=1)
+    unpack.__name__ = function.__name__  # for profiles
+    compiled = jax.jit(unpack)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        traced = [isinstance(leaf, np.ndarray | np.generic | jax.Array | float) for leaf in leaves]
-        slots = tuple(_DYNAMIC if t else leaf for leaf, t in zip(leaves, traced, strict=True))
-        dynamic = [leaf for leaf, t in zip(leaves, traced, strict=True) if t]
-        return compiled(dynamic, (structure, slots))
+        return compiled(Held.of((args, kwargs)))
 
     return call
 

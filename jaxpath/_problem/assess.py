@@ -1,5 +1,6 @@
 """Certificates for coefficients that come from anywhere."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -34,18 +35,25 @@ def assess(problem: Problem, goal: Goal, lambdas: Array, coef: Array, intercept:
         lambdas, coef, intercept = points
         design, xp = problem.design, namespace(coef)
         eta = problem.predictor(coef, intercept)
-        loss, residual, dual, loss_gap, blur = _dual_points(problem.fit, eta, problem.intercept)
+        loss, residual, dual, blur = _dual_points(problem.fit, eta, problem.intercept)
         score = design.correlate(residual)
         dual_score = design.correlate(dual) if problem.intercept and goal.by_gap else score
         slack = (goal.score_rounding + ROUNDING * epsilon(coef) * blur)[:, None] * design.norm
         total, sound = problem.intercept_score(residual), xp.isfinite(row_dot(coef, coef))
         candidate = Candidate(
-            coef, intercept, loss, score, total, dual_score, loss_gap, slack, ~sound
+            coef, intercept, loss, score, total, dual_score, xp.nan, slack, ~sound
         )
-        return Summary(intercept, loss, *certify(problem, goal, lambdas, candidate)[:3])
+        loss_gap = functools.partial(_loss_gaps, problem.fit, eta, dual)
+        verdict = certify(problem, goal, lambdas, candidate, scaled_loss_gap=loss_gap)
+        return Summary(intercept, loss, *verdict[:3])
 
     chunk = min(32, max(1, _CHUNK_ENTRIES // max(problem.design.shape)))
     return in_chunks(judge, (lambdas, coef, intercept), chunk if len(lambdas) > 1 else 1)
+
+
+@kernel
+def _loss_gaps(fit: DataFit, eta: Array, dual: Array, scale: Array) -> Array:
+    return jax.vmap(fit.fenchel_gap)(eta, scale[:, None] * dual)
 
 
 @kernel
@@ -65,7 +73,6 @@ def _dual_points(fit: DataFit, eta: Array, intercept: bool) -> tuple[Array, ...]
             loss,
             residual,
             dual,
-            fit.fenchel_gap(eta, dual),
             fit.size(fit.hessian_times(eta, eta)),
         )
 

@@ -1,5 +1,6 @@
 """Duality gaps and KKT residuals. docs/certificates.md derives them."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxpath._linalg.backend import Array, epsilon, namespace, row_dot
@@ -73,8 +74,12 @@ def certify(
     candidate: Candidate,
     outside_scale: Array = 1.0,
     outside_kkt: Array = 0.0,
+    scaled_loss_gap: Callable[[Array], Array] | None = None,
 ) -> Certificate:
-    """Judge each candidate. `outside_*` speak for columns that `problem` leaves out."""
+    """Judge each candidate. `outside_*` speak for columns that `problem` leaves out.
+
+    `scaled_loss_gap` gives the loss's Fenchel gap at scaled dual points, if that is worth a pass.
+    """
     terms, coef, slack, lam = problem.terms, candidate.coef, candidate.slack, lambdas[:, None]
     xp = namespace(coef)
     violation = abs(terms.violation(lam, coef, candidate.score))
@@ -91,9 +96,13 @@ def certify(
     forgiven = xp.clip(dual_violation, -slack, slack)
     score = candidate.dual_score - forgiven
     scale = xp.minimum(terms.dual_scale(lam, coef, score), outside_scale)
-    # The conjugate is convex, so the gap of a scaled dual point lies under this chord.
     excess = xp.maximum(candidate.loss - goal.saturated, 0)
-    gap = scale * xp.maximum(candidate.loss_gap, 0) + (1 - scale) * excess
+    if scaled_loss_gap is not None:
+        gap = xp.maximum(scaled_loss_gap(scale), 0)
+    elif problem.fit.loss.quadratic:
+        gap = (candidate.loss_gap**0.5 * scale + excess**0.5 * (1 - scale)) ** 2
+    else:  # the conjugate is convex, so the gap of a scaled dual point lies under this chord
+        gap = scale * xp.maximum(candidate.loss_gap, 0) + (1 - scale) * excess
     gap += xp.maximum(terms.fenchel_gap(lam, coef, scale[:, None] * score), 0)
     gap += row_dot(abs(forgiven), abs(coef))
     gap = xp.fmin(gap, excess + terms.cost(lambdas, coef))  # the dual point 0 is always feasible

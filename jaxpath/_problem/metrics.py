@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, in_chunks, kernel, namespace
+from jaxpath._linalg.backend import Array, Held, in_chunks, kernel, namespace
 from jaxpath._linalg.hessian import Metric
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.datafit import DataFit
@@ -44,7 +44,7 @@ class RowBlocks(NamedTuple):
 class Coupled(NamedTuple):
     """For a loss that couples its rows, as Cox's does: products by autodiff at one predictor."""
 
-    fit: DataFit
+    fit: Held  # a DataFit
     eta: Array
     damping: Array
     diagonal: Array
@@ -72,9 +72,9 @@ def _block_product(blocks: Array, change: Array) -> Array:
 @kernel
 def _coupled_product(metric: Coupled, change: Array) -> Array:
     product = jnp.vectorize(
-        lambda row: metric.fit.hessian_times(metric.eta, row), signature="(n)->(n)"
+        lambda row: metric.fit.tree.hessian_times(metric.eta, row), signature="(n)->(n)"
     )
-    return product(change) + metric.damping * metric.fit.weights_like(change) * change
+    return product(change) + metric.damping * metric.fit.tree.weights_like(change) * change
 
 
 @kernel
@@ -99,7 +99,7 @@ def shared_metric(fit: DataFit, eta: Array, chosen: Array, damping: Array) -> tu
     middle, ones = share @ eta, jnp.ones_like(share)
     if fit.loss._coupling == "rows":
         bound = fit.loss._curvature_bound(fit.y, middle, fit.weights)
-        return Coupled(fit, middle, damping, bound + extra), ones
+        return Coupled(Held.of(fit), middle, damping, bound + extra), ones
     n = len(fit.weights)
     m = len(middle) // n
     units = jnp.repeat(jnp.eye(m, dtype=eta.dtype), n, axis=1)
