@@ -1,0 +1,1 @@
+"""Newton steps on the smooth part of an objective, shared by solvers."""
