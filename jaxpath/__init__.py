@@ -13,8 +13,10 @@ from jaxpath._losses.gaussian import Gaussian
 from jaxpath._losses.margin import Exponential, SquaredHinge
 from jaxpath._losses.poisson import Poisson
 from jaxpath._penalties.base import Penalty
+from jaxpath._penalties.concave import MCP, SCAD, Bridge
 from jaxpath._penalties.elastic_net import ElasticNet, Lasso, Ridge
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
+from jaxpath._penalties.group_lasso import GroupLasso, SparseGroupLasso
 from jaxpath._penalties.trace_norm import TraceNorm
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import ConvergenceWarning
@@ -30,8 +32,11 @@ from jaxpath._solvers.stagewise import Stagewise
 from jaxpath._solvers.tracking.solver import NewtonTracking
 
 __all__ = [
+    "MCP",
+    "SCAD",
     "AugmentedLagrangian",
     "Binomial",
+    "Bridge",
     "ConvergenceWarning",
     "CoordinateDescent",
     "DualStagewise",
@@ -41,6 +46,7 @@ __all__ = [
     "Gaussian",
     "GeneralizedLasso",
     "GradientDescent",
+    "GroupLasso",
     "Lasso",
     "Loss",
     "NewtonTracking",
@@ -51,6 +57,7 @@ __all__ = [
     "PredictorCorrector",
     "ProximalGradient",
     "Ridge",
+    "SparseGroupLasso",
     "SquaredHinge",
     "Stagewise",
     "TraceNorm",

@@ -50,7 +50,7 @@ def assemble(
             intercepts=problem.intercept * fit.loss._free_levels(problem.design.responses),
         ),
         _lambda_max=constant_above,
-        _df_counts=solution.df is None and not penalty.smooth,
+        _df_counts=solution.df is None and not penalty._shrinks_smoothly,
         _by_step=by_step,
         _convex=penalty._convex,
     )
@@ -60,7 +60,7 @@ def _freedom(scaled: Scaled, solution: Solution, penalty: Penalty) -> Array:
     lambdas, stored, summary = solution[:3]
     if solution.df is not None:
         return solution.df
-    if not penalty.smooth:
+    if not penalty._shrinks_smoothly:
         return (abs(stored.values) > 0).sum(axis=1)
     return smooth_freedom(
         scaled.problem, lambdas, stored.dense(), summary.intercept, bounded=scaled.bounded

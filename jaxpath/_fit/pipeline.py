@@ -16,7 +16,7 @@ from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.grid import STOP_DEVIANCE_RATIO, default_grid
-from jaxpath._problem.null import NullModel, fit_null_model
+from jaxpath._problem.null import NullModel
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import Request, Solution, Solver
 
@@ -36,8 +36,7 @@ class Job(NamedTuple):
 
 def run(job: Job) -> Path:
     scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
-    problem = scaled.problem
-    null = fit_null_model(problem.fit, problem.offset, problem.intercept)
+    problem, null = scaled.problem, scaled.null
     if on_host(null.loss) and not np.isfinite(null.loss) and job.init is None:
         raise ValueError("The loss is not finite at the null model; check y, offset and the loss.")
     request, order = _request(job, scaled, null)
@@ -74,7 +73,17 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
     if settings.may_stop and steepest > 0 and job.solver._order != "own":
         stop_loss = null.loss - STOP_DEVIANCE_RATIO * null.excess
     given = settings.lambdas is not None
-    request = Request(lambdas, given, job.valid, top, start, goal, stop_loss, settings.max_active)
+    request = Request(
+        lambdas,
+        given,
+        job.valid,
+        top,
+        start,
+        goal,
+        stop_loss,
+        settings.max_active,
+        settings.lambda_min_ratio is not None,
+    )
     return request, None if job.solver._order == "own" else order
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxpath._fit.data import Data
 from jaxpath._fit.settings import Settings
 from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.hessian import build_hessian
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.stacked import Stacked
 from jaxpath._linalg.standardize import standardize
@@ -13,6 +14,8 @@ from jaxpath._penalties.base import Penalty
 from jaxpath._problem.binding import Columns, bind
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.datafit import DataFit
+from jaxpath._problem.metrics import metric_at
+from jaxpath._problem.null import NullModel, fit_null_model
 from jaxpath._problem.problem import Problem
 
 
@@ -49,6 +52,7 @@ class Scaling(NamedTuple):
 
 class Scaled(NamedTuple):
     problem: Problem
+    null: NullModel
     scaling: Scaling
     layout: Layout
     observations: Array  # the sum of the user's weights
@@ -76,10 +80,17 @@ def scale_problem(
     origin, unit, lower, upper, empty, costless = (
         xp.repeat(values, responses) if responses > 1 else values for values in per_feature
     )
-    terms = bind(penalty, layout, Columns(lower * unit, upper * unit, empty, costless))
     design = Stacked(columns.design, None, responses) if responses > 1 else columns.design
-    problem = Problem(
-        design, DataFit(loss, data.y, weights), data.offset.T.ravel(), terms, settings.intercept
-    )
+    fit, offset = DataFit(loss, data.y, weights), data.offset.T.ravel()
+    null = fit_null_model(fit, offset, settings.intercept)
+
+    def curvature() -> Array:
+        metric = metric_at(fit, offset + xp.repeat(null.intercept, len(weights)))
+        return build_hessian(design, metric, intercept=settings.intercept, as_gram=False).diagonal
+
+    terms = bind(penalty, layout, Columns(lower * unit, upper * unit, empty, costless, curvature))
+    problem = Problem(design, fit, offset, terms, settings.intercept)
     bounded = data.lower is not None or data.upper is not None
-    return Scaled(problem, Scaling(origin, unit, lower, upper), layout, data.weights.sum(), bounded)
+    return Scaled(
+        problem, null, Scaling(origin, unit, lower, upper), layout, data.weights.sum(), bounded
+    )

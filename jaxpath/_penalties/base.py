@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, on_host
+from jaxpath._linalg.backend import Array, is_traced, on_host
 from jaxpath._linalg.layout import Layout
 
 
@@ -66,16 +66,32 @@ class Penalty(eqx.Module):
         """Whether its `Terms` have `steepest`."""
         if self._offers("coordinate_weights"):
             return self.coordinate_weights()[1] is None
-        return self._offers("dual_norm")
+        return self._offers("dual_norm") or self._offers("_group_weights")
 
     @property
     def _has_prox(self) -> bool:
         """Whether its `Terms` have `prox`."""
-        return self._offers("prox") or self._takes_bounds
+        return self._offers("prox") or self._splits
 
     @property
     def _takes_bounds(self) -> bool:
-        return self._offers("coordinate_weights")
+        return self._offers("coordinate_weights") or self._offers("_profile")
+
+    @property
+    def _splits(self) -> bool:
+        """Whether it is a sum over coefficients or groups, so that its terms are `SplitTerms`."""
+        return self._takes_bounds or self._offers("_group_weights")
+
+    @property
+    def _shrinks_smoothly(self) -> bool:
+        """Whether `df` is the trace of the hat matrix."""
+        return self.smooth
+
+    def _group_weights(self, features: int) -> Any:
+        raise NotImplementedError(f"{type(self).__name__} does not split by groups.")
+
+    def _profile(self) -> tuple[Any, Array]:
+        raise NotImplementedError(f"{type(self).__name__} is not a function of each size.")
 
     def _may_free(self) -> bool:
         """False if every column is surely penalised, which spares compiling a fit of the rest."""
@@ -96,11 +112,19 @@ def as_parameter(value: Any) -> Array:
     """Numbers and lists as floats, so that a new value compiles nothing. None stays None."""
     if value is None or isinstance(value, jax.Array):
         return value
+    if isinstance(value, list | tuple) and is_traced(value):
+        return jax.numpy.asarray(value, float)
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"A penalty's parameters must be numbers, not {value!r}.") from error
     return float(array) if array.ndim == 0 else array
+
+
+def ratio_faults(ratio: Array) -> Iterator[tuple[Array, str]]:
+    if ratio is None or np.ndim(ratio):
+        raise ValueError(f"l1_ratio must be one number between 0 and 1, not {ratio!r}.")
+    yield np.True_ ^ ((ratio >= 0) & (ratio <= 1)), "l1_ratio must be between 0 and 1"
 
 
 def may_be_zero(factors: Array | None) -> bool:

@@ -4,10 +4,9 @@ from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
-import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace
-from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero
+from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero, ratio_faults
 
 
 class _Coordinatewise(Penalty):
@@ -61,8 +60,5 @@ class ElasticNet(_Coordinatewise):
         return self._weights(self.l1_ratio), self._weights(1 - self.l1_ratio)
 
     def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
-        ratio = self.l1_ratio
-        if ratio is None or np.ndim(ratio):
-            raise ValueError(f"l1_ratio must be one number between 0 and 1, not {ratio!r}.")
-        yield np.True_ ^ ((ratio >= 0) & (ratio <= 1)), "l1_ratio must be between 0 and 1"
+        yield from ratio_faults(self.l1_ratio)
         yield from super()._faults(shape)

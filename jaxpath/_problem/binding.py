@@ -1,13 +1,17 @@
 """From a penalty to the `Terms` that solvers see, by its abilities."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.layout import Layout
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.coordinate_terms import CoordinateTerms
+from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.operator_terms import bind_operator
 from jaxpath._problem.penalty_terms import PenaltyTerms
+from jaxpath._problem.profile_terms import ProfileTerms
 from jaxpath._problem.terms import Terms
 
 
@@ -18,11 +22,16 @@ class Columns(NamedTuple):
     upper: Array
     empty: Array  # its column is zero
     costless: Array  # it has no spread, so a penalty on standardised coefficients does not see it
+    curvature: Callable[[], Array]  # of the loss at the null model
 
 
 def bind(penalty: Penalty, layout: Layout, columns: Columns) -> Terms:
     if penalty._offers("coordinate_weights"):
-        return _bind_coordinates(penalty, layout, columns)
+        return _coordinate_terms(*penalty.coordinate_weights(), layout, columns)
+    if penalty._offers("_group_weights"):
+        return _bind_groups(penalty, layout, columns)
+    if penalty._offers("_profile"):
+        return _bind_profile(penalty, layout, columns)
     if penalty._offers("operator"):
         return bind_operator(penalty, layout, columns.lower)
     return PenaltyTerms(penalty, namespace(columns.empty).zeros_like(columns.empty), layout)
@@ -35,14 +44,39 @@ def per_coefficient(values: Array, layout: Layout, like: Array) -> Array:
     return xp.broadcast_to(column, (features, layout.size // features)).ravel()
 
 
-def _bind_coordinates(penalty: Penalty, layout: Layout, columns: Columns) -> CoordinateTerms:
-    xp, weights = namespace(columns.lower), penalty.coordinate_weights()
-    l1, l2 = (per_coefficient(0 if w is None else w, layout, columns.lower) for w in weights)
-    excluded = xp.isinf(l1) | xp.isinf(l2) | columns.empty
+def _coordinate_terms(
+    l1: Array | None, l2: Array | None, layout: Layout, columns: Columns
+) -> CoordinateTerms:
+    xp = namespace(columns.lower)
+    kink, ridge = (per_coefficient(0 if w is None else w, layout, columns.lower) for w in (l1, l2))
+    excluded = xp.isinf(kink) | xp.isinf(ridge) | columns.empty
     costless = excluded | columns.costless
     return CoordinateTerms(
-        l1=xp.where(costless, 0, l1),
-        l2=None if weights[1] is None else xp.where(costless, 0, l2),
+        l1=xp.where(costless, 0, kink),
+        l2=None if l2 is None else xp.where(costless, 0, ridge),
         lower=xp.where(excluded, 0, columns.lower),
         upper=xp.where(excluded, 0, columns.upper),
+    )
+
+
+def _bind_groups(penalty: Penalty, layout: Layout, columns: Columns) -> Terms:
+    xp, features = namespace(columns.lower), layout.shape[0]
+    label, weight, l1, q = penalty._group_weights(features)
+    plain = _coordinate_terms(weight, None, layout, columns)
+    if q == 1:
+        return plain
+    label = xp.repeat(xp.asarray(label), layout.size // features)
+    label = xp.where(columns.costless & ~columns.empty, features + xp.arange(layout.size), label)
+    groups = Groups.of(label)
+    if l1 is not None:
+        l1 = _coordinate_terms(l1, None, layout, columns).l1
+    return GroupTerms(groups, groups.max(plain.l1), l1, plain.lower, plain.upper, q)
+
+
+def _bind_profile(penalty: Any, layout: Layout, columns: Columns) -> ProfileTerms:
+    (profile, shape), factors = penalty._profile(), penalty.factors
+    plain = _coordinate_terms(1 if factors is None else factors, None, layout, columns)
+    shape = per_coefficient(shape, layout, columns.lower)
+    return ProfileTerms(
+        shape, plain.l1, plain.lower, plain.upper, columns.curvature(), profile, penalty._convex
     )

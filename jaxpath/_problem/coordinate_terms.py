@@ -35,12 +35,8 @@ class CoordinateTerms(SplitTerms):
         return total if self.l2 is None else total + coef**2 @ self.l2 / 2
 
     def violation(self, lam: Array, coef: Array, score: Array) -> Array:
-        xp = namespace(coef, score)
         pull = score if self.l2 is None else score - lam * self.l2 * coef
-        kink = lam * self.l1
-        up = xp.where(coef < self.upper, pull - xp.where(coef < 0, -kink, kink), 0)
-        down = xp.where(coef > self.lower, pull - xp.where(coef > 0, kink, -kink), 0)
-        return xp.maximum(up, 0) + xp.minimum(down, 0)
+        return self.beyond_kink(coef, pull, lam * self.l1)
 
     def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
         xp = namespace(coef, score)

@@ -18,9 +18,9 @@ def default_grid(
     tall: bool,
 ) -> Array:
     """`count` lambdas falling geometrically from the top, given the null fit's score and loss."""
-    xp, gain = namespace(score), terms.smooth_gain(score)
-    top = xp.maximum(lambda_max, xp.where(gain > 0, gain / (_NULL_DEVIANCE_RATIO * excess), 0))
+    xp, smooth = namespace(score), terms.nearly_null(score, _NULL_DEVIANCE_RATIO * excess)
+    top = xp.maximum(lambda_max, smooth)
     if ratio is None:
-        ratio = xp.where(gain > 0, _SMOOTH_RANGE, 1e-4 if tall else 1e-2)
+        ratio = xp.where(smooth > 0, _SMOOTH_RANGE, 1e-4 if tall else 1e-2)
     exponents = xp.linspace(0, 1, count, dtype=score.dtype)
     return xp.where(top > 0, top, 1) * ratio**exponents

@@ -56,8 +56,13 @@ class Terms(abc.ABC):
         return jax.grad(self.lambda_max)(score)
 
     def smooth_gain(self, score: Array) -> Array:
-        """lambda times the fall in the loss at a large lambda, from what no lambda keeps at zero."""
+        """The fall in the loss times a large lambda, from what no lambda keeps at zero."""
         return 0 * score.sum()
+
+    def nearly_null(self, score: Array, fall: Array) -> Array:
+        """The lambda at which those coefficients lower the loss by a small `fall`; 0 if none."""
+        gain = self.smooth_gain(score)
+        return namespace(score).where(gain > 0, gain / fall, 0)
 
     @property
     @abc.abstractmethod
@@ -90,6 +95,17 @@ class SplitTerms(Terms):
 
     def lambda_max(self, score: Array) -> Array:
         return namespace(score).where(self.always_active, 0, self.entry(score)).max(axis=-1)
+
+    def closure(self, mask: Array) -> Array:
+        """The mask, widened to whole groups."""
+        return mask
+
+    def beyond_kink(self, coef: Array, pull: Array, kink: Array) -> Array:
+        """`violation` for a penalty whose slope in each coefficient's size is `kink`."""
+        xp = namespace(coef, pull)
+        up = xp.where(coef < self.upper, pull - xp.where(coef < 0, -kink, kink), 0)
+        down = xp.where(coef > self.lower, pull - xp.where(coef > 0, kink, -kink), 0)
+        return xp.maximum(up, 0) + xp.minimum(down, 0)
 
     def reach(self, size: Array) -> Array:
         """The largest `entry` of any score whose entries are at most this large."""

@@ -43,6 +43,7 @@ class Request(NamedTuple):
     goal: Goal
     stop_loss: Array  # the path may end once the loss is below this
     max_active: Array  # or once more coefficients than this are not zero
+    ratio_given: bool = False  # whether the user chose where the default grid ends
 
 
 class Solution(NamedTuple):

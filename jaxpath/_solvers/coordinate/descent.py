@@ -7,19 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, cond, kernel, namespace, pad, row_dot, while_loop
+from jaxpath._linalg.backend import Array, cond, kernel, namespace, row_dot, while_loop
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._solvers.coordinate.face_newton import newton_step
-from jaxpath._solvers.coordinate.quadratic import Quadratics, kernel_width, reachable
+from jaxpath._solvers.coordinate.quadratic import Quadratics, padded_gram, reachable
 
 
 def descend_on_gram(hessian: Hessian, problems: Quadratics, max_iter: Array) -> Array:
-    size, width = len(hessian.diagonal), kernel_width(hessian.diagonal)
-    gram = pad(hessian.gram, (width, width))
-    diagonal = pad(hessian.diagonal, (width,))
-    diagonal = diagonal + (diagonal == 0)
-    return _solve_rows(gram, diagonal, problems.padded(width), max_iter)[:, :size]
+    gram, diagonal = padded_gram(hessian)
+    return _solve_rows(gram, diagonal, problems.padded(len(gram)), max_iter)[
+        :, : len(hessian.diagonal)
+    ]
 
 
 def descend_without_gram(
@@ -109,4 +108,4 @@ def _solve_rows(gram: Array, diagonal: Array, problems: Quadratics, max_iter: Ar
         )
         return end.coef, end.coef[0]
 
-    return lax.scan(solve, problems.coef[:1], tuple(problems[1:6]))[1]
+    return lax.scan(solve, problems.coef[:1], tuple(problems[1:7]))[1]

@@ -3,14 +3,23 @@
 from typing import NamedTuple
 
 from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import Hessian, Metric, build_hessian
 from jaxpath._problem.certificate import Goal
+from jaxpath._problem.coordinate_terms import CoordinateTerms
+from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Problem
+from jaxpath._problem.profile_terms import ProfileTerms
+from jaxpath._problem.terms import Terms
+from jaxpath._solvers.coordinate.accelerated import accelerate
 from jaxpath._solvers.coordinate.descent import descend_on_gram, descend_without_gram
+from jaxpath._solvers.coordinate.jumps import descend_with_jumps
 from jaxpath._solvers.coordinate.pivoting import Pivoting
 from jaxpath._solvers.coordinate.quadratic import Quadratics
+from jaxpath._solvers.coordinate.splitting import split
 
 _MAX_GRAM_COLUMNS = 3072
+_MAX_FACTOR_ENTRIES = 1 << 25
 _SHARE_OF_TOL = 0.1  # what inexact quadratic solves may use up
 
 
@@ -29,42 +38,62 @@ class Model(NamedTuple):
     pivoting: Pivoting | None
 
 
-def suits_gram(rows: int, columns: int) -> bool:
-    return columns <= min(max(2 * rows, 512), _MAX_GRAM_COLUMNS)
+def is_lasso(terms: Terms) -> bool:
+    return isinstance(terms, CoordinateTerms) and terms.l2 is None
+
+
+def is_stepwise(terms: Terms) -> bool:
+    """Whether there can be local minima, so that each lambda must start from the one before."""
+    return isinstance(terms, ProfileTerms) and not terms.convex
+
+
+def suits_gram(problem: Problem) -> bool:
+    n, k = problem.design.shape
+    if isinstance(problem.terms, CoordinateTerms):
+        return k <= min(max(2 * n, 512), _MAX_GRAM_COLUMNS)
+    return k <= _MAX_GRAM_COLUMNS and not _suits_row_gram(problem)
+
+
+def _suits_row_gram(problem: Problem) -> bool:
+    """Whether groups are better solved through an n x n matrix."""
+    n, k = problem.design.shape
+    plain = isinstance(problem.design, Design) and problem.fit.loss._coupling == "none"
+    small = n < k and n <= _MAX_GRAM_COLUMNS and n * k <= _MAX_FACTOR_ENTRIES
+    return plain and small and isinstance(problem.terms, GroupTerms)
 
 
 def build_model(problem: Problem, metric: Metric, coef: Array) -> Model:
     """The model with this Hessian of the loss, ready to solve near `coef`."""
-    as_gram = suits_gram(*problem.design.shape)
+    as_gram = suits_gram(problem)
     hessian = build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
-    pivots = as_gram and problem.terms.l2 is None
+    pivots = as_gram and is_lasso(problem.terms)
     return Model(hessian, Pivoting.prepare(hessian, coef) if pivots else None)
 
 
 def minimize_model(
-    task: Task,
-    model: Model,
-    coef: Array,
-    pull: Array,
-    stiffness: Array,
-    pending: Array,
+    task: Task, model: Model, coef: Array, pull: Array, stiffness: Array, pending: Array
 ) -> tuple[Array, Model]:
     """Minimise stiffness d'H d / 2 - pull'd + lambda P(coef + d) in each pending row."""
-    problem, goal, lam = task.problem, task.goal, task.lambdas[:, None]
-    xp = namespace(coef)
+    problem, goal, lam, hessian = task.problem, task.goal, task.lambdas[:, None], model.hessian
+    xp, terms, design, limit = namespace(coef), problem.terms, problem.design, task.max_iter
     if goal.by_gap:
-        wanted = problem.terms.allowance(lam, _SHARE_OF_TOL * goal.tol, _SHARE_OF_TOL * goal.gap)
+        wanted = terms.allowance(lam, _SHARE_OF_TOL * goal.tol, _SHARE_OF_TOL * goal.gap)
     else:
         wanted = _SHARE_OF_TOL * goal.kkt
-    floor = goal.score_rounding / 2 * problem.design.norm
     softness = 1 / stiffness[:, None]
-    allowance = xp.maximum(wanted, floor) * softness
+    allowance = xp.maximum(wanted, goal.score_rounding / 2 * design.norm) * softness
     problems = Quadratics(
-        problem.terms, lam * softness, coef, pull * softness, allowance, pending, model.hessian.root
+        terms, lam * softness, coef, pull * softness, allowance, pending, softness, hessian.root
     )
     if model.pivoting is not None:
         coef, pivoting = model.pivoting.minimize(problems)
         return coef, model._replace(pivoting=pivoting)
-    if model.hessian.gram is not None:
-        return descend_on_gram(model.hessian, problems, task.max_iter), model
-    return descend_without_gram(problem.design, model.hessian, problems, task.max_iter), model
+    if isinstance(terms, CoordinateTerms):
+        if hessian.gram is None:
+            return descend_without_gram(design, hessian, problems, limit), model
+        return descend_on_gram(hessian, problems, limit), model
+    if hessian.gram is None and not _suits_row_gram(problem):
+        return accelerate(design, hessian, problems, limit), model
+    if isinstance(terms, GroupTerms):
+        return split(design, hessian, problems, limit), model
+    return descend_with_jumps(hessian, problems, limit), model

@@ -29,7 +29,7 @@ from jaxpath._problem.certificate import Candidate, certify, score_slack
 from jaxpath._problem.datafit import DataFit, evaluate
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Point
-from jaxpath._solvers.coordinate.model import Model, Task, build_model, minimize_model
+from jaxpath._solvers.coordinate.model import Model, Task, build_model, is_stepwise, minimize_model
 
 _SLOW = 0.2  # a round should promise at most this share of what the last one did
 _SHARED_REBUILDS = 4  # after which the Hessian serves one lambda at a time
@@ -84,7 +84,7 @@ def solve_by_newton(
         return (
             point.loss
             - namespace(point.loss).nan_to_num(task.goal.saturated)
-            + task.lambdas * terms.value(point.coef)
+            + terms.cost(task.lambdas, point.coef)
         )
 
     guessed = _start(task, *guess)
@@ -136,20 +136,24 @@ def _advance(task: Task, last: _Round) -> _Round:
     k, moves = step.shape[1], xp.concatenate([step, shift], axis=1)
     change = on_rows(pending, lambda d: problem.design.times(d[..., :k], d[..., k:]), moves)
     penalty, slope = (
-        terms.value(old.coef),
+        terms.cost(task.lambdas, old.coef),
         row_dot(step, old.score) + row_dot(shift, old.intercept_score),
     )
-    promise = slope + task.lambdas * (penalty - terms.value(solved))
+    promise = slope + penalty - terms.cost(task.lambdas, solved)
 
     first = xp.arange(len(pending)) == xp.argmax(pending)
 
+    # Part of a jump is no use. It is tried whole, and if it fails, again with a stiffer model.
+    stepwise = is_stepwise(terms)
+    shortening, sufficient = (0, 0) if stepwise else (0.25, 0.01)
+
     def search(state: tuple) -> tuple:
-        length = xp.where(state[1], state[0] / 4, state[0])
+        length = xp.where(state[1], state[0] * shortening, state[0])
         length = xp.where(length < xp.where(first, _SHORTEST_STEP, _SHORTEST_LATER_STEP), 0, length)
         trial = _try_step(problem.fit, last.rows, change, length, hessian.metric, stiffness)
         coef = select_rows(length == 1, solved, old.coef + length[:, None] * step)
-        fall = old.loss - trial[1] + task.lambdas * (penalty - terms.value(coef))
-        enough = fall >= 0.01 * length * promise - goal.loss_rounding
+        fall = old.loss - trial[1] + penalty - terms.cost(task.lambdas, coef)
+        enough = fall >= sufficient * length * promise - goal.loss_rounding
         return length, ~enough & (length > 0), coef, trial
 
     state = search((pending.astype(step.dtype), xp.zeros_like(pending)))
@@ -181,12 +185,14 @@ def _advance(task: Task, last: _Round) -> _Round:
     candidate = select_rows(length > 0, new, old)
     hopeless = new.diverging & (promise < epsilon(step) ** 0.5 * goal.excess)
     converged = certify(problem, goal, task.lambdas, candidate).converged
-    pending = pending & ~converged & ~hopeless & ~(first & (length == 0))
+    pending = pending & ~converged & ~hopeless & (stepwise | ~(first & (length == 0)))
 
     stiffness = xp.clip(met, stiffness / 4, stiffness / xp.where(length > 0, length, 1) * 4)
+    stiffness = xp.where(stepwise & (length == 0), 4 * last.stiffness, stiffness)
     slow = (pending & ((promise > _SLOW * last.promise) | (length < 1) | unpenalised)).any()
+    slow &= length[0] > 0 if stepwise else True
     sharing = last.rebuilds < _SHARED_REBUILDS
-    cut = xp.where(first & pending, length, 1).min()
+    cut = xp.where(first & pending & (length > 0), length, 1).min()
     least = xp.where(cut < 0.1, 1e-3 * hessian.metric.diagonal.sum(), 0)
     damping = xp.where(cut < 1, xp.maximum(last.damping / cut, least), last.damping / 8)
     damping = xp.where(sharing | (damping < 1e-6 * hessian.metric.diagonal.sum()), 0, damping)

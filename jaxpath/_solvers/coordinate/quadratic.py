@@ -1,23 +1,24 @@
 """A window's penalised quadratic problems, which all share one Hessian."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, pad
+from jaxpath._linalg.hessian import Hessian
 from jaxpath._problem.certificate import ROUNDING
-from jaxpath._problem.coordinate_terms import CoordinateTerms
 
 
 class Quadratics(NamedTuple):
     """For each pending row, minimise d'H d / 2 - pull'd + lam P(coef + d) over d."""
 
-    terms: CoordinateTerms
+    terms: Any  # `SplitTerms` of the kind that the method takes
     lam: Array  # (B, 1)
     coef: Array  # (B, k)
     pull: Array  # (B, k)
     allowance: Array  # (B, k) violations that are small enough
     pending: Array  # (B,)
+    softness: Array  # (B, 1) what `lam`, `pull` and `allowance` have been multiplied by
     root: Array  # (k,) the Hessian's
 
     def padded(self, width: int) -> "Quadratics":
@@ -26,7 +27,7 @@ class Quadratics(NamedTuple):
             lambda array: pad(array, (*array.shape[:-1], width)),
             (self.terms, self.coef, self.pull, self.allowance, self.root),
         )
-        return Quadratics(terms, self.lam, coef, pull, allowance, self.pending, root)
+        return Quadratics(terms, self.lam, coef, pull, allowance, self.pending, self.softness, root)
 
 
 def reachable(allowance: Array, root: Array, coef: Array) -> Array:
@@ -39,6 +40,13 @@ def rung(size: int) -> int:
     """The next of a few sizes, so that the host compiles each kernel only a few times."""
     power = max(64, 1 << (size - 1).bit_length())
     return power * 3 // 4 if 512 < size <= power * 3 // 4 else power
+
+
+def padded_gram(hessian: Hessian) -> tuple[Array, Array]:
+    """The Gram matrix at the kernel's width, and its diagonal with ones for the padding."""
+    width = kernel_width(hessian.diagonal)
+    diagonal = pad(hessian.diagonal, (width,))
+    return pad(hessian.gram, (width, width)), diagonal + (diagonal == 0)
 
 
 def kernel_width(array: Array) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpath._linalg.backend import Array, largest, namespace, on_host, put
 from jaxpath._problem.certificate import Certificate
+from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers.coordinate.quadratic import rung
 
@@ -51,7 +52,7 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     likely = priority > 1
     # Columns known to be needed come before any forecast.
     priority = priority / (1 + priority) + (outlook.missed > 1) * (2 - 1 / (1 + outlook.missed))
-    needed = (anchor.coef != 0) | terms.always_active
+    needed = terms.closure(anchor.coef != 0) | terms.always_active
     priority = xp.where(needed, 4, priority)
     if capacity is not None:
         return largest(priority, capacity)
@@ -62,8 +63,10 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
         min((likely & ~needed).sum(), max(count, 160), max(problem.design.shape[0] // 2, 32))
         + _SPARE_PLACES
     )
-    size = min(rung(int(count + growth)), max(eligible.sum(), 1))
-    return largest(priority * eligible, size)
+    # A compiled kernel costs the same up to its next size, so those places are filled.
+    size = int(count + growth) if isinstance(terms, GroupTerms) else rung(int(count + growth))
+    chosen = largest(priority * eligible, min(size, max(eligible.sum(), 1)))
+    return np.flatnonzero(terms.closure(put(np.zeros_like(needed), chosen, True)))
 
 
 def check_outside(
@@ -71,7 +74,7 @@ def check_outside(
 ) -> tuple[Array, Array]:
     """For the columns left out: the scale that makes each dual point feasible, and the KKT residual."""
     terms, xp, lam = problem.terms, namespace(scores), lambdas[:, None]
-    outside = put(xp.ones(scores.shape[1], bool), columns, False)
+    outside = terms.closure(put(xp.ones(scores.shape[1], bool), columns, False))
     if on_host(scores):
         # Nearly all columns are far from entering, and one cheap pass shows which.
         size = abs(scores) if scores is dual_scores else np.maximum(abs(scores), abs(dual_scores))

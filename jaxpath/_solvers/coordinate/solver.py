@@ -9,10 +9,11 @@ import jax
 from jaxpath._linalg.backend import Array, namespace, on_host, put, while_loop
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.certificate import Candidate, Certificate, certify
+from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.coordinate.least_squares import solve_least_squares
-from jaxpath._solvers.coordinate.model import Model, Task, suits_gram
+from jaxpath._solvers.coordinate.model import Model, Task, is_lasso, is_stepwise, suits_gram
 from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import (
@@ -50,8 +51,10 @@ class CoordinateDescent(Solver):
             check_count("capacity", self.capacity)
 
     def _objection(self, traits: Traits) -> str | None:
-        if not traits.penalty._takes_bounds:
+        if not traits.penalty._splits:
             return "needs a penalty that splits by coordinates or groups"
+        if traits.bounded and not traits.penalty._takes_bounds:
+            return "takes no bounds with a penalty on groups"
         return None
 
     def _solve(self, problem: Problem, request: Request) -> Solution:
@@ -73,12 +76,21 @@ class CoordinateDescent(Solver):
                 p <= max(64, min(n, _WHOLE_COLUMNS)) or 2 * problem.terms.always_active.sum() > p
             )
         else:
-            enough = n + max(n // 2, 32) if problem.terms.l2 is None else p
+            enough = (
+                n + max(n // 2, 32) if is_lasso(problem.terms) or is_stepwise(problem.terms) else p
+            )
             capacity = min(p, self.capacity or enough)
             whole = capacity == p
-        if whole and problem.fit.loss.quadratic and suits_gram(n, p):
+        if (
+            whole
+            and problem.fit.loss.quadratic
+            and suits_gram(problem)
+            and not isinstance(problem.terms, GroupTerms)
+        ):
             return _Plan(whole, capacity, _GRAM_WINDOW, float("inf"), self.max_iter)
         window = min(_WINDOW, max(2, _WINDOW_ENTRIES // max(n, p)))
+        if is_stepwise(problem.terms) and not problem.fit.loss.quadratic:
+            window = 1
         return _Plan(whole, capacity, window, _WINDOW_SPAN, self.max_iter)
 
 
@@ -171,6 +183,8 @@ def _solve_window(
             scores, dual_scores = xp.split(problem.design.correlate(xp.concat([residual, dual])), 2)
         outside = check_outside(problem, columns, lambdas, scores, dual_scores)
     verdict = certify(task.problem, task.goal, lambdas, candidate, *outside)
+    if is_stepwise(problem.terms):  # zero can be stationary, and still worth a jump
+        verdict = verdict._replace(converged=verdict.converged & (outside[0] == 1))
     return _Window(lambdas, columns, candidate, scores, dual_scores, verdict, outside[0] < 1), model
 
 
@@ -182,6 +196,7 @@ def _extrapolate(task: Task, anchor: Point, probe: Point) -> tuple[Array, Array]
     """
     xp = namespace(task.lambdas)
     along = toward_probe(anchor.lam**0.5, probe.lam**0.5, task.lambdas**0.5)
+    along = 0 * along if is_stepwise(task.problem.terms) else along
     coef = anchor.coef + along[:, None] * (probe.coef - anchor.coef)
     side = xp.where((anchor.coef == 0) & (along[:, None] > 0), probe.coef, anchor.coef)
     coef = task.problem.terms.confine(task.lambdas[:, None], coef, side)

@@ -1,0 +1,141 @@
+"""Penalties that select whole groups of columns."""
+
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxpath._linalg.backend import Array, is_traced, namespace
+from jaxpath._linalg.group_norms import norms
+from jaxpath._linalg.groups import Groups
+from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero, ratio_faults
+
+
+class GroupWeights(NamedTuple):
+    """P = sum of weight * (l_q norm of a group) + sum of l1 |b|. One entry for each feature."""
+
+    label: Array  # integers from zero up
+    weight: Array
+    l1: Array | None
+    q: float
+
+
+class _Grouped(Penalty):
+    groups: Array | None
+    """The position of each column's label among the sorted labels."""
+    factors: Array | None
+    count: int = eqx.field(static=True)
+
+    def _read(self, groups: Any, factors: Any) -> tuple[Array | None, Array | None, int]:
+        if groups is None:
+            return None, as_parameter(factors), 0
+        if is_traced(groups):
+            raise TypeError("groups must be known before tracing: make the penalty outside jit.")
+        try:
+            labels = np.asarray(groups)
+            names, index = np.unique(labels, return_inverse=True)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                "groups must be one label for each column, all numbers or all text."
+            ) from error
+        if labels.ndim != 1 or (names != names).any():
+            raise ValueError("groups must be one label for each column, with none missing.")
+        if isinstance(factors, Mapping):
+            if unknown := set(factors) - set(names.tolist()):
+                raise ValueError(
+                    f"factors names groups that do not exist: {sorted(map(str, unknown))}."
+                )
+            usual = np.sqrt(np.bincount(index))
+            factors = [factors.get(name, v) for name, v in zip(names.tolist(), usual, strict=True)]
+        return index, as_parameter(factors), len(names)
+
+    def value(self, beta: Array) -> Array:
+        label, weight, l1, q = self._group_weights(len(beta))
+        xp, rows = namespace(beta, label, weight), beta.reshape(len(beta), -1)
+        groups = Groups.of(xp.repeat(label, rows.shape[1]))
+        sizes = norms(groups, rows.ravel(), q)
+        total = xp.where(sizes == 0, 0, groups.max(xp.repeat(weight, rows.shape[1]))) @ sizes
+        return (
+            total if l1 is None else total + (xp.where(rows == 0, 0, l1[:, None]) * abs(rows)).sum()
+        )
+
+    def _factors_and_sizes(self, features: int) -> tuple[Array, Array, Array]:
+        """For each feature: its group, that group's factor, and its default."""
+        xp = namespace(self.groups, self.factors)
+        label = xp.arange(features) if self.groups is None else xp.asarray(self.groups)
+        usual = xp.sqrt(xp.zeros(features) + _sizes(label, features))
+        if self.factors is None:
+            return label, usual, usual
+        return label, xp.broadcast_to(self.factors, (self.count or features,))[label], usual
+
+    def _may_free(self) -> bool:
+        return may_be_zero(self.factors)
+
+    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+        if self.groups is not None and len(self.groups) != shape[0]:
+            raise ValueError(
+                f"groups must have one label for each of the {shape[0]} columns, "
+                f"but has {len(self.groups)}."
+            )
+        return factor_faults(self.factors, self.count or shape[0], "groups")
+
+
+def _sizes(label: Array, features: int) -> Array:
+    if isinstance(label, jax.Array):
+        return jax.numpy.bincount(label, length=features)[label]
+    return np.bincount(label)[label]
+
+
+class GroupLasso(_Grouped):
+    """The sum over groups of v times the norm of the group's coefficients.
+
+    Args:
+        groups: a label for each column, numbers or text, in any order. By default each column is
+            a group, which with several responses selects a feature for all of them at once.
+        factors: v, for the groups in the order of their sorted labels, or as a mapping from some
+            labels. The default is the square root of the number of columns. 0 frees a group and
+            inf excludes it.
+        norm: q of the l_q norm, from 1 to inf.
+    """
+
+    norm: float = eqx.field(static=True)
+
+    def __init__(self, groups: Any = None, factors: Any = None, norm: float = 2) -> None:
+        if not (isinstance(norm, numbers.Real) and float(norm) >= 1):
+            raise ValueError(f"norm must be a number from 1 to inf, not {norm!r}.")
+        self.groups, self.factors, self.count = self._read(groups, factors)
+        self.norm = float(norm)
+
+    def _group_weights(self, features: int) -> GroupWeights:
+        label, factors, _ = self._factors_and_sizes(features)
+        return GroupWeights(label, factors, None, self.norm)
+
+
+class SparseGroupLasso(_Grouped):
+    """`l1_ratio` times `Lasso` plus the rest times `GroupLasso`.
+
+    `groups` and `factors` are as in `GroupLasso`. A factor that is some multiple of its default
+    multiplies both parts of that group's penalty, so 0 still frees it.
+    """
+
+    l1_ratio: Array
+
+    def __init__(self, groups: Any, l1_ratio: Any, factors: Any = None) -> None:
+        self.groups, self.factors, self.count = self._read(groups, factors)
+        self.l1_ratio = as_parameter(l1_ratio)
+
+    def _group_weights(self, features: int) -> GroupWeights:
+        label, factors, usual = self._factors_and_sizes(features)
+        xp = namespace(factors, self.l1_ratio)
+        excluded = xp.isinf(factors)
+        weight = factors * xp.where(excluded, 1, 1 - self.l1_ratio)
+        return GroupWeights(
+            label, weight, xp.where(excluded, 0, factors) / usual * self.l1_ratio, 2.0
+        )
+
+    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+        yield from ratio_faults(self.l1_ratio)
+        yield from super()._faults(shape)

@@ -1,0 +1,132 @@
+"""Weighted l_q norms of groups, plus an optional l1 norm."""
+
+import dataclasses
+
+import jax
+
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.group_norms import dual_exponent, norms, shrink, subgradient
+from jaxpath._linalg.groups import Groups
+from jaxpath._linalg.roots import rise
+from jaxpath._problem.terms import SplitTerms
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GroupTerms(SplitTerms):
+    """The bounds only mark excluded groups, for which both are zero."""
+
+    groups: Groups
+    weight: Array  # for each group
+    l1: Array | None  # for each coefficient
+    lower: Array
+    upper: Array
+    q: float = dataclasses.field(metadata={"static": True})
+
+    @property
+    def free(self) -> Array:
+        weightless = self.groups.spread(self.weight) == 0
+        return weightless & (self.upper > 0) & (True if self.l1 is None else self.l1 == 0)
+
+    @property
+    def always_active(self) -> Array:
+        return self.free
+
+    def value(self, coef: Array) -> Array:
+        total = norms(self.groups, coef, self.q) @ self.weight
+        return total if self.l1 is None else total + abs(coef) @ self.l1
+
+    def violation(self, lam: Array, coef: Array, score: Array) -> Array:
+        xp, groups, radius = namespace(coef, score), self.groups, lam * self.weight
+        if self.l1 is not None:
+            kink = lam * self.l1
+            score = score - xp.where(coef == 0, xp.clip(score, -kink, kink), kink * xp.sign(coef))
+        dual = norms(groups, score, dual_exponent(self.q))
+        beyond = score * groups.spread(xp.where(dual > radius, 1 - radius / dual, 0))
+        active = score - subgradient(groups, coef, self.q, radius, score)
+        return xp.where(self.closure(coef != 0), active, beyond) * (self.upper > 0)
+
+    def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
+        xp, norm = namespace(score), self._entries(score).max(axis=-1)
+        return xp.where(norm > lam[:, 0], lam[:, 0] / norm, 1)
+
+    def fenchel_gap(self, lam: Array, coef: Array, score: Array) -> Array:
+        return lam[:, 0] * self.value(coef) - (score * coef).sum(axis=-1)
+
+    def prox(self, lam: Array, point: Array) -> Array:
+        """`lam` may also hold a value for each coefficient, the same throughout a group."""
+        xp = namespace(lam, point)
+        if self.l1 is not None:
+            point = point - xp.clip(point, -lam * self.l1, lam * self.l1)
+        per_group = self.groups.max(lam) if lam.shape[-1] > 1 else lam
+        return shrink(self.groups, point * (self.upper > 0), self.q, per_group * self.weight)
+
+    def entry(self, score: Array) -> Array:
+        return self.groups.spread(self._entries(score))
+
+    def reach(self, size: Array) -> Array:
+        return self.entry(size)
+
+    def steepest(self, score: Array) -> Array:
+        xp, groups = namespace(score), self.groups
+        entries = self._entries(score * ~self.free)
+        best = xp.argmax(entries)
+        pull = score * (groups.index == best) * ~self.free * (self.upper > 0)
+        if self.l1 is not None:
+            beyond = xp.maximum(abs(pull) - entries[best] * self.l1, 0)
+            largest = xp.arange(len(pull)) == xp.argmax(abs(pull))
+            direction = xp.sign(pull) * xp.where(self.weight[best] > 0, beyond, largest)
+        else:
+            ones = xp.ones_like(self.weight)
+            direction = subgradient(groups, pull, dual_exponent(self.q), ones, pull)
+        size = self.value(direction)
+        return direction / xp.where(size > 0, size, 1)
+
+    def closure(self, mask: Array) -> Array:
+        return self.groups.spread(self.groups.max(mask.astype("int8"))) > 0
+
+    def confine(self, lam: Array, coef: Array, side: Array) -> Array:
+        kept = self.groups.spread(self.groups.sum(coef * side)) > 0
+        if self.l1 is not None:
+            kept = kept & (coef * side > 0)
+        return coef * (kept | self.free)
+
+    def allowance(self, lam: Array, share: Array, gap: Array) -> Array:
+        sizes = norms(
+            self.groups, namespace(self.upper).ones_like(self.upper), dual_exponent(self.q)
+        )
+        each = self.groups.spread(self.weight) / self.groups.spread(sizes)
+        return share * lam * (each if self.l1 is None else each + self.l1)
+
+    def bend(self, lam: Array, coef: Array) -> Array:
+        """About the curvature of lambda P across each group; infinite where the group is zero."""
+        size = norms(self.groups, coef, 2)
+        cost = self.weight * norms(self.groups, coef, self.q)
+        return self.groups.spread(
+            namespace(coef).where(size > 0, lam * cost / size**2, float("inf"))
+        )
+
+    def even(self, values: Array) -> Array:
+        """Values that are the same throughout each group: their means."""
+        count = self.groups.sum(namespace(values).ones_like(values))
+        return self.groups.spread(self.groups.sum(values) / count)
+
+    def take(self, columns: Array) -> "GroupTerms":
+        groups = Groups.of(self.groups.index[columns])
+        weight = groups.max(self.groups.spread(self.weight)[columns])
+        l1 = None if self.l1 is None else self.l1[columns]
+        return GroupTerms(groups, weight, l1, self.lower[columns], self.upper[columns], self.q)
+
+    def _entries(self, score: Array) -> Array:
+        xp, groups, score = namespace(score), self.groups, score * (self.upper > 0)
+        weight = xp.maximum(self.weight, 1e-30)
+        if self.l1 is None:
+            return norms(groups, score, dual_exponent(self.q)) / weight
+
+        def newton(lam: Array) -> Array:
+            """On |soft-threshold(score, lambda l1)| - lambda weight, which is convex and falls."""
+            beyond = xp.maximum(abs(score) - groups.spread(lam) * self.l1, 0)
+            size = norms(groups, beyond, 2)
+            return lam + (size - lam * weight) / (groups.sum(beyond * self.l1) / size + weight)
+
+        return rise(newton, 0 * groups.sum(score))

@@ -1,0 +1,121 @@
+"""Quadratic problems whose penalty need not be convex, on a Gram matrix.
+
+Sweeps of exact one-dimensional minimisation choose the support, and may jump. Once a sweep leaves
+the signs alone, a Newton step on the non-zeros follows, and is kept only if it descends.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpath._linalg.backend import Array, epsilon, kernel
+from jaxpath._linalg.hessian import Hessian
+from jaxpath._problem.profile_terms import ProfileTerms
+from jaxpath._solvers.coordinate.quadratic import Quadratics, padded_gram, reachable
+
+_SWEEPS_FOR_EACH_ITER = 10
+_MAX_HALVINGS = 10
+
+
+class _Row(NamedTuple):
+    """Minimise stiffness d'G d / 2 - pull'd + p(coef + d; lam)."""
+
+    terms: ProfileTerms
+    gram: Array
+    diagonal: Array
+    stiffness: Array
+    lam: Array
+
+
+def descend_with_jumps(hessian: Hessian, problems: Quadratics, max_iter: Array) -> Array:
+    gram, diagonal = padded_gram(hessian)
+    padded = problems.padded(len(gram))
+    return _solve_rows(gram, diagonal, padded, problems.terms.shape[0], max_iter)[
+        :, : len(hessian.diagonal)
+    ]
+
+
+@kernel
+def _solve_rows(
+    gram: Array, diagonal: Array, problems: Quadratics, shape: Array, max_iter: Array
+) -> Array:
+    """One row after another. Each starts where the last one ended, which keeps to one branch."""
+    terms = dataclasses.replace(
+        problems.terms, shape=jnp.full_like(diagonal, shape), curvature=diagonal
+    )
+
+    def solve(last: Array, given: tuple) -> tuple[Array, Array]:
+        lam, own, pull, wanted, pending, softness = given
+        row = _Row(terms, gram, diagonal, 1 / softness[0], lam[0] / softness[0])
+
+        def improve(state: tuple) -> tuple:
+            coef, pull = _sweep(row, *state[:2])
+            steady = (jnp.sign(coef) == jnp.sign(state[0])).all()
+            allowance = reachable(wanted, problems.root, coef) * row.stiffness
+            more = ~steady | (abs(terms.violation(row.lam, coef, pull)) > allowance).any()
+            coef, pull = lax.cond(
+                more & steady, lambda: _newton(row, coef, pull, allowance), lambda: (coef, pull)
+            )
+            return coef, pull, more & jnp.isfinite(pull).all(), state[3] + 1
+
+        start = last, (pull - (last - own) @ gram) * row.stiffness, pending, 0
+        limit = _SWEEPS_FOR_EACH_ITER * max_iter
+        coef = lax.while_loop(lambda state: state[2] & (state[3] < limit), improve, start)[0]
+        return coef, jnp.where(pending, coef, own)
+
+    first = problems.coef[jnp.argmax(problems.pending)]
+    return lax.scan(solve, first, tuple(problems[1:7]))[1]
+
+
+def _sweep(row: _Row, coef: Array, pull: Array) -> tuple[Array, Array]:
+    def update(pull: Array, column: tuple) -> tuple[Array, Array]:
+        index, old, terms = column
+        curvature = row.stiffness * row.diagonal[index]
+        new = terms.minimize(row.lam, pull[index] + curvature * old, curvature)
+        return pull - row.stiffness * (new - old) * row.gram[index], new
+
+    pull, coef = lax.scan(update, pull, (jnp.arange(len(coef)), coef, row.terms))
+    return coef, pull
+
+
+def _newton(row: _Row, coef: Array, pull: Array, allowance: Array) -> tuple[Array, Array]:
+    terms = row.terms
+    moving = ((coef != 0) | terms.free) & (terms.lower < coef) & (coef < terms.upper)
+    bend = terms.slopes(row.lam, coef)[1]
+    descent = jnp.where(moving, terms.violation(row.lam, coef, pull), 0)
+    inverse = moving / (row.stiffness * row.diagonal + jnp.maximum(bend, 0))
+
+    def conjugate(state: tuple) -> tuple:
+        step, residual, direction, energy, _, count = state
+        product = moving * (row.stiffness * (row.gram @ direction) + bend * direction)
+        curvature = direction @ product
+        # Where the objective curves down, go on by about the size of the coefficients.
+        far = abs(coef).max() / abs(direction).max()
+        length = jnp.where(curvature > 0, jnp.minimum(energy / curvature, far), far)
+        residual = residual - length * product
+        new_energy = residual @ (inverse * residual)
+        more = (length < far) & (abs(residual) > allowance / 2).any()
+        turned = inverse * residual + new_energy / energy * direction
+        return step + length * direction, residual, turned, new_energy, more, count + 1
+
+    energy = descent @ (inverse * descent)
+    start = 0 * coef, descent, inverse * descent, energy, energy > 0, 0
+    step = lax.while_loop(lambda s: s[4] & (s[5] < 2 * moving.sum()), conjugate, start)[0]
+    cost = terms.cost(row.lam, coef)
+
+    def attempt(state: tuple) -> tuple:
+        trial = terms.confine(row.lam, coef + step * 0.5 ** state[3].astype(coef.dtype), coef)
+        product = row.stiffness * (row.gram @ (trial - coef))
+        gain = (trial - coef) @ (pull - product / 2) + cost - terms.cost(row.lam, trial)
+        good = gain >= -8 * epsilon(coef) * cost
+        return (
+            jnp.where(good, trial, coef),
+            jnp.where(good, pull - product, pull),
+            good,
+            state[3] + 1,
+        )
+
+    start = coef, pull, False, jnp.asarray(0)
+    return lax.while_loop(lambda s: ~s[2] & (s[3] < _MAX_HALVINGS), attempt, start)[:2]
