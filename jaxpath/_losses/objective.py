@@ -16,6 +16,7 @@ class Objective(Loss):
     layout: Layout = eqx.field(static=True)
 
     _coupling: ClassVar[str] = "rows"
+    _convex: ClassVar[bool] = False  # for all that is known
 
     def value(self, y: Array, eta: Array) -> Array:
         return self.function(eqx.combine(self.layout.unflatten(eta), self.fixed))

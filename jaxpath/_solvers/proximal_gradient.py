@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 
-from jaxpath._linalg.backend import Array, cond, namespace, on_host, while_loop
+from jaxpath._linalg.backend import Array, cond, namespace, while_loop
 from jaxpath._problem.assess import Summary, assess
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
@@ -47,7 +47,7 @@ class ProximalGradient(Solver):
         lambdas, xp = request.lambdas, namespace(request.lambdas)
         width, zero, no = problem.design.shape[1], xp.asarray(0), xp.asarray(False)
         request = request._replace(goal=finite_goal(request.goal))
-        compiled = resident(problem) if on_host(lambdas) else problem
+        compiled = resident(problem)
 
         def advance(state: _State) -> _State:
             lam = xp.asarray(lambdas[state.position])

@@ -35,7 +35,7 @@ def accelerate(problem: Problem, goal: Goal, lam: Array, start: Iterate, count: 
         return problem.predictor(point[:width], point[width:])
 
     def smooth_part(point: Array, eta: Array) -> tuple[Array, Array, Array]:
-        """Its value, the loss's residual, and the gradient of a penalty that is used without prox."""
+        """Its value, the loss's residual, and the gradient of a smooth penalty."""
         value, residual = problem.fit.total_and_residual(eta)
         if not is_smooth(terms):
             return value, residual, jnp.zeros_like(point)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._linalg.backend import Array, epsilon, namespace
 from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._problem.certificate import Goal, score_slack
 from jaxpath._problem.coordinate_terms import CoordinateTerms
@@ -47,7 +47,7 @@ def resident(tree: T) -> T:
 
 def finite_goal(goal: Goal) -> Goal:
     """Rounding is measured at zero, where the objective of `follow_path` need not be finite."""
-    xp = jnp if isinstance(goal.score_rounding, jax.Array) else np
+    xp = namespace(goal.score_rounding)
     score, loss = (
         xp.where(xp.isfinite(size), size, 0) for size in (goal.score_rounding, goal.loss_rounding)
     )

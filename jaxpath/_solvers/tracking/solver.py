@@ -1,9 +1,143 @@
-from jaxpath._solvers.base import Solver
+"""Rosset's method: solve the first lambda, then take one Newton step for each next one."""
+
+import numbers
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxpath._linalg.backend import Array, cond, namespace, on_host, put, select_rows, while_loop
+from jaxpath._problem.coordinate_terms import CoordinateTerms
+from jaxpath._problem.problem import Problem
+from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
+from jaxpath._solvers.coordinate.solver import CoordinateDescent
+from jaxpath._solvers.proximal_gradient import ProximalGradient
+from jaxpath._solvers.smooth.expansion import finite_goal, resident
+from jaxpath._solvers.tracking.report import Anchors, complaint, solution
+from jaxpath._solvers.tracking.scan import CHUNK, Plan, Position, Rows, Tracker, flip, track
+
+_LARGEST_HESSIAN = 500  # coefficients
 
 
 class NewtonTracking(Solver):
-    def _objection(self, traits):
-        return "is not built yet"
+    """One Newton step for each lambda, in the order given, with an error of order step^2.
 
-    def _solve(self, problem, request):
-        raise NotImplementedError
+    It takes smooth penalties, the lasso and the elastic net. The first lambda is solved to `tol`.
+    So, with a warning, is any at which the step does not exist or leads uphill.
+
+    `Path.details` has, for each point, the "residual" of each coefficient's optimality condition,
+    Rosset's "optimality_gap" (that over the penalty's derivative; NaN where this is zero), and
+    the number of "steps" since the point before (0 after a full solve).
+
+    Args:
+        max_residual: if given, it takes as many steps of its own between the lambdas as keep
+            `Path.kkt` at most this large.
+        max_steps: the most such steps between two lambdas.
+        matrix_free: whether to solve for each step by conjugate gradients, without forming the
+            Hessian. By default, if there are more than 500 coefficients.
+    """
+
+    max_residual: float | None = eqx.field(default=None, kw_only=True)
+    max_steps: int = eqx.field(default=10_000, static=True, kw_only=True)
+    matrix_free: bool | None = eqx.field(default=None, static=True, kw_only=True)
+
+    _order: ClassVar[Literal["falling", "given", "own"]] = "given"
+    _exact: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        check_count("max_steps", self.max_steps)
+        limit = self.max_residual
+        if not (limit is None or isinstance(limit, jax.core.Tracer) or _is_positive(limit)):
+            raise ValueError(f"max_residual must be a positive number or None, not {limit!r}.")
+        if not isinstance(self.matrix_free, bool | None):
+            raise TypeError(f"matrix_free must be True, False or None, not {self.matrix_free!r}.")
+
+    def _objection(self, traits: Traits) -> str | None:
+        penalty = traits.penalty
+        if penalty._offers("coordinate_weights") and penalty._convex:
+            return None
+        if not penalty.smooth:
+            return "needs a smooth penalty, the lasso or the elastic net"
+        return "takes bounds only with ridge, the lasso or the elastic net" if traits.bounded else None
+
+    def _solve(self, problem: Problem, request: Request) -> Solution:
+        lambdas, xp, plan = request.lambdas, namespace(request.lambdas), self._plan(problem)
+        request = request._replace(goal=finite_goal(request.goal))
+        flipped = resident(flip(problem))
+
+        def restart(state: _State) -> _State:
+            point, verdict = self._anchor(problem, request, lambdas[state.row], state.tracker.base)
+            anchors = jax.tree.map(lambda a, b: put(a, state.row, b), state.anchors, verdict)
+            return state._replace(tracker=Tracker.at(point), anchors=anchors)
+
+        def advance(last: _State) -> _State:
+            state = cond(last.tracker.lost, lambda: restart(last), lambda: last)
+            ahead = lambdas[xp.minimum(state.row + xp.arange(CHUNK + 1), len(lambdas) - 1)]
+            wanted = xp.asarray(len(lambdas) - state.row)
+            tracker, new, count = track(flipped, request.goal, plan, ahead, wanted, state.tracker)
+            place, reached = state.row + xp.arange(CHUNK), xp.arange(CHUNK) < count
+            rows = jax.tree.map(
+                lambda kept, a: put(kept, place, select_rows(reached, a, kept[place])),
+                state.rows,
+                new,
+            )
+            ends = (new.loss < request.stop_loss) | ((new.coef != 0).sum(1) > request.max_active)
+            return _State(state.row + count, (reached & ends).any(), tracker, rows, state.anchors)
+
+        start, no = Position(lambdas[0], *request.start[1:3]), xp.asarray(False)
+        tracker, rows = Tracker.at(start)._replace(lost=~no), Rows.blank(len(lambdas) + CHUNK, start)
+        end = while_loop(
+            lambda state: (state.row < len(lambdas) * request.valid) & ~state.stopped,
+            advance,
+            _State(xp.asarray(0), no, tracker, rows, Anchors(lambdas * xp.nan, xp.zeros(len(lambdas), bool))),
+        )
+        count = end.row if on_host(lambdas) else len(lambdas)
+        points = jax.tree.map(lambda a: a[:count], (lambdas, end.rows, end.anchors))
+        return solution(problem, request, plan, *points)
+
+    def _plan(self, problem: Problem) -> Plan:
+        terms, large = problem.terms, problem.design.shape[1] > _LARGEST_HESSIAN
+        matrix_free = large if self.matrix_free is None else self.matrix_free
+        kinked = isinstance(terms, CoordinateTerms) and (
+            terms.l2 is None or (on_host(terms.l1) and terms.l1.any())
+        )
+        limit = namespace(problem.offset).asarray(self.max_steps)
+        return Plan(matrix_free, not (matrix_free or kinked), self.max_residual, limit)
+
+    def _anchor(
+        self, problem: Problem, request: Request, lam: Array, last: Position
+    ) -> tuple[Position, Anchors]:
+        """A full solve from the last point, or from the path's start if that has run away."""
+        xp, goal, first = namespace(lam), request.goal, request.start
+        near = problem.point(*last)
+        convex = getattr(problem.fit.loss, "_convex", True)
+        costs = lam * problem.terms.value(xp.stack([near.coef, first.coef]))
+        better = near.loss + costs[0] < first.loss + costs[1] if convex else xp.isfinite(near.loss)
+        start = jax.tree.map(lambda a, b: xp.where(better, a, b), near, first)
+        if self.max_residual is not None:
+            share = self.max_residual / goal.score / 4
+            goal = goal._replace(tol=xp.fmin(goal.tol, share**2 if goal.by_gap else share))
+        by_coordinates = convex and isinstance(problem.terms, CoordinateTerms)
+        solver = CoordinateDescent() if by_coordinates else ProximalGradient()
+        exact = solver._solve(problem, request._replace(lambdas=lam[None], start=start, goal=goal))
+        point = Position(lam, exact.coef.dense()[0], exact.summary.intercept[0])
+        return point, Anchors(exact.summary.gap[0], exact.summary.converged[0])
+
+    def _complaint(self, path: Any) -> str | None:
+        return complaint(path, self.max_residual)
+
+
+class _State(NamedTuple):
+    row: Array  # of the first lambda that is not yet reached
+    stopped: Array
+    tracker: Tracker
+    rows: Rows
+    anchors: Anchors
+
+
+def _is_positive(value: Any) -> bool:
+    number = isinstance(value, numbers.Real | np.ndarray | jax.Array) and np.ndim(value) == 0
+    return number and not isinstance(value, bool) and bool(0 < value < np.inf)
+
+
