@@ -9,9 +9,13 @@ from jaxpath._fit.follow_path import follow_path
 from jaxpath._linalg.differences import chain, graph, grid
 from jaxpath._losses.base import Loss
 from jaxpath._losses.binomial import Binomial
+from jaxpath._losses.cox import Cox
 from jaxpath._losses.gaussian import Gaussian
+from jaxpath._losses.huber import Huber
 from jaxpath._losses.margin import Exponential, SquaredHinge
+from jaxpath._losses.multinomial import Multinomial
 from jaxpath._losses.poisson import Poisson
+from jaxpath._losses.positive import Gamma, NegativeBinomial, Tweedie
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.concave import MCP, SCAD, Bridge
 from jaxpath._penalties.elastic_net import ElasticNet, Lasso, Ridge
@@ -39,16 +43,21 @@ __all__ = [
     "Bridge",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "Cox",
     "DualStagewise",
     "ElasticNet",
     "Exponential",
     "FrankWolfe",
+    "Gamma",
     "Gaussian",
     "GeneralizedLasso",
     "GradientDescent",
     "GroupLasso",
+    "Huber",
     "Lasso",
     "Loss",
+    "Multinomial",
+    "NegativeBinomial",
     "NewtonTracking",
     "Path",
     "PathSeeker",
@@ -61,6 +70,7 @@ __all__ = [
     "SquaredHinge",
     "Stagewise",
     "TraceNorm",
+    "Tweedie",
     "chain",
     "check_derivatives",
     "complete_matrix",

@@ -2,6 +2,7 @@
 
 from jaxpath._fit.scaling import Scaled
 from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._losses.cox import Cox
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.certificate import ROUNDING
 from jaxpath._problem.freedom import smooth_freedom
@@ -9,6 +10,7 @@ from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point
 from jaxpath._problem.terms import SplitTerms
 from jaxpath._results.path import Path, Statistics
+from jaxpath._results.survival import LOG_HAZARD, baseline_hazard
 from jaxpath._solvers.base import Solution
 
 
@@ -24,6 +26,11 @@ def assemble(
         values = stored.dense()
     cost = terms.cost(lambdas, values)
     coef, intercept = scaled.scaling.to_user(stored, summary.intercept)
+    details, steps = dict(solution.details or {}), None
+    if isinstance(fit.loss, Cox):
+        # The baseline hazard takes the place of an intercept.
+        steps, log_hazard = baseline_hazard(problem, fit.loss, stored)
+        details[LOG_HAZARD], intercept = log_hazard + intercept, 0 * abs(intercept)
     several = fit.loss._responses(fit.y) > 0
     blur = ROUNDING * epsilon(lambdas)
     rounding = blur * null.magnitude + (blur * null.blur) ** 2 * fit.loss.quadratic
@@ -39,7 +46,8 @@ def assemble(
         deviance_ratio=(null.loss - summary.loss)
         / xp.where(null.excess <= rounding, xp.inf, null.excess),
         df=_freedom(scaled, solution, penalty),
-        details=solution.details or {},
+        details=details,
+        _hazard_steps=steps,
         _coefficients=coef,
         _layout=scaled.layout,
         _statistics=Statistics(

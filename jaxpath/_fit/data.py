@@ -38,7 +38,8 @@ def read_data(
     y, classes = _read_response(given.y, n, loss, checks)
     for bad, problem in loss._faults(y, weights, intercept):
         checks.refuse(bad, problem)
-    loss, responses = loss._for_data(y), loss._responses(y)
+    loss, y = loss._for_data(y, weights)
+    responses = loss._responses(y)
     offset = read_offset(given.offset, (n, responses) if responses else (n,), checks)
 
     lower, upper = (

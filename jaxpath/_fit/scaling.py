@@ -70,7 +70,7 @@ def scale_problem(
     columns = standardize(data.X, weights, center=center, scale=settings.standardize)
     ones = xp.ones_like(columns.unit)
     per_feature = (
-        columns.origin * settings.intercept,
+        columns.origin,
         columns.unit,
         -xp.inf * ones if data.lower is None else data.lower,
         xp.inf * ones if data.upper is None else data.upper,

@@ -52,6 +52,42 @@ def as_numbers(value: Any, name: str) -> Array:
         raise
 
 
+def as_parameter(value: Any) -> Array:
+    """Numbers and lists as floats, so that a new value compiles nothing. None stays None."""
+    if value is None or isinstance(value, jax.Array):
+        return value
+    if isinstance(value, list | tuple) and is_traced(value):
+        return jnp.asarray(value, float)
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"Parameters of losses and penalties must be numbers, not {value!r}."
+        ) from error
+    return float(array) if array.ndim == 0 else array
+
+
+def as_scalar(value: Any) -> Array:
+    number = as_parameter(value)
+    if number is None or np.ndim(number):
+        raise ValueError(f"This parameter must be one number, not {value!r}.")
+    return number
+
+
+def read_labels(value: Any, name: str, unit: str) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct labels in sorted order, and the position of each entry among them."""
+    rule = f"{name} must be one label for each {unit}, all numbers or all text, with none missing."
+    try:
+        labels = np.asarray(value)
+        names, index = np.unique(labels, return_inverse=True)
+        missing = (names != names).any()
+    except (TypeError, ValueError) as error:
+        raise ValueError(rule) from error
+    if labels.ndim != 1 or missing:
+        raise ValueError(rule)
+    return names, index
+
+
 class Checks:
     """Raises at once for values that are known, and remembers the checks of traced ones."""
 

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, host_context, on_host, select_rows
+from jaxpath._linalg.backend import Array, epsilon, host_context, namespace, on_host, select_rows
 from jaxpath._linalg.logarithm import log_positive
 from jaxpath._linalg.scalar_search import minimize_each
 
@@ -64,9 +64,9 @@ class Loss(eqx.Module):
         """y as one array-like, if the loss takes it in parts."""
         return y
 
-    def _for_data(self, y: Array) -> "Loss":
-        """The loss with whatever it works out once from the encoded y."""
-        return self
+    def _for_data(self, y: Array, weights: Array) -> tuple["Loss", Array]:
+        """The loss with whatever it works out once from the data, and y as it wants it."""
+        return self, y
 
     def _responses(self, y: Array) -> int:
         """The number of linear predictors in a row, or 0 if eta is a vector."""
@@ -106,6 +106,11 @@ class Loss(eqx.Module):
     def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
         """Minus twice the log-likelihood of `n` rows whose mean loss is `total`."""
         return 2 * n * total
+
+
+def logistic(eta: Array) -> Array:
+    xp = namespace(eta)
+    return xp.exp(-xp.logaddexp(0, -eta))
 
 
 def x_log_x(x: Array, scale: Array) -> Array:

@@ -1,21 +1,25 @@
-"""Logistic regression."""
+"""Two classes: logit, probit and complementary log-log."""
 
 from collections.abc import Iterator
 from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax.scipy import special
 
-from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.backend import Array
 from jaxpath._linalg.logarithm import log1p_unit
-from jaxpath._losses.base import Loss, x_log_x
+from jaxpath._losses.base import Loss, logistic, x_log_x
 from jaxpath._losses.labels import encode_two_classes, two_class_faults
+
+_LINKS = ("logit", "probit", "cloglog")
 
 
 class Binomial(Loss):
     """The negative log-likelihood of two labels, or of proportions between 0 and 1.
 
-    The model gives the probability of the label that sorts last.
+    The model gives the probability of the label that sorts last. `link` is "logit", "probit" or
+    "cloglog"; only the first has a duality gap.
     """
 
     link: str = eqx.field(default="logit", static=True)
@@ -24,23 +28,45 @@ class Binomial(Loss):
     _takes_labels: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        if self.link != "logit":
-            raise ValueError(f"Binomial's link must be 'logit', not {self.link!r}.")
+        if self.link not in _LINKS:
+            raise ValueError(f"link must be one of {', '.join(_LINKS)}, not {self.link!r}.")
 
     def value(self, y: Array, eta: Array) -> Array:
-        # Each branch is the whole function, so every derivative is right at 0 and in the tails.
-        sign = jnp.where(eta > 0, 1, -1).astype(jnp.result_type(eta))
-        return log1p_unit(jnp.exp(-sign * eta)) + ((1 + sign) / 2 - y) * eta
+        if self.link == "logit":
+            return logistic_loss(y, 1 - y, eta)
+        if self.link == "probit":
+            return -y * special.log_ndtr(eta) - (1 - y) * special.log_ndtr(-eta)
+        # Each branch sees only predictors that keep all of its derivatives finite.
+        rate = jnp.exp(jnp.clip(eta, -15, 4))
+        small = jnp.minimum(eta, 0) - jnp.exp(jnp.minimum(eta, 0)) / 2
+        log_mean = jnp.where(eta <= -15, small, jnp.log(-jnp.expm1(-rate)))
+        return (1 - y) * jnp.exp(jnp.where(y < 1, eta, 0)) - y * log_mean
 
     def conjugate(self, y: Array, slope: Array) -> Array:
+        if self.link != "logit":
+            return super().conjugate(y, slope)
         return x_log_x(y + slope, 1) + x_log_x((1 - y) - slope, 1)
 
     def mean(self, eta: Array) -> Array:
-        xp = namespace(eta)
-        return xp.exp(-xp.logaddexp(0, -eta))
+        if self.link == "logit":
+            return logistic(eta)
+        return special.ndtr(eta) if self.link == "probit" else -jnp.expm1(-jnp.exp(eta))
+
+    @property
+    def _has_conjugate(self) -> bool:
+        return self.link == "logit"
+
+    def _saturated(self, y: Array, weights: Array) -> Array:
+        return -weights @ (x_log_x(y, 1) + x_log_x(1 - y, 1))
 
     def _encode(self, y: Array) -> tuple[Array, Array | None]:
         return encode_two_classes(y)
 
     def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         return two_class_faults(y, weights)
+
+
+def logistic_loss(successes: Array, failures: Array, eta: Array) -> Array:
+    # Each branch is the whole function, so every derivative is right at 0 and in the tails.
+    tail = log1p_unit(jnp.exp(jnp.where(eta > 0, -eta, eta)))
+    return (successes + failures) * tail + jnp.where(eta > 0, failures, -successes) * eta

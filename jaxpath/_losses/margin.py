@@ -5,8 +5,8 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, epsilon, namespace
-from jaxpath._losses.base import Loss, x_log_x
+from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._losses.base import Loss, logistic, x_log_x
 from jaxpath._losses.labels import encode_two_classes, two_class_faults
 
 
@@ -37,8 +37,7 @@ class Exponential(_Margin):
         return x_log_x(rate, 1) - rate
 
     def mean(self, eta: Array) -> Array:
-        xp = namespace(eta)
-        return xp.exp(-xp.logaddexp(0, -2 * eta))
+        return logistic(2 * eta)
 
 
 class SquaredHinge(_Margin):

@@ -7,10 +7,14 @@ from typing import TypeAlias
 from jaxpath._linalg.backend import Array
 from jaxpath._losses.base import Loss
 from jaxpath._losses.binomial import Binomial
+from jaxpath._losses.cox import Cox
 from jaxpath._losses.function import FunctionLoss
 from jaxpath._losses.gaussian import Gaussian
+from jaxpath._losses.huber import Huber
 from jaxpath._losses.margin import Exponential, SquaredHinge
+from jaxpath._losses.multinomial import Multinomial
 from jaxpath._losses.poisson import Poisson
+from jaxpath._losses.positive import Gamma
 
 LossLike: TypeAlias = str | Loss | Callable[[Array, Array], Array]
 
@@ -18,6 +22,10 @@ _NAMED: dict[str, Callable[[], Loss]] = {
     "gaussian": Gaussian,
     "binomial": Binomial,
     "poisson": Poisson,
+    "multinomial": Multinomial,
+    "gamma": Gamma,
+    "cox": Cox,
+    "huber": Huber,
     "exponential": Exponential,
     "squared_hinge": SquaredHinge,
 }

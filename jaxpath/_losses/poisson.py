@@ -9,7 +9,19 @@ from jaxpath._linalg.backend import Array, namespace, on_host
 from jaxpath._losses.base import Loss, x_log_x
 
 
-class Poisson(Loss):
+class LogLink(Loss):
+    """A loss whose mean is exp(eta)."""
+
+    def mean(self, eta: Array) -> Array:
+        return namespace(eta).exp(eta)
+
+    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+        yield y < 0, f"y must not be negative for the {type(self).__name__} loss"
+        if intercept:
+            yield weights @ y == 0, "y is all zero, so the intercept has no finite value"
+
+
+class Poisson(LogLink):
     """exp(eta) - y eta, for counts or rates that are not negative."""
 
     def value(self, y: Array, eta: Array) -> Array:
@@ -18,14 +30,6 @@ class Poisson(Loss):
     def conjugate(self, y: Array, slope: Array) -> Array:
         rate = y + slope
         return x_log_x(rate, jnp.mean(y)) - rate
-
-    def mean(self, eta: Array) -> Array:
-        return namespace(eta).exp(eta)
-
-    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
-        yield y < 0, "y must not be negative for the Poisson loss"
-        if intercept:
-            yield weights @ y == 0, "y is all zero, so the Poisson intercept has no finite value"
 
     def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
         from scipy import special

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, is_traced, on_host
+from jaxpath._linalg.arrays import as_parameter as as_parameter
+from jaxpath._linalg.backend import Array, on_host
 from jaxpath._linalg.layout import Layout
 
 
@@ -106,19 +106,6 @@ class Penalty(eqx.Module):
     def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         """Pairs of where a parameter is invalid, and why."""
         yield from ()
-
-
-def as_parameter(value: Any) -> Array:
-    """Numbers and lists as floats, so that a new value compiles nothing. None stays None."""
-    if value is None or isinstance(value, jax.Array):
-        return value
-    if isinstance(value, list | tuple) and is_traced(value):
-        return jax.numpy.asarray(value, float)
-    try:
-        array = np.array(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"A penalty's parameters must be numbers, not {value!r}.") from error
-    return float(array) if array.ndim == 0 else array
 
 
 def ratio_faults(ratio: Array) -> Iterator[tuple[Array, str]]:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxpath._linalg.arrays import read_labels
 from jaxpath._linalg.backend import Array, is_traced, namespace
 from jaxpath._linalg.group_norms import norms
 from jaxpath._linalg.groups import Groups
@@ -34,15 +35,7 @@ class _Grouped(Penalty):
             return None, as_parameter(factors), 0
         if is_traced(groups):
             raise TypeError("groups must be known before tracing: make the penalty outside jit.")
-        try:
-            labels = np.asarray(groups)
-            names, index = np.unique(labels, return_inverse=True)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                "groups must be one label for each column, all numbers or all text."
-            ) from error
-        if labels.ndim != 1 or (names != names).any():
-            raise ValueError("groups must be one label for each column, with none missing.")
+        names, index = read_labels(groups, "groups", "column")
         if isinstance(factors, Mapping):
             if unknown := set(factors) - set(names.tolist()):
                 raise ValueError(

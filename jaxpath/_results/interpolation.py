@@ -18,7 +18,7 @@ class Bracket(NamedTuple):
         if values.dtype == bool:
             return low
         share = self.share.reshape((-1,) + (1,) * (values.ndim - 1))
-        return select_rows(self.share == 0, low, low + share * (high - low))
+        return select_rows(self.share == 0, low, (1 - share) * low + share * high)
 
 
 def bracket(lambdas: Array, wanted: Array, lambda_max: Array, by_step: bool) -> Bracket:

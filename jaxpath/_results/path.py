@@ -16,6 +16,7 @@ from jaxpath._problem.coefficients import Coefficients
 from jaxpath._results.events import find_events
 from jaxpath._results.interpolation import bracket
 from jaxpath._results.prediction import linear_predictor
+from jaxpath._results.survival import Steps, survival
 from jaxpath._results.table import describe
 
 _POINTWISE = (
@@ -67,6 +68,7 @@ class Path(eqx.Module):
     classes: Array | None = None
     feature_names: tuple[str, ...] | None = eqx.field(default=None, static=True)
     _loss: Loss | None = None  # None for a plain function, whose response is its linear predictor
+    _hazard_steps: Steps | None = None
     _df_counts: bool = eqx.field(default=False, static=True)  # whether df counts the non-zeros
     _by_step: bool = eqx.field(default=False, static=True)  # whether lambdas may rise again
     _convex: bool = eqx.field(default=True, static=True)
@@ -175,6 +177,14 @@ class Path(eqx.Module):
         if on_host(self.classes) and self.classes.dtype.kind not in "biuf":
             return self.classes[np.asarray(choice)]
         return namespace(choice, self.classes).asarray(self.classes)[choice]
+
+    def survival(
+        self, X: Any, times: Any, at: Any = None, strata: Any = None, offset: Any = None
+    ) -> Array:
+        """For a Cox path: (K, n, T) chances of outliving `times`, or (n, T) if `at` is one lambda."""
+        with device_context():
+            curves = survival(self if at is None else self.at(at), X, times, strata, offset)
+        return curves[0] if at is not None and np.ndim(at) == 0 else curves
 
     def _map_points(self, function: Callable[[Array], Array]) -> Self:
         """The path with `function` applied to everything that has an entry for each point."""

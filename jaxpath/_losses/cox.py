@@ -1,0 +1,185 @@
+"""Cox's partial likelihood, in O(n) after one sort."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpath._linalg.arrays import as_array, as_numbers, read_labels
+from jaxpath._linalg.backend import Array, is_traced, namespace
+from jaxpath._linalg.logarithm import log_positive
+from jaxpath._losses.base import Loss
+
+
+class RiskSets(NamedTuple):
+    """The rows by stratum, and in each from the latest time back. A tie is a run of equal times."""
+
+    order: Array
+    new_stratum: Array
+    first: Array  # the position at which each row's tie starts
+    last: Array
+    log_weight: Array  # of all rows, which the solver's weights have been divided by
+
+
+class Cox(Loss):
+    """Minus the log partial likelihood. y is `(time, event)`, and there is no intercept.
+
+    Args:
+        ties: "efron" or "breslow". As in R's survival, Efron's rule counts tied rows, whatever
+            their positive weights.
+        strata: a label for each row; each stratum has its own baseline hazard.
+    """
+
+    ties: str = eqx.field(static=True)
+    strata: Array | None
+    _levels: tuple | None = eqx.field(static=True)
+    _sets: RiskSets | None
+
+    _takes_columns: ClassVar[bool] = True
+    _ignores_level: ClassVar[bool] = True
+    _coupling: ClassVar[str] = "rows"
+
+    def __init__(self, ties: str = "efron", strata: Any = None) -> None:
+        if ties not in ("efron", "breslow"):
+            raise ValueError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
+        self.ties, self.strata, self._levels, self._sets = ties, strata, None, None
+        if strata is not None and not is_traced(strata):
+            levels, self.strata = read_labels(strata, "strata", "row")
+            self._levels = tuple(levels.tolist())
+
+    def value(self, y: Array, eta: Array) -> Array:
+        """Each row's term, with unit weights: zero if censored. y is (n, 2) or a pair."""
+        y, ones = self._gather(y), jnp.ones_like(eta)
+        fitted = self._for_data(y, ones)[0]
+        return (
+            jnp.zeros_like(eta)
+            .at[fitted._risk_sets.order]
+            .set(fitted._terms(y, eta, ones / len(eta)) * len(eta))
+        )
+
+    def mean(self, eta: Array) -> Array:
+        """The relative risk."""
+        return namespace(eta).exp(eta)
+
+    @property
+    def _risk_sets(self) -> RiskSets:
+        assert self._sets is not None
+        return self._sets
+
+    def _gather(self, y: Any) -> Any:
+        if getattr(getattr(y, "dtype", None), "names", None):  # a record array, event first or last
+            y = sorted((y[name] for name in y.dtype.names), key=lambda part: part.dtype == bool)
+            y = tuple(y)
+        if not (isinstance(y, tuple | list) and len(y) == 2):
+            y = as_array(y, "y")
+            if y.ndim != 2 or y.shape[1] != 2:
+                raise ValueError(
+                    f"y must be (time, event) for the Cox loss, but has shape {y.shape}."
+                )
+            return y
+        time, event = as_numbers(y[0], "time"), as_numbers(y[1], "event")
+        if time.ndim != 1 or time.shape != event.shape:
+            raise ValueError(
+                f"time and event must be equal vectors, but have shapes {time.shape} and {event.shape}."
+            )
+        return namespace(time, event).stack([time, event.astype(time.dtype)], axis=1)
+
+    def _responses(self, y: Array) -> int:
+        return 0
+
+    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+        if self.strata is not None and len(self.strata) != len(y):
+            raise ValueError(
+                f"strata must have a label for each of the {len(y)} rows, but has {len(self.strata)}."
+            )
+        yield (
+            (y[:, 1] != 0) & (y[:, 1] != 1),
+            "event must be 0 (censored) or 1, in y = (time, event)",
+        )
+        yield y[:, 0] < 0, "time must not be negative, in y = (time, event)"
+        yield weights @ y[:, 1] == 0, "y has no event among the rows with positive weight"
+
+    def _for_data(self, y: Array, weights: Array) -> tuple["Cox", Array]:
+        xp, n = namespace(y, weights, self.strata), len(y)
+        strata = xp.zeros(n, int) if self.strata is None else xp.asarray(self.strata)
+        order = xp.lexsort((-y[:, 0], strata))
+        time, strata, start = xp.asarray(y)[order, 0], strata[order], xp.ones(1, bool)
+        new_stratum = xp.concatenate([start, strata[1:] != strata[:-1]])
+        tie = xp.cumsum(new_stratum | xp.concatenate([start, time[1:] != time[:-1]]))
+        first, after = xp.searchsorted(tie, tie), xp.searchsorted(tie, tie, side="right")
+        sets = RiskSets(order, new_stratum, first, after - 1, xp.log(weights.sum()))
+        return eqx.tree_at(lambda loss: loss._sets, self, sets, is_leaf=lambda x: x is None), y
+
+    def _total(self, y: Array, eta: Array, weights: Array) -> Array:
+        return self._terms(y, eta, weights).sum()
+
+    def _terms(self, y: Array, eta: Array, weights: Array) -> Array:
+        deaths, shared, log_risk = self._risks(y, eta, weights)
+        return (
+            shared * (log_risk + self._risk_sets.log_weight) - deaths * eta[self._risk_sets.order]
+        )
+
+    def _risks(self, y: Array, eta: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """In sorted order: each death's weight, its share of its tie's, and the log of its risk set."""
+        sets = self._risk_sets
+        deaths, shared, fraction = self._deaths(y, weights)
+        weights, eta = weights[sets.order], eta[sets.order]
+        peak = lax.stop_gradient(jnp.where(weights > 0, eta, -jnp.inf).max())
+        hazard = weights * jnp.exp(jnp.where(weights > 0, eta - peak, 0))
+        risk = self._running_sum(hazard)[sets.last]
+        if self.ties == "efron":
+            risk -= fraction * self._tie_sum(hazard * (deaths > 0))
+        # A risk set that has underflowed gives an infinite loss, which no step accepts.
+        usable = (deaths > 0) & (risk > 0)
+        log_risk = log_positive(jnp.where(usable, risk, 1)) + peak
+        return deaths, shared, jnp.where((deaths > 0) & ~usable, jnp.inf, log_risk)
+
+    def _deaths(self, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+        """Also the fraction of the tied deaths that Efron's rule takes out of each one's risk set."""
+        sets = self._risk_sets
+        deaths = (weights * y[:, 1])[sets.order]
+        if self.ties == "breslow":
+            return deaths, deaths, 0 * deaths
+        dies = (deaths > 0).astype(deaths.dtype)
+        count, before = jnp.maximum(self._tie_sum(dies), 1), jnp.cumsum(dies) - dies
+        return (
+            deaths,
+            dies * self._tie_sum(deaths) / count,
+            dies * (before - before[sets.first]) / count,
+        )
+
+    def _tie_sum(self, values: Array) -> Array:
+        first = self._risk_sets.first
+        return jax.ops.segment_sum(values, first, len(values), indices_are_sorted=True)[first]
+
+    def _running_sum(self, values: Array, *, reverse: bool = False) -> Array:
+        """Within each stratum. Subtracting earlier strata's totals would lose the small ones."""
+        if self.strata is None:
+            return lax.cumsum(values, reverse=reverse)
+        starts = self._risk_sets.new_stratum
+
+        def add(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            total = jnp.where(row[1], 0, total) + row[0]
+            return total, total
+
+        rows = values, jnp.roll(starts, -1) if reverse else starts
+        return lax.scan(add, jnp.zeros((), values.dtype), rows, reverse=reverse)[1]
+
+    def _saturated(self, y: Array, weights: Array) -> Array:
+        deaths, shared, fraction = self._deaths(y, weights)
+        risk = jnp.where(deaths > 0, self._tie_sum(deaths) * (1 - fraction), 1)
+        return shared @ (jnp.log(risk) + self._risk_sets.log_weight)
+
+    def _curvature_bound(self, y: Array, eta: Array, weights: Array) -> Array:
+        """The expected number of deaths."""
+        return abs(jax.grad(self._total, argnums=1)(y, eta, weights) + weights * y[:, 1])
+
+    def _log_hazard(self, y: Array, eta: Array, weights: Array) -> Array:
+        """In sorted order: the log of the cumulative baseline hazard at each row's time."""
+        _, shared, log_risk = self._risks(y, eta, weights)
+        level = weights @ eta
+        increments = jnp.where(shared > 0, shared * jnp.exp(level - log_risk), 0)
+        return jnp.log(self._running_sum(increments, reverse=True)[self._risk_sets.first]) - level

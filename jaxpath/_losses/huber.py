@@ -1,0 +1,37 @@
+"""Squared error that turns linear for large residuals."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._linalg.arrays import as_scalar
+from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._losses.base import Loss
+
+
+class Huber(Loss):
+    """r^2 / 2 for residuals up to `delta`, in the units of y, and linear beyond."""
+
+    delta: Array = eqx.field(default=1.0, converter=as_scalar)
+
+    max_curvature: ClassVar[float] = 1.0
+
+    def value(self, y: Array, eta: Array) -> Array:
+        r = y - eta
+        return jnp.where(abs(r) <= self.delta, r**2 / 2, self.delta * (abs(r) - self.delta / 2))
+
+    def conjugate(self, y: Array, slope: Array) -> Array:
+        inside = abs(slope) <= self.delta * (1 + 256 * epsilon(slope))
+        return jnp.where(inside, slope * (y + slope / 2), jnp.inf)
+
+    def _fenchel_gap(self, y: Array, eta: Array, slope: Array) -> Array:
+        return super()._fenchel_gap(y - eta, 0 * eta, slope)  # no cancellation when y is large
+
+    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+        yield (
+            np.True_ ^ ((self.delta > 0) & (self.delta < np.inf)),
+            "delta must be positive and finite",
+        )
