@@ -14,6 +14,7 @@ from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.penalty_terms import PenaltyTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import SplitTerms, Terms
+from jaxpath._solvers.base import Request
 
 T = TypeVar("T")
 
@@ -45,13 +46,22 @@ def resident(tree: T) -> T:
     return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, tree)
 
 
-def finite_goal(goal: Goal) -> Goal:
-    """Rounding is measured at zero, where the objective of `follow_path` need not be finite."""
-    xp = namespace(goal.score_rounding)
+def is_convex(problem: Problem) -> bool:
+    """Losses are; the objective of `follow_path` need not be."""
+    return getattr(problem.fit.loss, "_convex", True)
+
+
+def usable_goal(problem: Problem, request: Request) -> Goal:
+    """A goal's units are taken at zero, where `follow_path`'s objective may be flat or infinite."""
+    goal, xp = request.goal, namespace(request.start.score)
+    if is_convex(problem):
+        return goal
+    at_start = abs(request.start.score).max()
     score, loss = (
         xp.where(xp.isfinite(size), size, 0) for size in (goal.score_rounding, goal.loss_rounding)
     )
-    return goal._replace(score_rounding=score, loss_rounding=loss)
+    unit = xp.where(goal.score > epsilon(at_start) ** 0.5 * at_start, goal.score, at_start)
+    return goal._replace(score=unit, score_rounding=score, loss_rounding=loss)
 
 
 def objective_rounding(goal: Goal, value: Array) -> Array:

@@ -62,4 +62,3 @@ def complaint(path: Any, max_residual: float | None) -> str | None:
             "small for the precision of this fit."
         )
     return None
-

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxpath._linalg.backend import Array, kernel, namespace
-from jaxpath._linalg.dense import Dense
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.smooth.expansion import Expansion, objective_rounding, rough_part
@@ -66,18 +65,9 @@ class Rows(NamedTuple):
         return Rows._make([*numbers, xp.zeros(count, int)])
 
 
-def flip(problem: Problem) -> Problem:
-    """With a dense matrix transposed. Stored that way, XLA forms its Gram matrix without a copy."""
-
-    def is_dense(part: object) -> bool:
-        return isinstance(part, Dense)
-
-    return jax.tree.map(lambda a: a.transposed() if is_dense(a) else a, problem, is_leaf=is_dense)
-
-
 @kernel
 def track(
-    flipped: Problem, goal: Goal, plan: Plan, lambdas: Array, wanted: Array, tracker: Tracker
+    problem: Problem, goal: Goal, plan: Plan, lambdas: Array, wanted: Array, tracker: Tracker
 ) -> tuple[Tracker, Rows, Array]:
     """Up to CHUNK steps, towards the first `wanted` of CHUNK + 1 lambdas. Counts those reached.
 
@@ -85,7 +75,7 @@ def track(
     """
 
     def advance(state: tuple) -> tuple:
-        problem, (tracker, rows, row, trips) = flip(flipped), state
+        tracker, rows, row, trips = state
         trial, steps = tracker.trial, tracker.steps + ~tracker.trusted
         here = Expansion.at(problem, trial.coef, trial.intercept, as_gram=not plan.matrix_free)
         rough, size = rough_part(problem.terms, trial.coef), problem.terms.value(trial.coef)

@@ -13,9 +13,10 @@ from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
 from jaxpath._solvers.proximal_gradient import ProximalGradient
-from jaxpath._solvers.smooth.expansion import finite_goal, resident
+from jaxpath._solvers.smooth.expansion import is_convex, resident, usable_goal
+from jaxpath._solvers.tracking.columns import by_columns
 from jaxpath._solvers.tracking.report import Anchors, complaint, solution
-from jaxpath._solvers.tracking.scan import CHUNK, Plan, Position, Rows, Tracker, flip, track
+from jaxpath._solvers.tracking.scan import CHUNK, Plan, Position, Rows, Tracker, track
 
 _LARGEST_HESSIAN = 500  # coefficients
 
@@ -59,12 +60,14 @@ class NewtonTracking(Solver):
             return None
         if not penalty.smooth:
             return "needs a smooth penalty, the lasso or the elastic net"
-        return "takes bounds only with ridge, the lasso or the elastic net" if traits.bounded else None
+        return (
+            "takes bounds only with ridge, the lasso or the elastic net" if traits.bounded else None
+        )
 
     def _solve(self, problem: Problem, request: Request) -> Solution:
         lambdas, xp, plan = request.lambdas, namespace(request.lambdas), self._plan(problem)
-        request = request._replace(goal=finite_goal(request.goal))
-        flipped = resident(flip(problem))
+        request = request._replace(goal=usable_goal(problem, request))
+        compiled = resident(by_columns(problem))
 
         def restart(state: _State) -> _State:
             point, verdict = self._anchor(problem, request, lambdas[state.row], state.tracker.base)
@@ -74,8 +77,10 @@ class NewtonTracking(Solver):
         def advance(last: _State) -> _State:
             state = cond(last.tracker.lost, lambda: restart(last), lambda: last)
             ahead = lambdas[xp.minimum(state.row + xp.arange(CHUNK + 1), len(lambdas) - 1)]
-            wanted = xp.asarray(len(lambdas) - state.row)
-            tracker, new, count = track(flipped, request.goal, plan, ahead, wanted, state.tracker)
+            stranded = last.tracker.lost & ~state.anchors.converged[state.row]  # no step from there
+            wanted = xp.where(stranded, 1, len(lambdas) - state.row)
+            tracker, new, count = track(compiled, request.goal, plan, ahead, wanted, state.tracker)
+            tracker = tracker._replace(lost=tracker.lost | stranded)
             place, reached = state.row + xp.arange(CHUNK), xp.arange(CHUNK) < count
             rows = jax.tree.map(
                 lambda kept, a: put(kept, place, select_rows(reached, a, kept[place])),
@@ -86,11 +91,20 @@ class NewtonTracking(Solver):
             return _State(state.row + count, (reached & ends).any(), tracker, rows, state.anchors)
 
         start, no = Position(lambdas[0], *request.start[1:3]), xp.asarray(False)
-        tracker, rows = Tracker.at(start)._replace(lost=~no), Rows.blank(len(lambdas) + CHUNK, start)
+        tracker, rows = (
+            Tracker.at(start)._replace(lost=~no),
+            Rows.blank(len(lambdas) + CHUNK, start),
+        )
         end = while_loop(
             lambda state: (state.row < len(lambdas) * request.valid) & ~state.stopped,
             advance,
-            _State(xp.asarray(0), no, tracker, rows, Anchors(lambdas * xp.nan, xp.zeros(len(lambdas), bool))),
+            _State(
+                xp.asarray(0),
+                no,
+                tracker,
+                rows,
+                Anchors(lambdas * xp.nan, xp.zeros(len(lambdas), bool)),
+            ),
         )
         count = end.row if on_host(lambdas) else len(lambdas)
         points = jax.tree.map(lambda a: a[:count], (lambdas, end.rows, end.anchors))
@@ -111,21 +125,25 @@ class NewtonTracking(Solver):
         """A full solve from the last point, or from the path's start if that has run away."""
         xp, goal, first = namespace(lam), request.goal, request.start
         near = problem.point(*last)
-        convex = getattr(problem.fit.loss, "_convex", True)
+        convex = is_convex(problem)
         costs = lam * problem.terms.value(xp.stack([near.coef, first.coef]))
         better = near.loss + costs[0] < first.loss + costs[1] if convex else xp.isfinite(near.loss)
         start = jax.tree.map(lambda a, b: xp.where(better, a, b), near, first)
         if self.max_residual is not None:
             share = self.max_residual / goal.score / 4
             goal = goal._replace(tol=xp.fmin(goal.tol, share**2 if goal.by_gap else share))
-        by_coordinates = convex and isinstance(problem.terms, CoordinateTerms)
-        solver = CoordinateDescent() if by_coordinates else ProximalGradient()
-        exact = solver._solve(problem, request._replace(lambdas=lam[None], start=start, goal=goal))
+        single = request._replace(lambdas=lam[None], start=start, goal=goal)
+        exact = exact_solver(problem)._solve(problem, single)
         point = Position(lam, exact.coef.dense()[0], exact.summary.intercept[0])
         return point, Anchors(exact.summary.gap[0], exact.summary.converged[0])
 
     def _complaint(self, path: Any) -> str | None:
         return complaint(path, self.max_residual)
+
+
+def exact_solver(problem: Problem) -> Solver:
+    by_coordinates = is_convex(problem) and isinstance(problem.terms, CoordinateTerms)
+    return CoordinateDescent() if by_coordinates else ProximalGradient()
 
 
 class _State(NamedTuple):
@@ -139,5 +157,3 @@ class _State(NamedTuple):
 def _is_positive(value: Any) -> bool:
     number = isinstance(value, numbers.Real | np.ndarray | jax.Array) and np.ndim(value) == 0
     return number and not isinstance(value, bool) and bool(0 < value < np.inf)
-
-

@@ -1,0 +1,41 @@
+"""A dense matrix stored column by column, for kernels that form its Gram matrix at every step."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxpath._linalg.backend import Array
+from jaxpath._linalg.dense import Dense
+from jaxpath._problem.problem import Problem
+
+
+class _ByColumns(NamedTuple):
+    """`Dense`'s products, written so that XLA never makes a transposed copy inside a loop."""
+
+    columns: Array  # (p, n)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.columns.shape[::-1]
+
+    def times(self, coef: Array) -> Array:
+        return coef @ self.columns
+
+    def correlate(self, rows: Array) -> Array:
+        return jnp.moveaxis(jnp.inner(self.columns, rows), 0, -1)
+
+    def squares(self, weights: Array) -> Array:
+        return self.columns**2 @ weights
+
+    def gram(self, weights: Array) -> Array:
+        return jnp.inner(self.columns * weights, self.columns)
+
+
+def by_columns(problem: Problem) -> Problem:
+    def is_dense(part: object) -> bool:
+        return isinstance(part, Dense)
+
+    return jax.tree.map(
+        lambda part: _ByColumns(part.array.T) if is_dense(part) else part, problem, is_leaf=is_dense
+    )
