@@ -1,4 +1,4 @@
-"""`regularity` against explicit tensors and measured errors; `check_derivatives` on known faults."""
+"""`regularity` against whole tensors and measured errors; `check_derivatives` on known faults."""
 
 import jax
 import jax.numpy as jnp
@@ -86,6 +86,7 @@ def test_other_faults_are_told_apart():
     assert faults(unused_branch, [0.0]) == [(1, "not finite")]
     assert faults(lambda y, eta: jnp.log1p((y - eta) ** 2), [0.5]) == [(2, "not convex")]
     assert faults(lambda y, eta: abs(y - eta), [1.0]) == [(1, "discontinuous")]
+    assert faults("squared_hinge", [0, 1]) == [(2, "discontinuous")]
 
 
 def test_penalties_are_checked_along_lines():

@@ -109,7 +109,7 @@ def test_a_singular_hessian_is_reported_and_solved_in_full():
 
 
 def test_a_step_uphill_is_reported_and_solved_in_full():
-    counts = np.r_[1e4, np.zeros(59)]
+    counts = 1e4 * (np.arange(60) == np.argmax((X**2).sum(axis=1)))
     with pytest.warns(jp.ConvergenceWarning, match="lost the path at 1 of 2"):
         path = fit(jp.Ridge(), [1e6, 1], y=counts, loss="poisson")
     assert path.converged.all()

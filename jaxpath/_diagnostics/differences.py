@@ -64,9 +64,12 @@ def compare(at: Callable[[Array], np.ndarray], sizes: np.ndarray, rtol: float) -
     noise = _ROUNDING * epsilon(middle) * usual
     allowed = rtol * abs(claimed) + noise[:3] / widths
     error = np.where(np.isfinite(central), abs(central - claimed), np.inf)
-    wrong = (error > allowed).all(axis=0) & np.isfinite(central).any(axis=0)
+    # The two sides close in on a continuous derivative, and keep their distance at a jump.
     split = abs(right - left)
-    jumps = (split > allowed).all(axis=0) & (split[-1] > split[-2] / 2)
+    change = split[-2:] / split[-3:-1]
+    jumps = (split > allowed).all(axis=0) & ((change > 0.5) & (change < 2)).all(axis=0)
+    between = (change[-1] < 0.5) & (error[-1] <= split[-1])
+    wrong = (error > allowed).all(axis=0) & ~between & np.isfinite(central).any(axis=0)
     closest = np.take_along_axis(central, error.argmin(axis=0)[None], axis=0)[0]
     none = np.zeros_like(wrong[:1])
     return Comparison(

@@ -79,7 +79,8 @@ class ProximalGradient(Solver):
         any_smooth = (lam * rough_part(problem.terms, request.start.coef).l1 == 0).any()
 
         def finish(iterate: Iterate, diverging: Array) -> tuple[Iterate, Array]:
-            end = polish(compiled, goal, lam, *xp.split(iterate.point, [width]), diverging)
+            coef, intercept = xp.split(iterate.point, [width])
+            end = polish(compiled, goal, lam, coef, intercept, diverging)
             return _at_rest(iterate, xp.concat([end.coef, end.intercept])), end.diverging
 
         def burst(search: _Search) -> _Search:

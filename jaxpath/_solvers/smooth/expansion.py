@@ -102,10 +102,11 @@ class Expansion(NamedTuple):
         return self.hessian.times(self.problem.design, step) + lam * self._penalty_times(step)
 
     def matrix(self, lam: Array) -> Array:
-        terms = self.problem.terms
+        terms, gram = self.problem.terms, self.hessian.gram
+        assert gram is not None
         if isinstance(terms, CoordinateTerms):
-            return self.hessian.gram + jnp.diag(lam * terms.ridge * jnp.ones_like(self.coef))
-        return self.hessian.gram + lam * jax.hessian(smooth_value, 1)(terms, self.coef)
+            return gram + jnp.diag(lam * terms.ridge * jnp.ones_like(self.coef))
+        return gram + lam * jax.hessian(smooth_value, 1)(terms, self.coef)
 
     def diagonal(self, lam: Array) -> Array:
         """Positive, and about that of `matrix`."""

@@ -1,6 +1,5 @@
 """Rosset's method: solve the first lambda, then take one Newton step for each next one."""
 
-import numbers
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
@@ -155,5 +154,5 @@ class _State(NamedTuple):
 
 
 def _is_positive(value: Any) -> bool:
-    number = isinstance(value, numbers.Real | np.ndarray | jax.Array) and np.ndim(value) == 0
-    return number and not isinstance(value, bool) and bool(0 < value < np.inf)
+    array = np.asarray(value)
+    return array.ndim == 0 and array.dtype.kind in "fiu" and bool(0 < array < np.inf)
