@@ -11,10 +11,10 @@ from jaxpath._linalg.backend import Array, epsilon, on_host
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.certificate import ROUNDING, Goal
 from jaxpath._problem.problem import Problem
+from jaxpath._solvers.smooth.conjugate import conjugate_gradients
 
 _MAX_NEWTON_STEPS = 50
 _MAX_HALVINGS = 60
-_MAX_CONJUGATE_STEPS = 200
 
 
 class FreeColumns(NamedTuple):
@@ -91,7 +91,9 @@ def settle(
             change = spread(step) + jnp.repeat(step[:m], len(fit.weights))
             return gather(fit.hessian_times(eta, change))
 
-        step = _conjugate_gradients(curve, pull, noise / 2)
+        share: Array = jnp.maximum(epsilon(pull) ** 0.5, noise / (2 * jnp.linalg.norm(pull)))
+        ones = jnp.ones_like(pull)
+        step = conjugate_gradients(curve, ones, pull, ones > 0, share)[0]
         change, highest = spread(step), now.loss + goal.loss_rounding + noise * abs(step).sum()
 
         def halve(trial: tuple) -> tuple:
@@ -124,22 +126,3 @@ def settle(
 
 def _if_any(mask: Array, product: Callable[[], Array], like: Array) -> Array:
     return lax.cond(mask.any(), product, lambda: jnp.zeros_like(like))
-
-
-def _conjugate_gradients(times: Callable[[Array], Array], target: Array, noise: Array) -> Array:
-    """Solve times(x) = target. Where there is no curvature at all, give `target` itself."""
-    floor = jnp.maximum(noise**2, epsilon(target) * (target @ target))
-
-    def advance(state: tuple) -> tuple:
-        x, left, direction, count = state
-        product = times(direction)
-        bend, energy = direction @ product, left @ left
-        length = jnp.where(bend > 0, energy / bend, count == 0)
-        left = left - length * product
-        count = jnp.where(bend > 0, count + 1, _MAX_CONJUGATE_STEPS)
-        return x + length * direction, left, left + (left @ left) / energy * direction, count
-
-    def unfinished(state: tuple) -> Array:
-        return (state[1] @ state[1] > floor) & (state[3] < _MAX_CONJUGATE_STEPS)
-
-    return lax.while_loop(unfinished, advance, (jnp.zeros_like(target), target, target, 0))[0]

@@ -19,6 +19,7 @@ from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers.base import Request, Solution
 from jaxpath._solvers.settling import FreeColumns, predictor, score_noise, settle
+from jaxpath._solvers.smooth.expansion import resident
 
 _FEW_COLUMNS = 64
 _REFRESH_EVERY = 64  # steps, after which Z coef is made afresh so that rounding cannot pile up
@@ -112,7 +113,7 @@ def walk(
     entries = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.design))
     stride = max(_CHUNK_WORK // (entries + _STEP_OVERHEAD), 1)
     points = min(max(_CHUNK_ENTRIES // k, 1), _CHUNK_POINTS)
-    problem = problem._replace(design=jax.device_put(problem.design))  # once, not for each call
+    problem, plan = resident((problem, plan))
     parts, records = [], []
     while not state.finished:
         pause = np.int32(min(int(state.index) + stride, n_steps))

@@ -1,0 +1,101 @@
+"""A path of matrices, stored as factors."""
+
+from typing import Any, NoReturn
+
+import equinox as eqx
+import numpy as np
+
+from jaxpath._linalg.arrays import Checks, as_array
+from jaxpath._linalg.backend import Array, device_context, in_chunks, map_rows, namespace, on_host
+from jaxpath._results.path import Path
+
+_CHUNK_ENTRIES = 1 << 20
+
+
+class MatrixPath(Path):
+    """What `complete_matrix` returns: a `Path` whose points are sums of matrices of rank one.
+
+    `details["rank"]` is the rank r, and `df` is r (rows + columns - r).
+    """
+
+    # The stored coefficients weigh the outer products of these rows, so blending them is exact.
+    _left: Array = eqx.field(kw_only=True)  # (S, rows)
+    _right: Array = eqx.field(kw_only=True)  # (S, columns)
+
+    @property
+    def coef(self) -> Array:
+        """(K, rows, columns), built on each request. `predict` and `factors` need less memory."""
+
+        def matrix(weights: Array) -> Array:
+            weights, left, right = self._terms(weights)
+            return (left.T * weights) @ right
+
+        weights = self._coefficients.values
+        with device_context():
+            if on_host(weights) and weights.ndim == 2:
+                return map_rows(matrix, weights)
+            xp = namespace(weights)
+            return xp.einsum("...ks,...si,...sj->...kij", weights, self._left, self._right)
+
+    def factors(self, point: int) -> tuple[Array, Array, Array]:
+        """The thin SVD `(U, d, Vt)` of one point, without building its matrix."""
+        weights, left, right = self._terms(self[point]._coefficients.values[0])
+        xp = namespace(weights)
+        with device_context():
+            (u, first), (v, second) = xp.linalg.qr(left.T), xp.linalg.qr(right.T)
+            turn, values, back = xp.linalg.svd((first * weights) @ second.T, full_matrices=False)
+            return u @ turn, values, back @ v.T
+
+    def predict(self, rows: Any, columns: Any, at: Any = None) -> Array:  # type: ignore[override]
+        """The cells `[rows, columns]` of each point: (K, ...), or (...) if `at` is one lambda.
+
+        The two arrays of positions are broadcast against each other.
+        """
+        checks, (n, p) = Checks(), self._layout.shape
+        rows, columns = (
+            _positions(rows, "rows", n, checks),
+            _positions(columns, "columns", p, checks),
+        )
+        try:
+            shape = np.broadcast_shapes(rows.shape, columns.shape)
+        except ValueError:
+            raise ValueError(
+                f"rows and columns must name the same cells, but have shapes {rows.shape} and "
+                f"{columns.shape}; for a block, use rows[:, None]."
+            ) from None
+        weights = (self if at is None else self.at(at))._coefficients.values
+        xp = namespace(weights, rows, columns)
+        weights, left, right = map(xp.asarray, self._terms(weights))
+        cells = tuple(xp.broadcast_to(index, shape).ravel() for index in (rows, columns))
+
+        def values(cells: tuple[Array, Array]) -> Array:
+            return (left[:, cells[0]] * right[:, cells[1]]).T @ weights.T
+
+        chunk = min(len(cells[0]), max(_CHUNK_ENTRIES // max(len(left), 1), 1))
+        with device_context():
+            found = in_chunks(values, cells, chunk) if chunk else values((cells[0], cells[1]))
+            found = xp.where(checks.passed(throw=True), found.T, xp.nan)
+        found = found.reshape(len(weights), *shape)
+        return found[0] if at is not None and np.ndim(at) == 0 else found
+
+    @property
+    def events(self) -> NoReturn:
+        raise ValueError("A path of matrices has no features that enter; see details['rank'].")
+
+    def sparse_coef(self) -> NoReturn:
+        raise ValueError("A completed matrix is not sparse; use factors, predict or coef.")
+
+    def _terms(self, weights: Array) -> tuple[Array, Array, Array]:
+        """On the host, only the terms that these points use."""
+        if not on_host(weights):
+            return weights, self._left, self._right
+        used = np.atleast_2d(weights).any(axis=0)
+        return weights[..., used], self._left[used], self._right[used]
+
+
+def _positions(value: Any, name: str, count: int, checks: Checks) -> Array:
+    index = as_array(value, name)
+    if index.dtype.kind not in "iu" and index.size:
+        raise TypeError(f"{name} must hold whole numbers, not {index.dtype}.")
+    checks.refuse((index < 0) | (index >= count), f"{name} must be from 0 to {count - 1}", index)
+    return index.astype(int)

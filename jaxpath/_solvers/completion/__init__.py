@@ -1,0 +1,1 @@
+"""Solvers for matrix completion, which hold each matrix as factors."""

@@ -1,0 +1,19 @@
+"""What the solvers of matrix completion return."""
+
+from typing import NamedTuple
+
+from jaxpath._linalg.backend import Array
+from jaxpath._problem.assess import Summary
+
+
+class Completion(NamedTuple):
+    """Point k is the sum over s of weights[k, s] times the outer product of left[s], right[s]."""
+
+    lambdas: Array
+    weights: Array  # (K, S)
+    left: Array  # (S, rows)
+    right: Array  # (S, columns)
+    size: Array  # the trace norm
+    rank: Array
+    summary: Summary
+    details: dict[str, Array]
