@@ -1,0 +1,112 @@
+"""Sparse X gives the dense answer, and is never made dense."""
+
+import tracemalloc
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import sparse as jax_sparse
+from reference import TIGHT, close, make
+from scipy import sparse
+
+import jaxpath as jp
+
+
+def holed(family="gaussian", n=60, p=300):
+    X, y = make(family, n, p)
+    X = X * (np.random.default_rng(0).random(X.shape) < np.geomspace(0.9, 0.02, p))
+    X[5], X[:, 7] = 0, 0
+    return X, y
+
+
+def untidy(X):
+    """Unsorted, with every entry split in two, and with stored zeros."""
+    rows, columns = np.nonzero(X)
+    order = np.random.default_rng(0).permutation(2 * len(rows) + 1)
+    data = np.r_[X[rows, columns] / 4, X[rows, columns] * 3 / 4, 0][order]
+    rows, columns = np.r_[rows, rows, 5][order], np.r_[columns, columns, 7][order]
+    by_column = np.argsort(columns, kind="stable")
+    starts = np.searchsorted(columns[by_column], np.arange(X.shape[1] + 1))
+    return sparse.csc_array((data[by_column], rows[by_column], starts), X.shape)
+
+
+FORMS = [
+    sparse.csr_matrix,
+    sparse.coo_array,
+    sparse.lil_matrix,
+    sparse.dok_array,
+    sparse.bsr_array,
+    untidy,
+]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_format(form):
+    X, y = holed()
+    given = form(X)
+    before = given.nnz
+    close(jp.fit_path(given, y).predict(given), jp.fit_path(X, y).predict(X))
+    assert given.nnz == before
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8])
+def test_integer_and_boolean_values(dtype):
+    X, y = holed()
+    X = (30 * X).astype(dtype)
+    close(jp.fit_path(sparse.csr_array(X), y).predict(X), jp.fit_path(X, y).predict(X))
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize(
+    ("loss", "penalty"),
+    [
+        ("binomial", jp.Lasso()),
+        ("gaussian", jp.Ridge()),
+        ("poisson", jp.GroupLasso(np.arange(300) // 5)),
+        ("gaussian", jp.MCP()),
+    ],
+)
+def test_options_give_the_dense_answer(loss, penalty, standardize, intercept):
+    X, y = holed(loss)
+    X[:, 8], X[:, 9] = 0.3, X[:, 0] + 1e6 * intercept
+    options = {"loss": loss, "penalty": penalty, "weights": np.arange(60) % 3, "tol": TIGHT}
+    options |= {
+        "intercept": intercept,
+        "standardize": standardize,
+        "n_lambdas": 8,
+        "lambda_min_ratio": 0.3,
+    }
+    path, want = jp.fit_path(sparse.csc_array(X), y, **options), jp.fit_path(X, y, **options)
+    counted = X[options["weights"] > 0]
+    close(path.predict(counted), want.predict(counted), 1e-5)
+    close(path.lambdas, want.lambdas, 1e-8)
+
+
+def test_jax_formats_and_tracing():
+    X, y = holed()
+    want = jp.fit_path(X, y, n_lambdas=10).predict(X)
+    for form in (jax_sparse.BCOO, jax_sparse.BCSR, jax_sparse.COO, jax_sparse.CSC):
+        given = form.fromdense(jnp.asarray(X))
+        close(jp.fit_path(given, y, n_lambdas=10).predict(given), want, 1e-4)
+    given = jax_sparse.BCOO.from_scipy_sparse(untidy(X).tocoo())
+    close(jax.jit(lambda X: jp.fit_path(X, y, n_lambdas=10).predict(X))(given), want, 1e-2)
+
+
+def test_a_bad_entry_is_named():
+    X, y = holed()
+    X[3, 2] = np.nan
+    with pytest.raises(ValueError, match="row 3, column 2"):
+        jp.fit_path(sparse.csr_array(X), y)
+
+
+def test_memory_follows_the_entries():
+    X = sparse.random_array((400, 200_000), density=2e-3, rng=0, format="csr")
+    y = X[:, :2000] @ np.ones(2000)
+    tracemalloc.start()
+    path = jp.fit_path(X, y, lambda_min_ratio=0.3, n_lambdas=200)
+    close(path.predict(X), (path.sparse_coef() @ X.T).toarray() + path.intercept[:, None])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 200 * 200_000 * 8 / 2  # the K x p array, which is half of a dense X
