@@ -2,6 +2,7 @@
 
 from jaxpath._diagnostics.derivatives import check_derivatives
 from jaxpath._diagnostics.regularity import regularity
+from jaxpath._fit.batch import fit_batch
 from jaxpath._fit.complete_matrix import complete_matrix
 from jaxpath._fit.denoise import denoise
 from jaxpath._fit.fit_path import fit_path
@@ -22,7 +23,12 @@ from jaxpath._penalties.elastic_net import ElasticNet, Lasso, Ridge
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._penalties.group_lasso import GroupLasso, SparseGroupLasso
 from jaxpath._penalties.trace_norm import TraceNorm
+from jaxpath._results.files import load
 from jaxpath._results.path import Path
+from jaxpath._selection.cross_validation import cross_validate
+from jaxpath._selection.resampling import bootstrap, stability_selection
+from jaxpath._selection.result import CrossValidation
+from jaxpath._selection.tuning import tune
 from jaxpath._solvers.base import ConvergenceWarning
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
 from jaxpath._solvers.frank_wolfe import FrankWolfe
@@ -44,6 +50,7 @@ __all__ = [
     "ConvergenceWarning",
     "CoordinateDescent",
     "Cox",
+    "CrossValidation",
     "DualStagewise",
     "ElasticNet",
     "Exponential",
@@ -71,13 +78,19 @@ __all__ = [
     "Stagewise",
     "TraceNorm",
     "Tweedie",
+    "bootstrap",
     "chain",
     "check_derivatives",
     "complete_matrix",
+    "cross_validate",
     "denoise",
+    "fit_batch",
     "fit_path",
     "follow_path",
     "graph",
     "grid",
+    "load",
     "regularity",
+    "stability_selection",
+    "tune",
 ]

@@ -42,7 +42,9 @@ def assemble(
         kkt=summary.kkt,
         converged=summary.converged,
         objective=summary.loss + cost,
-        penalty_value=xp.where(lambdas > 0, cost / lambdas, terms.value(values)),
+        penalty_value=xp.where(
+            lambdas > 0, cost / xp.where(lambdas > 0, lambdas, 1), terms.value(values)
+        ),
         deviance_ratio=(null.loss - summary.loss)
         / xp.where(null.excess <= rounding, xp.inf, null.excess),
         df=_freedom(scaled, solution, penalty),

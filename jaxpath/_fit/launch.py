@@ -87,8 +87,6 @@ def launch(call: Call) -> Path:
     job, placement, classes = prepare(call)
     with placement.context():
         path = placement.runner(pipeline.run)(job)
-    if is_traced(path):
-        path = jax.tree.map(_not_differentiable, path)
     warn(job.solver, path, stacklevel=3)
     kept = None if hasattr(call.loss, "function") else call.loss
     return dataclasses.replace(placement.deliver(path), classes=classes, _loss=kept)
@@ -128,13 +126,3 @@ def _read_warm_start(path: Any, layout: Layout) -> Path | None:
             f"{(*path.lambdas.shape, *path._layout.shape)}."
         )
     return dataclasses.replace(path, classes=None, _loss=None)
-
-
-@jax.custom_jvp
-def _not_differentiable(value: Any) -> Any:
-    return value
-
-
-@_not_differentiable.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError("This path cannot be differentiated.")

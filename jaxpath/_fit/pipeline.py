@@ -10,13 +10,16 @@ from jaxpath._fit.data import Data
 from jaxpath._fit.scaling import Scaled, scale_problem
 from jaxpath._fit.settings import Settings
 from jaxpath._fit.start import top_of_path, warm_point
-from jaxpath._linalg.backend import Array, namespace, on_host, select_rows
+from jaxpath._linalg.backend import Array, constant, namespace, on_host, select_rows
 from jaxpath._linalg.layout import Layout
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.certificate import Goal
+from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.grid import STOP_DEVIANCE_RATIO, default_grid
+from jaxpath._problem.implicit import differentiable, refuse_derivatives
 from jaxpath._problem.null import NullModel
+from jaxpath._problem.problem import Problem
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import Request, Solution, Solver
 
@@ -40,11 +43,36 @@ def run(job: Job) -> Path:
     if on_host(null.loss) and not np.isfinite(null.loss) and job.init is None:
         raise ValueError("The loss is not finite at the null model; check y, offset and the loss.")
     request, order = _request(job, scaled, null)
-    solution = _end_early(job.solver._solve(problem, request), request)
+    solver, traced = job.solver, not on_host(null.loss)
+    smooth = solver._exact and solver._order != "own" and problem.terms.is_differentiable
+    if traced and smooth:
+        solution = _solve_differentiably(solver, problem, request)
+    else:
+        solution = _end_early(solver._solve(problem, request), request)
     path = assemble(scaled, null, request.top, solution, job.penalty, job.solver._by_step)
+    if traced and not smooth:
+        path = refuse_derivatives(
+            path,
+            f"A path of {type(job.penalty).__name__} by {type(solver).__name__} cannot be "
+            "differentiated: that needs a solver that is exact at given lambdas, and a penalty "
+            "that is smooth, or splits by coordinates or by groups with a finite norm.",
+        )
     if order is None:
         return path
     return path[namespace(order).argsort(order[: len(solution.lambdas)])]
+
+
+def _solve_differentiably(solver: Solver, problem: Problem, request: Request) -> Solution:
+    found = constant(_end_early(solver._solve(*constant((problem, request))), request))
+    summary = found.summary
+    coef, intercept, loss = differentiable(
+        problem, request.lambdas, found.coef.dense(), summary.intercept, summary.loss
+    )
+    # The gap and the KKT residual of an exact solution are zero, and so are their derivatives.
+    summary = summary._replace(intercept=intercept, loss=loss)
+    return found._replace(
+        lambdas=request.lambdas, coef=Coefficients.from_dense(coef), summary=summary
+    )
 
 
 def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array | None]:

@@ -88,9 +88,21 @@ def scale_problem(
         metric = metric_at(fit, offset + xp.repeat(null.intercept, len(weights)))
         return build_hessian(design, metric, intercept=settings.intercept, as_gram=False).diagonal
 
-    terms = bind(penalty, layout, Columns(lower * unit, upper * unit, empty, costless, curvature))
+    terms = bind(
+        penalty,
+        layout,
+        Columns(
+            *(_scale_bound(bound, unit) for bound in (lower, upper)), empty, costless, curvature
+        ),
+    )
     problem = Problem(design, fit, offset, terms, settings.intercept)
     bounded = data.lower is not None or data.upper is not None
     return Scaled(
         problem, null, Scaling(origin, unit, lower, upper), layout, data.weights.sum(), bounded
     )
+
+
+def _scale_bound(bound: Array, unit: Array) -> Array:
+    """An infinite bound stays out of the product, whose derivative would be NaN."""
+    xp = namespace(bound)
+    return xp.where(xp.isinf(bound), bound, xp.where(xp.isinf(bound), 0, bound) * unit)

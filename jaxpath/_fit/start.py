@@ -4,9 +4,10 @@ import jax
 import numpy as np
 
 from jaxpath._fit.scaling import Scaling
-from jaxpath._linalg.backend import Array, cond, epsilon, namespace, on_host, put
+from jaxpath._linalg.backend import Array, cond, constant, epsilon, namespace, on_host, put
 from jaxpath._problem.certificate import ROUNDING, Goal
 from jaxpath._problem.coordinate_terms import CoordinateTerms
+from jaxpath._problem.implicit import differentiable
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._problem.terms import SplitTerms
@@ -41,9 +42,14 @@ def _fit_free(problem: Problem, null: NullModel, start: Point, valid: Array) -> 
     goal = Goal.of(problem, null, 0 * null.loss, 0 * null.loss)._replace(by_gap=False)
     start = start._replace(coef=start.coef[columns], score=start.score[columns])
     request = Request(start.lam[None], True, valid, start, start, goal, -xp.inf, xp.inf)
-    solution = CoordinateDescent()._solve(pinned.take(columns), request)
-    coef = put(xp.zeros_like(lower), columns, solution.coef.dense()[0])
-    return problem.point(start.lam, coef, solution.summary.intercept[0])
+    solution = constant(CoordinateDescent()._solve(*constant((pinned.take(columns), request))))
+    coef, summary = put(xp.zeros_like(lower), columns, solution.coef.dense()[0]), solution.summary
+    if on_host(coef):
+        return problem.point(start.lam, coef, summary.intercept[0])
+    coef, intercept, _ = differentiable(
+        pinned, request.lambdas, coef[None], summary.intercept, summary.loss
+    )
+    return problem.point(start.lam, coef[0], intercept[0])
 
 
 def warm_point(problem: Problem, scaling: Scaling, earlier: Path, lam: Array, top: Point) -> Point:

@@ -115,6 +115,11 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def constant(tree: T) -> T:
+    """The same values, with no derivative."""
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
+
+
 def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
     while on_host(more := unfinished(state)):
         if not more:

@@ -26,11 +26,20 @@ def minimize_each(total: Callable[[Array], Array], start: Array) -> Array:
 
     Newton steps inside a bracket, which is found by doubling and shrunk by bisection, so that
     flat stretches and overflow do no harm. An infimum at infinity gives a far, finite point.
+    Derivatives of the result come from the optimality condition.
     """
 
+    def divide(times: Callable[[Array], Array], right: Array) -> Array:
+        curvature = times(jnp.ones_like(right))
+        return right * jnp.where(curvature > 0, 1 / jnp.where(curvature > 0, curvature, 1), 0)
+
+    return lax.custom_root(jax.grad(total), start, _find_roots, divide)
+
+
+def _find_roots(gradient: Callable[[Array], Array], start: Array) -> Array:
     def advance(search: _Search) -> _Search:
         point, previous = search.point, search.step
-        slope, curvature = jax.jvp(jax.grad(total), (point,), (jnp.ones_like(point),))
+        slope, curvature = jax.jvp(gradient, (point,), (jnp.ones_like(point),))
         slope = jnp.where(jnp.isnan(slope), jnp.sign(previous) * jnp.inf, slope)  # went too far
         low = jnp.where(slope < 0, point, search.low)
         high = jnp.where(slope > 0, point, search.high)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._linalg.backend import Array, constant, namespace, on_host
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.design import Design, Matrix
 from jaxpath._linalg.sparse import ColumnStatistics, Sparse
@@ -35,11 +35,13 @@ def standardize(X: Matrix, weights: Array, *, center: bool, scale: bool) -> Stan
     zero, one = xp.zeros_like(mean), xp.ones_like(mean)
     origin = mean if center else zero
     unit = xp.where(spread > 0, spread, 1) if scale else one
-    norm = xp.hypot(spread, mean - origin) / unit
+    norm = constant(xp.hypot(spread, mean - origin) / unit)
     if isinstance(X, Sparse):
         level *= center
         entries = (
-            (X.data - level[X.columns]) / unit[X.columns] * ((weights > 0)[X.rows] & (X.data != 0))
+            (X.data - level[X.columns])
+            / unit[X.columns]
+            * ((X.data != 0) | (level == 0)[X.columns])
         )
         matrix = X.with_data(entries)
         design = Design(matrix, matrix.correlate(weights) * center, one, norm, weights * center)
@@ -61,13 +63,13 @@ def _sparse_moments(X: Sparse, weights: Array) -> tuple[Array, Array, Array]:
     full = columns.sum(counted.astype(weights.dtype)) == (weights > 0).sum()
     level = xp.where(full, columns.sum(X.data * (X.rows == xp.argmax(weights))), 0)
     entries = (X.data - level[X.columns]) * counted
-    peak = columns.max(abs(entries))
+    peak = constant(columns.max(abs(entries)))
     peak = xp.where(peak > 0, peak, 1)
     entries, entry_weights = entries / peak[X.columns], entry_weights * counted
     mean = columns.sum(entry_weights * entries)
     absent = xp.where(full, 0, xp.maximum(1 - columns.sum(entry_weights), 0))
     variance = columns.sum(entry_weights * (entries - mean[X.columns]) ** 2) + absent * mean**2
-    return level, level + peak * mean, peak * xp.sqrt(variance)
+    return level, level + peak * mean, peak * _root(variance)
 
 
 def _one_pass_moments(X: np.ndarray, weights: np.ndarray) -> tuple[Array, Array] | None:
@@ -92,10 +94,20 @@ def _two_pass_moments(X: Array, weights: Array) -> tuple[Array, Array, Array]:
     centred = X - pivot
     shift = weights @ centred
     centred -= shift
-    centred *= counted
-    peak = xp.maximum(centred.max(axis=0), -centred.min(axis=0))
+    peak = constant(
+        xp.maximum(
+            centred.max(axis=0, where=counted, initial=0),
+            -centred.min(axis=0, where=counted, initial=0),
+        )
+    )
     peak = xp.where(peak > 0, peak, 1)
     centred /= peak  # so that the squares neither overflow nor vanish
-    spread = peak * xp.sqrt(xp.einsum("ij,ij,i->j", centred, centred, weights))
+    spread = peak * _root(xp.einsum("ij,ij,i->j", centred, centred, weights))
     centred *= peak
     return centred, pivot + shift, spread
+
+
+def _root(variance: Array) -> Array:
+    """With a derivative of zero, not NaN, for a constant column."""
+    xp = namespace(variance)
+    return xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))

@@ -12,6 +12,8 @@ from jaxpath._linalg.backend import Array, epsilon, host_context, namespace, on_
 from jaxpath._linalg.logarithm import log_positive
 from jaxpath._linalg.scalar_search import minimize_each
 
+_SAFE_PREDICTOR = 40
+
 
 class Loss(eqx.Module):
     """A convex function of the linear predictor. Subclasses must define only `value`.
@@ -86,7 +88,9 @@ class Loss(eqx.Module):
 
     def _total(self, y: Array, eta: Array, weights: Array) -> Array:
         """The weighted sum. Rows without weight count for nothing, even if they overflow."""
-        return (weights @ self.value(y, select_rows(weights > 0, eta, 0))).sum()
+        if self.max_curvature == float("inf"):
+            eta = select_rows(weights > 0, eta, jnp.clip(eta, -_SAFE_PREDICTOR, _SAFE_PREDICTOR))
+        return (weights @ self.value(y, eta)).sum()
 
     def _curvature_bound(self, y: Array, eta: Array, weights: Array) -> Array:
         """For a loss that couples rows: about the diagonal of its Hessian, to precondition with."""

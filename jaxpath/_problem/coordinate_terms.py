@@ -55,7 +55,9 @@ class CoordinateTerms(SplitTerms):
 
     def entry(self, score: Array) -> Array:
         xp = namespace(score)
-        inverse = 1 / xp.maximum(self.l1, 1e-30)  # finite, so that a score of 0 gives 0
+        inverse = xp.where(
+            self.l1 > 0, 1 / xp.where(self.l1 > 0, self.l1, 1), 1e30
+        )  # finite, so that a score of 0 gives 0
         return xp.maximum(
             score * (inverse * (self.upper > 0)), score * -(inverse * (self.lower < 0))
         )

@@ -19,7 +19,7 @@ def default_grid(
 ) -> Array:
     """`count` lambdas falling geometrically from the top, given the null fit's score and loss."""
     xp, smooth = namespace(score), terms.nearly_null(score, _NULL_DEVIANCE_RATIO * excess)
-    top = xp.maximum(lambda_max, smooth)
+    top = xp.where(smooth > lambda_max, smooth, lambda_max)
     if ratio is None:
         ratio = xp.where(smooth > 0, _SMOOTH_RANGE, 1e-4 if tall else 1e-2)
     exponents = xp.linspace(0, 1, count, dtype=score.dtype)

@@ -4,7 +4,7 @@ import dataclasses
 
 import jax
 
-from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.backend import Array, namespace, on_host
 from jaxpath._linalg.group_norms import dual_exponent, norms, shrink, subgradient
 from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.roots import rise
@@ -31,6 +31,10 @@ class GroupTerms(SplitTerms):
     @property
     def always_active(self) -> Array:
         return self.free
+
+    @property
+    def is_differentiable(self) -> bool:
+        return self.q < float("inf")
 
     def value(self, coef: Array) -> Array:
         total = norms(self.groups, coef, self.q) @ self.weight
@@ -119,7 +123,7 @@ class GroupTerms(SplitTerms):
 
     def _entries(self, score: Array) -> Array:
         xp, groups, score = namespace(score), self.groups, score * (self.upper > 0)
-        weight = xp.maximum(self.weight, 1e-30)
+        weight = xp.where(self.weight > 0, self.weight, 1e-15)
         if self.l1 is None:
             return norms(groups, score, dual_exponent(self.q)) / weight
 
@@ -127,6 +131,11 @@ class GroupTerms(SplitTerms):
             """On |soft-threshold(score, lambda l1)| - lambda weight, which is convex and falls."""
             beyond = xp.maximum(abs(score) - groups.spread(lam) * self.l1, 0)
             size = norms(groups, beyond, 2)
-            return lam + (size - lam * weight) / (groups.sum(beyond * self.l1) / size + weight)
+            return lam + (size - lam * weight) / (
+                groups.sum(beyond * self.l1) / xp.where(size > 0, size, 1) + weight
+            )
 
-        return rise(newton, 0 * groups.sum(score))
+        if on_host(score):
+            return rise(newton, 0 * groups.sum(score))
+        # Newton steps from the root give its derivatives, which the loop cannot.
+        return newton(newton(jax.lax.stop_gradient(rise(newton, 0 * groups.sum(score)))))

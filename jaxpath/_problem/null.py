@@ -1,11 +1,14 @@
 """The model without features, against which losses and tolerances are measured."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxpath._linalg.backend import Array, epsilon, kernel
+from jaxpath._linalg.hessian import invert_total
 from jaxpath._linalg.scalar_search import minimize_each
 from jaxpath._problem.datafit import DataFit
 
@@ -35,11 +38,13 @@ def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
         levels = _best_levels(fit, offset, levels)
     eta = offset + jnp.repeat(levels, n)
     loss, residual = fit.total_and_residual(eta)
-    saturated = jnp.minimum(fit.loss._saturated(fit.y, fit.weights), loss)
+    saturated = fit.loss._saturated(fit.y, fit.weights)
+    saturated = jnp.where(saturated > loss, loss, saturated)
     blur = fit.size(fit.hessian_times(eta, eta))
     magnitude = abs(loss) + jnp.nan_to_num(abs(saturated))
     magnitude += 0 if fit.loss.quadratic else abs(residual * eta).sum()
-    return NullModel(levels, loss, saturated, residual, fit.size(residual), blur, magnitude)
+    sizes = lax.stop_gradient((fit.size(residual), blur, magnitude))
+    return NullModel(levels, loss, saturated, residual, *sizes)
 
 
 def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
@@ -62,4 +67,10 @@ def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
             state[2] < _MAX_CYCLES
         )
 
-    return lax.while_loop(unfinished, cycle, (levels, jnp.full((), jnp.inf, levels.dtype), 0))[0]
+    def search(_: Callable, start: Array) -> Array:
+        return lax.while_loop(unfinished, cycle, (start, jnp.full((), jnp.inf, start.dtype), 0))[0]
+
+    def solve(times: Callable, right: Array) -> Array:
+        return invert_total(jax.vmap(times)(jnp.eye(len(right), dtype=right.dtype))) @ right
+
+    return lax.custom_root(jax.grad(total), levels, search, solve)

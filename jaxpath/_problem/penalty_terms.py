@@ -26,6 +26,10 @@ class PenaltyTerms(Terms):
     def has_dual(self) -> bool:
         return self.penalty._offers("dual_norm") or self.penalty._offers("conjugate")
 
+    @property
+    def is_differentiable(self) -> bool:
+        return self.penalty.smooth
+
     def value(self, coef: Array) -> Array:
         return _scalars(self, "value", coef)
 

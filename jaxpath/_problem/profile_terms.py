@@ -74,7 +74,9 @@ class ProfileTerms(SplitTerms):
     def entry(self, score: Array) -> Array:
         xp = namespace(score)
         pull = abs(score) * xp.where(score > 0, self.upper > 0, self.lower < 0)
-        return self.profile.entry(self.shape, pull, self.curvature) / xp.maximum(self.factor, 1e-30)
+        return self.profile.entry(self.shape, pull, self.curvature) / xp.where(
+            self.factor > 0, self.factor, 1e-15
+        )
 
     def smooth_gain(self, score: Array) -> Array:
         return self.nearly_null(score, 1 + 0 * score[0])

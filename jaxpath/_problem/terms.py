@@ -55,6 +55,15 @@ class Terms(abc.ABC):
         """For a norm and one score: the b with P(b) = 1 that maximises score'b. Inside kernels."""
         return jax.grad(self.lambda_max)(score)
 
+    @property
+    def is_differentiable(self) -> bool:
+        """Whether `support` is known, so that solutions can be differentiated."""
+        return False
+
+    def support(self, lam: Array, coef: Array) -> tuple[Array, Array]:
+        """Which coefficients the penalty is smooth in, and the kinks or bounds that hold the rest."""
+        return namespace(coef).ones(coef.shape, bool), 0 * coef
+
     def smooth_gain(self, score: Array) -> Array:
         """The fall in the loss times a large lambda, from what no lambda keeps at zero."""
         return 0 * score.sum()
@@ -62,7 +71,7 @@ class Terms(abc.ABC):
     def nearly_null(self, score: Array, fall: Array) -> Array:
         """The lambda at which those coefficients lower the loss by a small `fall`; 0 if none."""
         gain = self.smooth_gain(score)
-        return namespace(score).where(gain > 0, gain / fall, 0)
+        return gain / namespace(score).where(gain > 0, fall, 1)
 
     @property
     @abc.abstractmethod
@@ -95,6 +104,15 @@ class SplitTerms(Terms):
 
     def lambda_max(self, score: Array) -> Array:
         return namespace(score).where(self.always_active, 0, self.entry(score)).max(axis=-1)
+
+    @property
+    def is_differentiable(self) -> bool:
+        return True
+
+    def support(self, lam: Array, coef: Array) -> tuple[Array, Array]:
+        xp, low, high = namespace(coef), coef <= self.lower, coef >= self.upper
+        inside = ((coef != 0) | self.always_active | (lam == 0)) & ~low & ~high
+        return inside, xp.where(low, self.lower, xp.where(high, self.upper, 0))
 
     def closure(self, mask: Array) -> Array:
         """The mask, widened to whole groups."""

@@ -6,7 +6,7 @@ from jaxpath._linalg.backend import Array, namespace, row_dot, select_rows, whil
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.group_terms import GroupTerms
-from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
+from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics, reachable
 
 _STEPS_FOR_EACH_ITER = 25
 
@@ -20,7 +20,9 @@ class _State(NamedTuple):
     count: Array
 
 
-def accelerate(design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: Array) -> Array:
+def accelerate(
+    design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: Array, distance: Distance
+) -> Array:
     xp, terms, lam = namespace(given.coef), given.terms, given.lam / given.softness
     grouped = isinstance(terms, GroupTerms)
     diagonal = terms.even(hessian.diagonal) if grouped else hessian.diagonal
@@ -41,15 +43,12 @@ def accelerate(design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter:
         safe = row_dot(move, pull - new_pull) <= row_dot(move, curvature * move) + blur
         taken = safe & last.pending
         uphill = row_dot(curvature * move, coef - last.now[0]) < 0
-        violation = terms.violation(lam, coef, new_pull / given.softness) * given.softness
         return _State(
             now=select_rows(taken, (coef, new_pull), last.now),
             before=select_rows(taken, last.now, last.before),
             age=xp.where(taken, xp.where(uphill, 0, last.age + 1), last.age),
             stiffness=xp.where(safe, xp.maximum(0.97 * last.stiffness, 1), 2 * last.stiffness),
-            pending=last.pending
-            & (~safe | (abs(violation) > allowance).any(axis=1))
-            & xp.isfinite(blur),
+            pending=last.pending & (~safe | (distance(coef, new_pull) > 1)) & xp.isfinite(blur),
             count=last.count + 1,
         )
 

@@ -15,7 +15,7 @@ from jaxpath._solvers.coordinate.accelerated import accelerate
 from jaxpath._solvers.coordinate.descent import descend_on_gram, descend_without_gram
 from jaxpath._solvers.coordinate.jumps import descend_with_jumps
 from jaxpath._solvers.coordinate.pivoting import Pivoting
-from jaxpath._solvers.coordinate.quadratic import Quadratics
+from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics, reachable
 from jaxpath._solvers.coordinate.splitting import split
 
 _MAX_GRAM_COLUMNS = 3072
@@ -93,7 +93,33 @@ def minimize_model(
             return descend_without_gram(design, hessian, problems, limit), model
         return descend_on_gram(hessian, problems, limit), model
     if hessian.gram is None and not _suits_row_gram(problem):
-        return accelerate(design, hessian, problems, limit), model
+        return accelerate(design, hessian, problems, limit, _distance(task, problems)), model
     if isinstance(terms, GroupTerms):
-        return split(design, hessian, problems, limit), model
+        return split(design, hessian, problems, limit, _distance(task, problems)), model
     return descend_with_jumps(hessian, problems, limit), model
+
+
+def _distance(task: Task, problems: Quadratics) -> Distance:
+    """By the violations, or by their share of the gap if that is reached first."""
+    terms, goal, lam, xp = (
+        problems.terms,
+        task.goal,
+        task.lambdas[:, None],
+        namespace(problems.coef),
+    )
+    # What scaling the dual point costs, to first order, on the side of the loss.
+    price = 0 if task.problem.fit.loss.quadratic else goal.excess
+
+    def distance(coef: Array, pull: Array) -> Array:
+        score = pull / problems.softness
+        allowance = reachable(problems.allowance, problems.root, coef) / problems.softness
+        violation = abs(terms.violation(lam, coef, score))
+        worst = xp.where(violation > 0, violation / allowance, 0).max(axis=1)
+        if not goal.by_gap:
+            return worst
+        scale = terms.dual_scale(lam, coef, score)
+        gap = terms.fenchel_gap(lam, coef, scale[:, None] * score)
+        gap += (1 - scale) * (price + (1 - scale) * goal.excess)
+        return xp.fmin(worst, 2 * abs(gap) / goal.gap)
+
+    return distance

@@ -1,5 +1,6 @@
 """A window's penalised quadratic problems, which all share one Hessian."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,10 @@ class Quadratics(NamedTuple):
             (self.terms, self.coef, self.pull, self.allowance, self.root),
         )
         return Quadratics(terms, self.lam, coef, pull, allowance, self.pending, self.softness, root)
+
+
+Distance = Callable[[Array, Array], Array]
+"""From coefficients and their pull to how far each row is from solved; at most 1 is near enough."""
 
 
 def reachable(allowance: Array, root: Array, coef: Array) -> Array:

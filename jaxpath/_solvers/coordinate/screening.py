@@ -59,12 +59,13 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     # The strong rule proposes. Where it has been wrong, the gap-safe rule, which cannot be, does.
     eligible = needed | (entry >= 2 * last - anchor.lam) | (outlook.missed > 1) | outlook.possible
     count = needed.sum()
-    growth = (
-        min((likely & ~needed).sum(), max(count, 160), max(problem.design.shape[0] // 2, 32))
-        + _SPARE_PLACES
-    )
+    grouped = isinstance(terms, GroupTerms)
+    most = min(max(count, 160), max(problem.design.shape[0] // 2, 32))
+    if grouped:  # groups enter many columns at a time, and outgrow the number of rows
+        most = max(count // 2, 10 * len(needed) // terms.groups.count, 160)
+    growth = min((likely & ~needed).sum(), most) + _SPARE_PLACES
     # A compiled kernel costs the same up to its next size, so those places are filled.
-    size = int(count + growth) if isinstance(terms, GroupTerms) else rung(int(count + growth))
+    size = int(count + growth) if grouped else rung(int(count + growth))
     chosen = largest(priority * eligible, min(size, max(eligible.sum(), 1)))
     return np.flatnonzero(terms.closure(put(np.zeros_like(needed), chosen, True)))
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 
 from jaxpath._linalg.backend import Array, namespace, on_host, put, while_loop
+from jaxpath._linalg.progress import report
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.certificate import Candidate, Certificate, certify
 from jaxpath._problem.group_terms import GroupTerms
@@ -128,6 +129,7 @@ class _Window(NamedTuple):
 
 def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> _State:
     xp = namespace(request.lambdas)
+    report(state.position, len(request.lambdas))
     order = xp.arange(plan.window)
     rows = state.position + order
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]

@@ -8,52 +8,62 @@ little but the groups' lengths to iterate on, and Anderson's extrapolation deals
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, put, row_dot, select_rows, while_loop
+from jaxpath._linalg.backend import (
+    Array,
+    epsilon,
+    namespace,
+    on_host,
+    put,
+    row_dot,
+    select_rows,
+    while_loop,
+)
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.stacked import AnyDesign
-from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
+from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics
 
 _MEMORY = 8
 _FIRST_STEPS = 6  # with the R of the starting guess
 _STEPS = 40  # before R is chosen again
 _RELAXATION = 1.6
-STEPS = []
+_STIFFEST = 3  # R over the curvature of the loss
 
 
 class _Outer(NamedTuple):
     problems: Quadratics  # expanded about the latest coefficients
     smooth: Array  # the iterate on the side of the loss
     smooth_pull: Array
+    distance: Array  # from being solved: at most 1 is near enough
     count: Array
 
 
-def split(design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: Array) -> Array:
-    xp, terms = namespace(given.coef), given.terms
+def split(
+    design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: Array, distance: Distance
+) -> Array:
+    xp = namespace(given.coef)
     factor = None if hessian.gram is not None else _square_root(design, hessian)
-
-    def unsettled(problems: Quadratics) -> Quadratics:
-        allowance = reachable(given.allowance, given.root, problems.coef)
-        violated = abs(terms.violation(given.lam, problems.coef, problems.pull)) > allowance
-        return problems._replace(
-            allowance=allowance, pending=problems.pending & violated.any(axis=1)
-        )
 
     def cycle(last: _Outer) -> _Outer:
         problems = last.problems
-        spring = _choose_springs(hessian, problems, last.count)
+        spring = _choose_springs(design, hessian, problems, last.count)
         solve = _resolvent(hessian.gram, factor, spring)
         steps = xp.where(last.count == 0, _FIRST_STEPS, _STEPS)
-        end = _iterate(problems, spring, solve, last.smooth - last.smooth_pull / spring, steps)
+        point = last.smooth - last.smooth_pull / spring
+        end = _iterate(problems, spring, solve, point, steps, 0.5 / last.distance)
         coef = select_rows(problems.pending, end.coef, problems.coef)
         pull = given.pull - hessian.times(design, coef - given.coef)
-        moved = unsettled(problems._replace(coef=coef, pull=pull))
-        return _Outer(moved, end.smooth, spring * (end.smooth - end.point), last.count + 1)
+        left = distance(coef, pull)
+        moved = problems._replace(coef=coef, pull=pull, pending=problems.pending & (left > 1))
+        return _Outer(moved, end.smooth, spring * (end.smooth - end.point), left, last.count + 1)
 
     def unfinished(last: _Outer) -> Array:
         return last.problems.pending.any() & (last.count < max_iter)
 
-    start = _Outer(unsettled(given), given.coef, given.pull, xp.asarray(0))
-    return while_loop(unfinished, cycle, start).problems.coef
+    left = distance(given.coef, given.pull)
+    start = given._replace(pending=given.pending & (left > 1))
+    return while_loop(
+        unfinished, cycle, _Outer(start, given.coef, given.pull, left, xp.asarray(0))
+    ).problems.coef
 
 
 def _square_root(design: AnyDesign, hessian: Hessian) -> Array:
@@ -64,14 +74,20 @@ def _square_root(design: AnyDesign, hessian: Hessian) -> Array:
     return factor
 
 
-def _choose_springs(hessian: Hessian, problems: Quadratics, count: Array) -> Array:
+def _choose_springs(
+    design: AnyDesign, hessian: Hessian, problems: Quadratics, count: Array
+) -> Array:
     """R. It serves all pending rows at first, and only the first of them if that proves slow."""
     xp, terms, pending = namespace(problems.coef), problems.terms, problems.pending
     chosen = xp.where(count < 4, pending, xp.arange(len(pending)) == xp.argmax(pending))
     give = 1 / terms.bend(problems.lam, problems.coef)
     give = xp.where(chosen[:, None], give, 0).sum(axis=0) / chosen.sum().astype(give.dtype)
     own = terms.even(hessian.diagonal)
-    return xp.clip(1 / give, epsilon(own) ** 0.5 * own, 10 * own)
+    # No spring need be stiffer than the loss, which softens as free directions use up the rows.
+    left = xp.ones((), own.dtype)
+    for _ in range(8):
+        left = 1 / (1 + (own * give / (1 + left * own * give)).sum() / design.shape[0])
+    return xp.clip(1 / give, epsilon(own) ** 0.5 * own, _STIFFEST * left * own)
 
 
 def _resolvent(gram: Array | None, factor: Array, spring: Array) -> Callable[[Array], Array]:
@@ -109,11 +125,15 @@ class _History(NamedTuple):
 
 
 def _iterate(
-    problems: Quadratics, spring: Array, solve: Callable[[Array], Array], point: Array, steps: Array
+    problems: Quadratics,
+    spring: Array,
+    solve: Callable[[Array], Array],
+    point: Array,
+    steps: Array,
+    reduction: Array,
 ) -> _Iterate:
     xp, root, strength = namespace(point), spring**0.5, problems.lam / spring
     rows, k = point.shape
-    enough = row_dot(problems.allowance / root, problems.allowance / root) / 16
     offset, stride = problems.pull - spring * problems.coef, _RELAXATION / root
 
     def evaluate(point: Array) -> _Iterate:
@@ -128,7 +148,7 @@ def _iterate(
         changes = put(last.changes, (slice(None), slot), change)
         moves = put(last.moves, (slice(None), slot), new.point - old.point + stride * change)
         accepted = last.plain | (new.energy < old.energy)
-        best = new if xp.__name__ == "numpy" and accepted.all() else select_rows(accepted, new, old)
+        best = new if on_host(accepted) and accepted.all() else select_rows(accepted, new, old)
         products = changes @ xp.stack([change, best.residual], axis=2)
         gram = put(last.gram, (slice(None), slot), products[..., 0])
         gram = put(gram, (slice(None), slice(None), slot), products[..., 0])
@@ -146,11 +166,10 @@ def _iterate(
         return (last.count < steps) & (far.any() | (last.count < 2))
 
     first = evaluate(point)
+    enough = first.energy * reduction**2
     moves, changes = (xp.zeros((rows, _MEMORY, k), point.dtype) for _ in range(2))
     gram, plain = xp.zeros((rows, _MEMORY, _MEMORY), point.dtype), xp.ones(rows, bool)
     start = _History(
         first, point + stride * first.residual, moves, changes, gram, plain, xp.asarray(0)
     )
-    end = while_loop(unfinished, step, start)
-    STEPS.append((k, end.count))
-    return end.best
+    return while_loop(unfinished, step, start).best

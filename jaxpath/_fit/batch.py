@@ -1,0 +1,2 @@
+def fit_batch(*args, **kwargs):
+    raise NotImplementedError

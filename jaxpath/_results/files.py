@@ -1,0 +1,2 @@
+def load(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def cross_validate(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,6 @@
+def bootstrap(*args, **kwargs):
+    raise NotImplementedError
+
+
+def stability_selection(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def CrossValidation(*args, **kwargs):
+    raise NotImplementedError

@@ -1,0 +1,2 @@
+def tune(*args, **kwargs):
+    raise NotImplementedError
