@@ -18,6 +18,7 @@ from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.sparse import Sparse
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
+from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import ConvergenceWarning, Solver, Traits
 
@@ -126,3 +127,7 @@ def _read_warm_start(path: Any, layout: Layout) -> Path | None:
             f"{(*path.lambdas.shape, *path._layout.shape)}."
         )
     return dataclasses.replace(path, classes=None, _loss=None)
+
+
+def _not_differentiable(value: Any) -> Any:
+    return refuse_derivatives(value, "This path cannot be differentiated.")
