@@ -1,2 +1,177 @@
-def denoise(*args, **kwargs):
-    raise NotImplementedError
+"""The generalized lasso without a design matrix."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpath._fit.launch import warn
+from jaxpath._fit.placement import Placement
+from jaxpath._fit.settings import Settings, read_flag, read_settings
+from jaxpath._linalg.arrays import Checks, as_numbers
+from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
+from jaxpath._linalg.differences import grid
+from jaxpath._linalg.layout import Layout
+from jaxpath._linalg.operators import Operator
+from jaxpath._losses.gaussian import Gaussian
+from jaxpath._penalties.generalized_lasso import GeneralizedLasso
+from jaxpath._problem.coefficients import Coefficients
+from jaxpath._results.path import Path, Statistics
+from jaxpath._solvers.generalized.denoising import Denoised, exact_path, lambda_max
+from jaxpath._solvers.generalized.derivative import differentiable_path
+from jaxpath._solvers.generalized.dual_stagewise import DualStagewise
+from jaxpath._solvers.generalized.signal_gap import Signal
+from jaxpath._solvers.generalized.solver import PrimalDual
+
+_LARGE = 20_000  # values, above which the default grid is short
+_MIN_RATIO = 1e-4
+
+
+def denoise(
+    y: Any,
+    D: Any = None,
+    *,
+    solver: PrimalDual | DualStagewise | None = None,
+    lambdas: Any = None,
+    n_lambdas: int | None = None,
+    lambda_min_ratio: float | None = None,
+    tol: float | None = None,
+    throw: bool = True,
+) -> Path:
+    """Minimise `sum((y - b)^2) / 2 + lambda * sum(abs(D b))`. `Path.coef` is (K, *y.shape).
+
+    The exact path is differentiable in y and in `lambdas`, if those are given.
+
+    Args:
+        y: a signal, an image or any other array. Host input gives NumPy float64 results; JAX input
+            gives JAX results in its own dtype, and may be traced.
+        D: `chain`, `grid` or `graph`, or a dense or sparse matrix that acts on `y.ravel()`. The
+            default is the grid of y's shape, which for a vector is the chain.
+        solver: None for the exact path, or `DualStagewise`, which makes its own lambdas.
+        lambdas: fitted whole and returned in the order given. By default, a geometric grid from
+            the smallest lambda at which D b is zero.
+        n_lambdas: the size of the default grid: 100, or 10 if y has over 20,000 values.
+        lambda_min_ratio: the end of the default grid over its start. The default is 1e-4, or less
+            if that is needed to reach the size of a typical difference in y.
+        tol: the largest duality gap, as a share of `sum((y - mean(y))^2) / 2`. The default is 1e-7
+            in double precision and 1e-4 in single.
+        throw: in traced code, whether bad input raises at run time or only marks its path with
+            NaN and `converged=False`.
+    """
+    solver = _read_solver(solver, lambdas, n_lambdas, lambda_min_ratio)
+    y = as_numbers(y, "y")
+    if y.ndim == 0 or y.size < (2 if D is None else 1):
+        raise ValueError(f"y must be an array of values to smooth, but has shape {y.shape}.")
+    penalty, checks = GeneralizedLasso(grid(y.shape) if D is None else D), Checks()
+    count = (10 if y.size > _LARGE else 100) if n_lambdas is None else n_lambdas
+    settings = Settings(lambdas, count, lambda_min_ratio, False, False, tol, None)
+    placement = Placement.of(y, penalty, solver, settings)
+    with placement.context():
+        y, penalty, solver, settings = placement.fetch((y, penalty, solver, settings))
+        y, settings = placement.cast(y), read_settings(settings, placement, checks)
+        checks.finite(y, "y")
+        for bad, problem in penalty._faults(y.shape):
+            checks.refuse(bad, problem)
+        if isinstance(solver, DualStagewise):
+            solver._check_step(checks)
+            y, solver = _fixed((y, solver), "DualStagewise; use the exact solver")
+        elif lambdas is None:
+            y, settings = _fixed((y, settings), "the default grid; give lambdas")
+        D = placement.cast_floats(_fixed(penalty.D, "D"))
+        valid = checks.passed(read_flag(throw, "throw"))
+        path = placement.runner(_run)(y, D, placement.cast_floats(solver), settings, valid)
+    warn(solver, path, stacklevel=2)
+    return placement.deliver(path)
+
+
+def _read_solver(solver: Any, *grid_options: Any) -> PrimalDual | DualStagewise:
+    if not isinstance(solver, PrimalDual | DualStagewise | None):
+        raise TypeError(
+            f"solver must be None, jaxpath.PrimalDual() or jaxpath.DualStagewise(), not {solver!r}."
+        )
+    if isinstance(solver, DualStagewise) and any(option is not None for option in grid_options):
+        raise ValueError(
+            "DualStagewise makes its own lambdas, so it takes no lambdas, n_lambdas or "
+            "lambda_min_ratio. Set its step and n_steps, and read the path with Path.at."
+        )
+    return solver or PrimalDual()
+
+
+def _run(y: Array, D: Operator, solver: Any, settings: Settings, valid: Array) -> Path:
+    xp, layout, y = namespace(y), Layout.of_shape(y.shape), y.ravel()
+    y = xp.where(valid, y, 0)
+    excess = ((y - y.mean()) ** 2).sum() / 2
+    signal = Signal(y, D, settings.tol * excess, valid)
+    if isinstance(solver, DualStagewise):
+        lambdas, fits, steps = solver._walk(signal)
+        return _assemble(
+            signal, layout, excess, lambdas, fits, xp.inf + 0 * excess, {"step": steps}
+        )
+    lambdas = (
+        _default_grid(signal, solver, settings) if settings.lambdas is None else settings.lambdas
+    )
+    order = xp.argsort(-lambdas, stable=True)
+    path = exact_path if on_host(y) else differentiable_path
+    fits, signs = path(signal, lambdas[order], solver._limits)
+    top = xp.where(fits.verdict.converged & ~signs.any(axis=1), lambdas[order], xp.inf).min()
+    fits = jax.tree.map(lambda values: values[xp.argsort(order)], fits)
+    return _assemble(signal, layout, excess, lambdas, fits, top, {})
+
+
+def _default_grid(signal: Signal, solver: PrimalDual, settings: Settings) -> Array:
+    y, D, xp = signal.y, signal.D, namespace(signal.y)
+    top, ratio = lambda_max(signal, solver._limits), settings.lambda_min_ratio
+    if ratio is None:  # lambda_max grows as n^order, far beyond the lambdas that show detail
+        rows, column = D.sums()
+        detail = (abs(D.times(y)) / rows).mean() / column
+        ratio = xp.where(top > 0, xp.minimum(_MIN_RATIO, detail / top), _MIN_RATIO)
+    return xp.where(top > 0, top, 1) * ratio ** xp.linspace(0, 1, settings.n_lambdas, dtype=y.dtype)
+
+
+def _assemble(
+    signal: Signal,
+    layout: Layout,
+    excess: Array,
+    lambdas: Array,
+    fits: Denoised,
+    top: Array,
+    details: dict[str, Array],
+) -> Path:
+    y, xp = signal.y, namespace(signal.y)
+    one = xp.where(signal.valid, xp.ones((), y.dtype), xp.nan)
+    coef, (gap, kkt, converged), n = fits.coef * one, fits.verdict, xp.asarray(len(y), y.dtype)
+    loss, size = ((y - coef) ** 2).sum(axis=1) / 2, abs(signal.D.times(coef)).sum(axis=1)
+    deviance = Gaussian()._deviance_in_criteria(y, None, loss / n, n)
+    return Path(
+        lambdas=lambdas,
+        intercept=xp.zeros_like(lambdas),
+        gap=gap * one,
+        kkt=kkt * one,
+        converged=converged & signal.valid,
+        objective=loss + lambdas * size,
+        penalty_value=size,
+        deviance_ratio=(excess - loss) / xp.where(excess > 0, excess, xp.inf),
+        df=fits.df * one,
+        details=details,
+        _coefficients=Coefficients.from_dense(coef),
+        _layout=layout,
+        _statistics=Statistics(deviance, n, np.zeros((), int)),
+        _lambda_max=top,
+        _predicts=False,
+    )
+
+
+def _fixed(tree: Any, what: str) -> Any:
+    """`tree`, made to raise if it is differentiated."""
+    return jax.tree.map(lambda leaf: _constant(leaf, what) if is_traced(leaf) else leaf, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _constant(value: Array, what: str) -> Array:
+    return value
+
+
+@_constant.defjvp
+def _refuse(what: str, primals: Any, tangents: Any) -> Any:
+    raise NotImplementedError(f"denoise cannot be differentiated through {what}.")

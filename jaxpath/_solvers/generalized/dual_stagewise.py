@@ -1,9 +1,109 @@
-from jaxpath._solvers.base import Solver
+"""Tibshirani's stagewise steps on the dual of the generalized lasso."""
+
+import functools
+import math
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpath._linalg.arrays import Checks, as_numbers
+from jaxpath._linalg.backend import Array, is_traced, kernel, namespace
+from jaxpath._linalg.operators import Blocks, Operator
+from jaxpath._problem.problem import Problem
+from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
+from jaxpath._solvers.generalized.denoising import Denoised
+from jaxpath._solvers.generalized.loops import run_steps, scan
+from jaxpath._solvers.generalized.signal_gap import Signal, judge
+
+_KEPT_ENTRIES = 1 << 20  # in all the points that are kept by default
+_MIN_KEPT = 4
+_STEPS_TO_CLOSE = 25  # the fewest in which the default step can close a typical difference
 
 
 class DualStagewise(Solver):
-    def _objection(self, traits):
-        return "is not built yet"
+    """An approximate path for `denoise`, from y towards smoother fits.
 
-    def _solve(self, problem, request):
-        raise NotImplementedError
+    Each step adds `step * sign(D b)` to the dual variable u, and sets b = y - D'u. A point's
+    lambda is the largest entry of u in size, and its `gap` is a true one for that lambda.
+
+    Args:
+        step: in the units of lambda. The default is a small share of a typical entry of D y.
+        n_steps: how many steps to take.
+        keep_every: store the start, every so many steps, and the last. The default keeps every
+            step of a small signal, and a few of a large image. `Path.details["step"]` says which.
+    """
+
+    step: Array | None = None
+    n_steps: int = eqx.field(default=500, static=True)
+    keep_every: int | None = eqx.field(default=None, static=True, kw_only=True)
+
+    _exact = False
+
+    def __init__(
+        self, step: Array | None = None, n_steps: int = 500, *, keep_every: int | None = None
+    ) -> None:
+        self.step = None if step is None else as_numbers(step, "step")
+        self.n_steps, self.keep_every = n_steps, keep_every
+
+    def __check_init__(self) -> None:
+        check_count("n_steps", self.n_steps)
+        if self.keep_every is not None:
+            check_count("keep_every", self.keep_every)
+        if not is_traced(self.step):
+            self._check_step(Checks())
+
+    def _check_step(self, checks: Checks) -> None:
+        if self.step is None:
+            return
+        if np.ndim(self.step):
+            raise ValueError(f"step must be one number, but has shape {np.shape(self.step)}.")
+        step = namespace(self.step).asarray(self.step)
+        checks.refuse(~((step > 0) & (step < np.inf)), "step must be positive and finite", step)
+
+    def _objection(self, traits: Traits) -> str | None:
+        return "works only in jaxpath.denoise"
+
+    def _solve(self, problem: Problem, request: Request) -> Solution:
+        raise NotImplementedError("DualStagewise works only in jaxpath.denoise.")
+
+    def _walk(self, signal: Signal) -> tuple[Array, Denoised, Array]:
+        """The lambdas, the fits and the number of steps to each."""
+        y, D, xp = signal.y, signal.D, namespace(signal.y)
+        step = _default_step(y, D) if self.step is None else self.step
+        affordable = max(_KEPT_ENTRIES // len(y), _MIN_KEPT)
+        every = self.keep_every or math.ceil(self.n_steps / affordable)
+        kept = np.append(np.arange(0, self.n_steps, every), self.n_steps)
+        spans = xp.asarray(np.stack([np.append(0, kept[:-1]), kept], axis=1)) * signal.valid
+        steps = functools.partial(_steps, y, D, step)
+
+        def point(state: tuple[Blocks, Array], span: Array) -> tuple[tuple, tuple]:
+            counts, coef = state = run_steps(steps, state, tuple(span), D.shape[0])
+            dual = step * D.join(counts).astype(y.dtype)
+            lam = abs(dual).max()
+            return state, (lam, Denoised(coef, judge(signal, lam, coef, dual), xp.nan * lam))
+
+        start = D.split(xp.zeros(D.shape[0], "int32")), y
+        lambdas, fits = scan(point, start, spans)
+        return lambdas, fits, xp.asarray(kept, y.dtype)
+
+
+def _default_step(y: Array, D: Operator) -> Array:
+    rows, column = D.sums()
+    typical = (abs(D.times(y)) / rows).mean()
+    return namespace(y).where(typical > 0, typical / (_STEPS_TO_CLOSE * column), 1)
+
+
+@kernel
+def _steps(
+    y: Array, D: Operator, step: Array, state: tuple[Blocks, Array], first: Array, last: Array
+) -> tuple[Blocks, Array]:
+    """u is kept as a whole number of steps: it takes less memory, and gathers no rounding."""
+
+    def advance(_: Array, state: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
+        moves = zip(state[0], D.to_blocks(state[1]), strict=True)
+        counts = tuple(count + (jump > 0) - (jump < 0).astype(jnp.int32) for count, jump in moves)
+        return counts, y - step * D.from_blocks(counts).astype(y.dtype)
+
+    return lax.fori_loop(first, last, advance, state)
