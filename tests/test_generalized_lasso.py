@@ -5,10 +5,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import TIGHT, close, convex_fit, make, null_excess, solve, spread
+from reference import TIGHT, close, convex_fit, make, solve, spread
 from scipy import linalg, optimize, sparse
 
 import jaxpath as jp
+from jaxpath._solvers.generalized.solver import PrimalDual
 
 N = 30
 RNG = np.random.default_rng(0)
@@ -145,7 +146,7 @@ def test_a_flat_signal_stays(solver, level):
 
 
 def test_an_unfinished_fit_warns_and_its_gap_is_true():
-    solver = jp.AugmentedLagrangian(max_iter=1, max_steps=1)
+    solver = PrimalDual(max_iter=1, max_steps=1)
     D, matrix = OPERATORS["cubic"]
     with pytest.warns(jp.ConvergenceWarning):
         path = jp.denoise(SIGNAL, D, solver=solver, lambdas=40.0)
@@ -153,7 +154,7 @@ def test_an_unfinished_fit_warns_and_its_gap_is_true():
 
 
 def test_slow_descent_gives_way_to_the_interior_point_method():
-    path = jp.denoise(SIGNAL.reshape(6, 5), solver=jp.AugmentedLagrangian(max_steps=1), lambdas=0.7)
+    path = jp.denoise(SIGNAL.reshape(6, 5), solver=PrimalDual(max_steps=1), lambdas=0.7)
     close(path.coef.ravel(), optimum(SIGNAL, grid_matrix(6, 5), 0.7)[0])
 
 
@@ -226,12 +227,12 @@ def test_the_identity_gives_the_lasso():
     close(got.df, want.df, 0)
 
 
-def test_a_loose_regression_has_a_true_gap():
-    X, y = make("binomial", n=24, p=N)
-    options = {"loss": "binomial", "penalty": jp.GeneralizedLasso(jp.chain(N)), "lambdas": 0.2}
-    loose, tight = (jp.fit_path(X, y, tol=tol, **options) for tol in (0.1, TIGHT))
-    error = loose.objective[0] - tight.objective[0]
-    assert 1e-9 < error <= loose.gap[0] <= 0.1 * null_excess("binomial", y)
+def test_an_unfinished_regression_warns_and_its_gap_is_true():
+    X, y = make("poisson", n=24, p=N)
+    options = {"loss": "poisson", "penalty": jp.GeneralizedLasso(jp.chain(N)), "lambdas": 0.01}
+    with pytest.warns(jp.ConvergenceWarning):
+        early = jp.fit_path(X, y, solver=PrimalDual(max_iter=2), **options)
+    assert 1e-6 < early.objective[0] - jp.fit_path(X, y, **options).objective[0] <= early.gap[0]
 
 
 def test_a_function_loss_without_an_intercept():

@@ -59,12 +59,15 @@ def _steps(
         degrees = jnp.zeros_like(y).at[tails].add(1).at[heads].add(1)
         lengths = (1 / (degrees[tails] + degrees[heads]),)
 
-    def step(k: Array, carry: tuple[Blocks, Blocks, Array]) -> tuple[Blocks, Blocks, Array]:
-        dual, ahead, coef = carry
-        momentum = (k / (k + _FRICTION)).astype(y.dtype)
-        moves = zip(ahead, lengths, D.to_blocks(coef), strict=True)
-        new = tuple(jnp.clip(v + length * jump, -lam, lam) for v, length, jump in moves)
-        ahead = tuple(u + momentum * (u - old) for u, old in zip(new, dual, strict=True))
-        return new, ahead, y - D.from_blocks(ahead)
+    # As two arrays that each read the other, u and the point ahead of it would be copied at every
+    # step. As the two parts of one complex array, XLA updates them in place.
+    def step(k: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
+        momentum, both = jnp.asarray(k / (k + _FRICTION), y.dtype), []
+        for old, length, jump in zip(carry[0], lengths, D.to_blocks(carry[1]), strict=True):
+            dual = jnp.clip(old.imag + length * jump, -lam, lam)
+            both.append(lax.complex(dual, dual + momentum * (dual - old.real)))
+        return both, y - D.from_blocks(tuple(both)).imag
 
-    return lax.fori_loop(first, last, step, (*state, y - D.from_blocks(state[1])))[:2]
+    start = list(map(lax.complex, *state)), y - D.from_blocks(state[1])
+    both = lax.fori_loop(first, last, step, start)[0]
+    return tuple(block.real for block in both), tuple(block.imag for block in both)

@@ -94,7 +94,7 @@ class PrimalDual(Solver):
             state = start, Verdict(unknown, unknown, xp.asarray(False)), xp.asarray(0)
             at, verdict, _ = while_loop(unfinished, advance, state)
             coef = at.pair.coef
-            fused = abs(D.times(coef)) <= D.noise(abs(coef).max())
+            fused = (at.pair.signs == 0) | (abs(D.times(coef)) <= D.noise(abs(coef).max()))
             df = xp.minimum(count_free(D, fused, coef), problem.design.shape[0])
             return at, (coef, Summary(at.intercept, at.loss, *verdict), df)
 
