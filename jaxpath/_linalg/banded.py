@@ -17,7 +17,7 @@ def factor_banded(
     if on_host(entries):
         from scipy.linalg import lapack
 
-        band = np.zeros((3 * half + 1, size), order="F")
+        band: Array = np.zeros((3 * half + 1, size), order="F")
         band[2 * half + rows - columns, columns] = entries
         factors, pivots, _ = lapack.dgbtrf(band, half, half, overwrite_ab=True)
         return lambda right: lapack.dgbtrs(factors, half, half, right, pivots)[0]

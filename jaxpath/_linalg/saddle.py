@@ -28,7 +28,7 @@ class Saddle:
     def __init__(self, D: Operator, gram: Array | None, like: Array) -> None:
         self.D, self.gram, self._like, self._xp = D, gram, like, namespace(like)
         self.diagonal: Array = 1.0 if gram is None else gram.diagonal()
-        self._unit = D.sums()[0] ** 2 / (1.0 if gram is None else self.diagonal.mean())
+        self._unit = D.sums()[0] ** 2 / (1.0 if gram is None else gram.diagonal().mean())
 
     def times(self, coef: Array) -> Array:
         return coef if self.gram is None else self.gram @ coef

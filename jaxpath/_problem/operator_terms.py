@@ -25,7 +25,7 @@ class OperatorTerms(Terms):
     def value(self, coef: Array) -> Array:
         return abs(self.operator.times(coef)).sum(axis=-1)
 
-    def _unavailable(self, *arguments: Any) -> NoReturn:
+    def _unavailable(self, *arguments: Any, **named: Any) -> NoReturn:
         raise ValueError("This solver cannot fit the l1 norm of an operator; use solver=None.")
 
     violation = dual_scale = fenchel_gap = prox = lambda_max = _unavailable

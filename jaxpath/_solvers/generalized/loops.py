@@ -38,6 +38,6 @@ def run_steps(steps: Callable[[T, Array, Array], T], state: T, span: tuple, size
     if not on_host(*span, *jax.tree.leaves(state)):
         return steps(state, *span)
     chunk = max(_CHUNK_ENTRIES // size, 1)
-    for first in range(*span, chunk):
+    for first in range(span[0], span[1], chunk):
         state = steps(state, np.int64(first), np.int64(min(first + chunk, span[1])))
     return state
