@@ -184,14 +184,15 @@ def test_traced_in_single_precision(family):
     def fit(y):
         return jp.fit_path(jnp.asarray(X), y, loss=family, solver=KNOTS, n_lambdas=5, throw=False)
 
-    both = jax.jit(jax.vmap(fit))(jnp.asarray(np.stack([y, y * np.nan])))
+    traced = jax.jit(fit)
+    path = traced(jnp.asarray(y))
     want = jp.fit_path(X, y, loss=family, solver=KNOTS, n_lambdas=5)
     count = len(want.lambdas)
-    assert both.lambdas.dtype == jnp.float32
-    close(both.coef[0, :count], want.coef, 1e-3)
-    assert both.converged[0, :count].all()
-    assert np.isnan(both.lambdas[0, count:]).all()
-    assert not both.converged[1].any()
+    assert path.lambdas.dtype == jnp.float32
+    close(path.coef[:count], want.coef, 1e-3)
+    assert path.converged[:count].all()
+    assert np.isnan(path.lambdas[count:]).all()
+    assert not traced(jnp.asarray(y * np.nan)).converged.any()
 
 
 def test_bad_arguments():

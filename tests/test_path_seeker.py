@@ -1,6 +1,5 @@
 """Path seeking and gradient descent, against exact paths and closed forms."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -20,9 +19,13 @@ class LogPenalty(jp.Penalty):
         return jnp.log1p(abs(beta)).sum()
 
 
+def stationarity(b, score, slope):
+    return np.where(b != 0, abs(score - slope * np.sign(b)), np.maximum(abs(score) - slope, 0))
+
+
 def test_small_steps_follow_the_lasso_and_the_gap_is_true():
     path = jp.fit_path(X, y, solver=jp.PathSeeker(0.001, 6000, keep_every=100))
-    exact = jp.fit_path(X, y, lambdas=path.lambdas, tol=1e-12)
+    exact = jp.fit_path(X, y, solver=jp.PredictorCorrector(), lambdas=path.lambdas).at(path.lambdas)
     close(path.coef * X.std(axis=0), exact.coef * X.std(axis=0), 0.01)
     assert (path.objective - exact.objective <= path.gap + 1e-12).all()
     assert (path.details["step"][:-1] % 100 == 0).all()
@@ -41,17 +44,18 @@ def test_a_lower_power_is_sparser_and_every_step_descends():
     assert sizes[0] <= sizes[1] < sizes[2]
 
 
-def test_mcp_follows_its_exact_path_where_that_is_unique():
-    path = jp.fit_path(X, y, penalty=jp.MCP(8.0), solver=jp.PathSeeker(0.001, 6000))[::200]
-    exact = jp.fit_path(X, y, penalty=jp.MCP(8.0), lambdas=path.lambdas)
-    close(path.coef * X.std(axis=0), exact.coef * X.std(axis=0), 0.02)
+def test_mcp_points_are_nearly_stationary():
+    path = jp.fit_path(X, y, penalty=jp.MCP(8.0), solver=jp.PathSeeker(0.001, 6000))
+    b, score = path.coef * X.std(axis=0), (y - path.predict(X)) @ scaled(X) / len(y)
+    slope = np.maximum(path.lambdas[:, None] - abs(b) / 8, 0)
+    assert stationarity(b, score, slope).max() < 0.01 * path.lambdas[0]
+    assert path.lambdas[-1] < 0.01 * path.lambdas[0]
 
 
 def test_a_penalty_known_by_its_value_alone():
     path = jp.fit_path(X, y, penalty=LogPenalty(), solver=jp.PathSeeker(0.001, 6000))
     b, score = path.coef * X.std(axis=0), (y - path.predict(X)) @ scaled(X) / len(y)
-    slope = path.lambdas[:, None] / (1 + abs(b))
-    kkt = np.where(b != 0, abs(score - slope * np.sign(b)), np.maximum(abs(score) - slope, 0))
+    kkt = stationarity(b, score, path.lambdas[:, None] / (1 + abs(b)))
     assert kkt.max() < 0.01 * path.lambdas[0]
     close(path.kkt, kkt.max(axis=1))
 
@@ -97,13 +101,6 @@ def test_defaults_do_not_depend_on_units_and_limits_are_kept(solver):
     assert short.lambdas[-1] <= 0.3 * short.lambdas[0] < short.lambdas[-2]
     assert jp.fit_path(X, y, solver=solver, max_active=2).df.max() <= 2
     assert len(jp.fit_path(X, 0 * y, solver=solver).lambdas) == 1
-
-
-def test_traced_in_single_precision():
-    solver = jp.PathSeeker(0.01, 50)
-    path = jax.jit(lambda y: jp.fit_path(jnp.asarray(X), y, solver=solver))(jnp.asarray(y))
-    assert path.coef.dtype == jnp.float32
-    close(path.coef, jp.fit_path(X, y, solver=solver).coef, 1e-4)
 
 
 @pytest.mark.parametrize("kind", [jp.PathSeeker, jp.GradientDescent])

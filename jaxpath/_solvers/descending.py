@@ -103,7 +103,7 @@ def read_number(name: str, value: Any, *, positive: bool) -> Array:
     if is_traced(value) and np.ndim(value) == 0:
         return value
     kinds = numbers.Real | np.ndarray | jax.Array
-    number = float(value) if isinstance(value, kinds) and np.ndim(value) == 0 else math.nan
+    number = float(value) if np.ndim(value) == 0 and isinstance(value, kinds) else math.nan
     if not 0 <= number < math.inf or (positive and number == 0):
         kind = "positive" if positive else "not negative"
         raise ValueError(f"{name} must be one number, finite and {kind}, not {value!r}.")

@@ -27,7 +27,7 @@ class _Trial(NamedTuple):
 
     @staticmethod
     def of(local: Local, margins: Margins, sign: Array, stop: Array, doubtful: Array) -> "_Trial":
-        """A margin may only decay toward zero, so a slow one is doubted until it is seen to close."""
+        """A margin may only decay toward zero, so doubt a slow one until it is seen to close."""
         lam = local.tangent.lam
         doubt = namespace(sign).where(doubtful & (lam > 0), _SLOW * margins.blur / lam, 0)
         judged = margins._replace(speed_blur=margins.speed_blur + doubt)

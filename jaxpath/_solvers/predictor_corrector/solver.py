@@ -106,6 +106,6 @@ class PredictorCorrector(Solver):
         return (
             f"{missed.sum()} points are not converged, the first at lambda = "
             f"{np.asarray(path.lambdas)[missed].max():.4g}; see Path.converged, gap and kkt. The "
-            "usual causes are separable classes near lambda = 0 or a singular Hessian (set "
-            "`ridge`, or end at a larger lambda), and a path that needs more than `max_points`."
+            "usual causes are separable classes or nearly dependent columns close to lambda = 0 "
+            "(set `ridge`, or end earlier), and a path that needs more than `max_points`."
         )

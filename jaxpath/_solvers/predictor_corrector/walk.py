@@ -90,7 +90,8 @@ def follow(
         summary = Summary._make([*numbers, summary.converged & reached & ~marked])
         return Solution(lambdas, Coefficients.from_dense(coef), summary)
 
-    size, parts, total = int(np.clip(_CHUNK_ENTRIES // len(walk.coef), 2, _CHUNK)), [], 0
+    size, total = min(max(_CHUNK_ENTRIES // len(walk.coef), 2), _CHUNK), 0
+    parts: list[tuple[Array, Coefficients, Summary]] = []
     while not parts or (limits.allow(walk) and total < max_points):
         walk, points, count = run(walk, size)
         first = int(total > 0)  # later chunks start with the last point of the one before
