@@ -49,7 +49,7 @@ def test_mcp_points_are_nearly_stationary():
     b, score = path.coef * X.std(axis=0), (y - path.predict(X)) @ scaled(X) / len(y)
     slope = np.maximum(path.lambdas[:, None] - abs(b) / 8, 0)
     assert stationarity(b, score, slope).max() < 0.01 * path.lambdas[0]
-    assert path.lambdas[-1] < 0.01 * path.lambdas[0]
+    close(b[-1], np.linalg.lstsq(scaled(X), y)[0], 1e-3)
 
 
 def test_a_penalty_known_by_its_value_alone():
