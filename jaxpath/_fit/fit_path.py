@@ -3,19 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxpath._fit.data import Data
-from jaxpath._fit.launch import Call, launch
-from jaxpath._fit.model import read_penalty
-from jaxpath._fit.settings import Settings
+from jaxpath._fit.launch import LASSO, launch, read_call
 from jaxpath._linalg.backend import Array
-from jaxpath._linalg.matrices import as_matrix
-from jaxpath._losses.names import LossLike, as_loss
+from jaxpath._linalg.progress import showing
+from jaxpath._losses.names import LossLike
 from jaxpath._penalties.base import Penalty
-from jaxpath._penalties.elastic_net import Lasso
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import Solver
-
-_LASSO = Lasso()
 
 
 def fit_path(
@@ -23,7 +17,7 @@ def fit_path(
     y: Any,
     *,
     loss: LossLike = "gaussian",
-    penalty: Penalty | Callable[[Array], Array] = _LASSO,
+    penalty: Penalty | Callable[[Array], Array] = LASSO,
     solver: Solver | None = None,
     lambdas: Any = None,
     n_lambdas: int = 100,
@@ -37,13 +31,15 @@ def fit_path(
     tol: float | None = None,
     max_active: int | None = None,
     warm_start: Path | None = None,
+    progress: bool | None = None,
     throw: bool = True,
 ) -> Path:
     """Minimise the weighted mean of `loss(y, offset + b0 + X beta)`, plus `lambda P(beta)`.
 
     Args:
         X: n rows and p columns. Host input gives NumPy float64 results; JAX input gives JAX
-            results in its own dtype, and may be traced.
+            results in its own dtype, and may be traced. A data frame gives its names to the
+            results, and its text and categorical columns are encoded.
         y: the response of each row.
         loss: a name, a `Loss`, or a pure JAX function `(y, eta) -> loss of each row`.
         penalty: P.
@@ -57,13 +53,14 @@ def fit_path(
         intercept: whether to fit b0, which is never penalised.
         standardize: whether the penalty sees the coefficients of columns with unit variance.
             Results are always in the user's units.
-        lower: bounds on the coefficients, at most zero.
+        lower: bounds on the coefficients, at most zero; for a frame, they may be given by name.
         upper: bounds on the coefficients, at least zero.
         tol: the largest duality gap, as a share of half the mean null deviance; where there is
             no dual, the largest KKT residual as a share of lambda_max. The default is 1e-7 in
             double precision and 1e-4 in single.
         max_active: end the path before it has more non-zeros than this.
         warm_start: an earlier path to start from.
+        progress: whether to show a bar. By default long fits do, in a terminal or notebook.
         throw: in traced code, whether bad input raises at run time or only marks its path with
             NaN and `converged=False`.
 
@@ -73,10 +70,11 @@ def fit_path(
     Warns:
         ConvergenceWarning: if a point misses `tol`. It is kept, with `converged=False`.
     """
-    data = Data(as_matrix(X), y, weights, offset, lower, upper)
-    settings = Settings(
-        lambdas, n_lambdas, lambda_min_ratio, intercept, standardize, tol, max_active
-    )
-    return launch(
-        Call(data, as_loss(loss), read_penalty(penalty), solver, settings, warm_start, throw)
-    )
+    call = read_call(
+        X, y, loss=loss, penalty=penalty, solver=solver, lambdas=lambdas, n_lambdas=n_lambdas,
+        lambda_min_ratio=lambda_min_ratio, weights=weights, offset=offset, intercept=intercept,
+        standardize=standardize, lower=lower, upper=upper, tol=tol, max_active=max_active,
+        warm_start=warm_start, throw=throw,
+    )  # fmt: skip
+    with showing(progress, "fit_path"):
+        return launch(call)

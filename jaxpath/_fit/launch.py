@@ -9,18 +9,26 @@ import jax.numpy as jnp
 
 from jaxpath._fit import pipeline
 from jaxpath._fit.data import Data, read_data
-from jaxpath._fit.model import choose_solver, is_users_own, probe
+from jaxpath._fit.model import choose_solver, is_users_own, probe, read_penalty
+from jaxpath._fit.names import resolve_bounds, resolve_penalty
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.settings import Settings, read_flag, read_settings
 from jaxpath._linalg.arrays import Checks
 from jaxpath._linalg.backend import Array, is_traced
+from jaxpath._linalg.frames import check_indexes
 from jaxpath._linalg.layout import Layout
+from jaxpath._linalg.matrices import read_matrix
+from jaxpath._linalg.schema import Schema
 from jaxpath._linalg.sparse import Sparse
 from jaxpath._losses.base import Loss
+from jaxpath._losses.names import LossLike, as_loss
 from jaxpath._penalties.base import Penalty
+from jaxpath._penalties.elastic_net import Lasso
 from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import ConvergenceWarning, Solver, Traits
+
+LASSO = Lasso()
 
 
 class Call(NamedTuple):
@@ -36,12 +44,45 @@ class Call(NamedTuple):
     init: Array | None = None
     layout: Layout | None = None  # by default, that of X and y
     closure_is_traced: bool = False
+    schema: Schema | None = None  # if X was a data frame
 
 
 class Prepared(NamedTuple):
     job: pipeline.Job
     placement: Placement
     classes: Array | None
+
+
+def read_call(
+    X: Any,
+    y: Any,
+    *,
+    loss: LossLike = "gaussian",
+    penalty: Any = LASSO,
+    solver: Solver | None = None,
+    lambdas: Any = None,
+    n_lambdas: int = 100,
+    lambda_min_ratio: float | None = None,
+    weights: Any = None,
+    offset: Any = None,
+    intercept: bool = True,
+    standardize: bool = True,
+    lower: Any = None,
+    upper: Any = None,
+    tol: Any = None,
+    max_active: int | None = None,
+    warm_start: Path | None = None,
+    throw: bool = True,
+) -> Call:
+    """The arguments of `fit_path`, with any frame encoded. `prepare` checks them."""
+    check_indexes(X=X, y=y, weights=weights, offset=offset)
+    matrix, schema = read_matrix(X)
+    data = resolve_bounds(Data(matrix, y, weights, offset, lower, upper), schema)
+    settings = Settings(
+        lambdas, n_lambdas, lambda_min_ratio, intercept, standardize, tol, max_active
+    )
+    loss, penalty = as_loss(loss), read_penalty(penalty)
+    return Call(data, loss, penalty, solver, settings, warm_start, throw, schema=schema)
 
 
 def prepare(call: Call) -> Prepared:
@@ -56,7 +97,7 @@ def prepare(call: Call) -> Prepared:
         data, loss, classes = read_data(call.data, call.loss, settings.intercept, placement, checks)
         (n, p), responses = data.X.shape, loss._responses(data.y)
         layout = call.layout or Layout.of_shape((p, responses) if responses else (p,))
-        penalty = call.penalty._for_layout(layout)
+        penalty = resolve_penalty(call.penalty, call.schema)._for_layout(layout)
         for bad, problem in penalty._faults(layout.shape):
             checks.refuse(bad, problem)
         closure_is_traced = call.layout is None and _probe_loss(loss, data, responses)
@@ -89,8 +130,18 @@ def launch(call: Call) -> Path:
     with placement.context():
         path = placement.runner(pipeline.run)(job)
     warn(job.solver, path, stacklevel=3)
-    kept = None if hasattr(call.loss, "function") else call.loss
-    return dataclasses.replace(placement.deliver(path), classes=classes, _loss=kept)
+    return with_labels(placement.deliver(path), call, classes)
+
+
+def with_labels(path: Path, call: Call, classes: Array | None) -> Path:
+    """The pipeline's path, with what it needs to predict in the user's terms."""
+    return dataclasses.replace(
+        path,
+        classes=classes,
+        feature_names=None if call.schema is None else call.schema.names,
+        _schema=call.schema,
+        _loss=None if hasattr(call.loss, "function") else call.loss,
+    )
 
 
 def warn(solver: Solver, path: Path, stacklevel: int) -> None:
@@ -126,7 +177,7 @@ def _read_warm_start(path: Any, layout: Layout) -> Path | None:
             f"warm_start must be one path with coefficients of shape {layout.shape}, but has "
             f"{(*path.lambdas.shape, *path._layout.shape)}."
         )
-    return dataclasses.replace(path, classes=None, _loss=None)
+    return dataclasses.replace(path, classes=None, feature_names=None, _schema=None, _loss=None)
 
 
 def _not_differentiable(value: Any) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
+from jaxpath._linalg.schema import ByName, is_named
 
 
 def is_sparse(value: Any) -> bool:
@@ -53,9 +54,18 @@ def as_numbers(value: Any, name: str) -> Array:
 
 
 def as_parameter(value: Any) -> Array:
-    """Numbers and lists as floats, so that a new value compiles nothing. None stays None."""
-    if value is None or isinstance(value, jax.Array):
+    """Numbers and lists as floats, so that a new value compiles nothing. None stays None.
+
+    Numbers that are given by name wait, as a `ByName`, for the names of X.
+    """
+    if value is None or isinstance(value, jax.Array | ByName):
         return value
+    if is_named(value):
+        names = tuple(str(name) for name, _ in value.items())
+        values = as_parameter([number for _, number in value.items()])
+        if values.ndim != 1 or len(set(names)) < len(names):
+            raise ValueError(f"Each name must come once, with one number, unlike in {value!r}.")
+        return ByName(names, values)
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value, float)
     try:

@@ -9,10 +9,21 @@ from jaxpath._linalg.arrays import Checks, as_numbers, is_sparse
 from jaxpath._linalg.backend import is_traced, on_host
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.design import Matrix
+from jaxpath._linalg.frames import is_frame, read_frame
+from jaxpath._linalg.schema import Schema
 from jaxpath._linalg.sparse import Sparse
 
 
+def read_matrix(X: Any, known: Schema | None = None) -> tuple[Matrix, Schema | None]:
+    """X, and its schema if it is a data frame. A frame is matched by name to a `known` one."""
+    if not is_frame(X):
+        return as_matrix(X), None
+    array, schema = read_frame(X, known)
+    return as_matrix(array), schema
+
+
 def as_matrix(X: Any) -> Matrix:
+    X = read_frame(X)[0] if is_frame(X) else X
     X = X if is_sparse(X) else as_numbers(X, "X")
     if len(X.shape) != 2:
         cure = " For one column, use X.reshape(-1, 1)." if len(X.shape) == 1 else ""

@@ -11,6 +11,7 @@ import numpy as np
 from jaxpath._linalg.arrays import as_numbers
 from jaxpath._linalg.backend import Array, device_context, namespace, on_host
 from jaxpath._linalg.layout import Layout
+from jaxpath._linalg.schema import Schema
 from jaxpath._losses.base import Loss
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._results.events import find_events
@@ -67,6 +68,7 @@ class Path(eqx.Module):
     details: dict[str, Array] = eqx.field(default_factory=dict)
     classes: Array | None = None
     feature_names: tuple[str, ...] | None = eqx.field(default=None, static=True)
+    _schema: Schema | None = eqx.field(default=None, static=True)
     _loss: Loss | None = None  # None for a plain function, whose response is its linear predictor
     _hazard_steps: Steps | None = None
     _df_counts: bool = eqx.field(default=False, static=True)  # whether df counts the non-zeros

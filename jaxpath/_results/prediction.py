@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxpath._linalg.arrays import Checks, read_offset
 from jaxpath._linalg.backend import Array, namespace, put
-from jaxpath._linalg.matrices import as_matrix, check_entries
+from jaxpath._linalg.frames import check_indexes
+from jaxpath._linalg.matrices import check_entries, read_matrix
 
 if TYPE_CHECKING:
     from jaxpath._results.path import Path
@@ -20,7 +21,10 @@ def linear_predictor(path: "Path", X: Any, offset: Any) -> Array:
         raise ValueError(
             "This path was not fitted to a design matrix, so it cannot predict; see coef."
         )
-    stored, checks, matrix = path._coefficients, Checks(), as_matrix(X)
+    check_indexes(X=X, offset=offset)
+    stored, checks, (matrix, schema) = path._coefficients, Checks(), read_matrix(X, path._schema)
+    if path._schema is None and schema is not None and schema.is_encoded:
+        raise ValueError("X has text or categories, but the path was not fitted to a data frame.")
     p, *responses = path._layout.shape
     n, m = matrix.shape[0], stored.width // p
     if matrix.shape[1] != p:

@@ -1,0 +1,80 @@
+"""Factors, groups and bounds that speak of a frame's columns, put in terms of its features."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from jaxpath._fit.data import Data
+from jaxpath._linalg.arrays import as_numbers, as_parameter
+from jaxpath._linalg.backend import Array
+from jaxpath._linalg.schema import ByName, Schema, is_named
+from jaxpath._penalties.base import Penalty
+
+
+def resolve_bounds(data: Data, schema: Schema | None) -> Data:
+    def resolve(bound: Any, name: str, default: float) -> Array | None:
+        if bound is None:
+            return None
+        bound = as_parameter(bound) if is_named(bound) else as_numbers(bound, name)
+        return _for_features(bound, name, schema, default)
+
+    return data._replace(
+        lower=resolve(data.lower, "lower", -np.inf), upper=resolve(data.upper, "upper", np.inf)
+    )
+
+
+def resolve_penalty(penalty: Penalty, schema: Schema | None) -> Penalty:
+    """A penalty of the user's own class sees the features as they are."""
+    if not type(penalty).__module__.startswith("jaxpath.") or not hasattr(penalty, "factors"):
+        return penalty
+    if penalty._offers("_group_weights"):
+        return _resolve_groups(penalty, schema)
+    factors = _for_features(penalty.factors, "factors", schema, 1.0)
+    return penalty if factors is penalty.factors else _with(penalty, factors=factors)
+
+
+def _resolve_groups(penalty: Any, schema: Schema | None) -> Penalty:
+    factors = penalty.factors
+    if penalty.groups is not None:
+        if isinstance(factors, ByName):
+            raise TypeError("With groups, give factors by label as a dict: factors.to_dict().")
+        return _with(penalty, groups=_for_features(penalty.groups, "groups", schema, 0))
+    if isinstance(factors, ByName):
+        schema = _need_names(schema, "factors")
+        places = {column: i for i, column in enumerate(schema.columns)}
+        factors = factors.place("factors", places, np.sqrt(np.bincount(schema.owners)))
+    if schema is None or not schema.is_encoded:
+        return _with(penalty, factors=factors)
+    return _with(penalty, groups=schema.owners, factors=factors, count=len(schema.columns))
+
+
+def _for_features(value: Any, argument: str, schema: Schema | None, default: float) -> Any:
+    """One entry for each feature, from entries by name or one for each column of the frame."""
+    if isinstance(value, ByName):
+        schema = _need_names(schema, argument)
+        places: dict[str, list[int]] = {name: [i] for i, name in enumerate(schema.names)}
+        for i, owner in enumerate(schema.owners):
+            if schema.levels[owner] is not None:
+                places.setdefault(schema.columns[owner], []).append(i)
+        return value.place(argument, places, np.full(len(schema.names), default))
+    if schema is not None and schema.is_encoded and np.shape(value) == (len(schema.columns),):
+        return value[schema.owners]
+    return value
+
+
+def _need_names(schema: Schema | None, argument: str) -> Schema:
+    if schema is None:
+        raise ValueError(
+            f"{argument} is given by name, but X has no column names; pass X as a data frame, or "
+            f"{argument} as an array."
+        )
+    return schema
+
+
+def _with(penalty: Penalty, **fields: Any) -> Penalty:
+    """A copy with other fields, which its constructor need not take."""
+    changed = copy.copy(penalty)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
