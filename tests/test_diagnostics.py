@@ -41,9 +41,14 @@ def test_the_predicted_error_bounds_the_measured_one(seed, penalty):
     assert found.error_bound(1.01 * found.max_step) == np.inf
 
 
-def test_an_objective_of_one_parameter_has_a_closed_form():
-    found = jp.regularity(lambda b: jnp.exp(b) - (1 + np.e) * b, 0.0, lambdas=[1.0])  # b = 1
-    assert found.constant == pytest.approx(np.e / (1 + np.e) ** 2 / 2, rel=1e-5)
+def test_an_objective_that_is_infinite_at_zero_has_closed_forms():
+    def barrier(b):
+        return -jnp.log(b)
+
+    lambdas = np.array([4.0, 1.0, 0.25])
+    assert jp.follow_path(barrier, 3.0, lambdas=lambdas).coef == pytest.approx(lambdas**-0.5)
+    # At b = 2, the second derivative is 1/2 and the third is -1/4.
+    assert jp.regularity(barrier, 3.0, lambdas=lambdas).constant == pytest.approx(1, rel=1e-5)
 
 
 def test_a_quadratic_allows_any_step_and_a_singular_hessian_none():

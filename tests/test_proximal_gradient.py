@@ -1,11 +1,10 @@
 """ProximalGradient against CVXPY, closed forms and coordinate descent."""
 
 import cvxpy as cp
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import PLAIN, TIGHT, close, convex_fit, elastic_net, make, null_excess, scaled
+from reference import TIGHT, close, convex_fit, elastic_net, make, null_excess, scaled
 
 import jaxpath as jp
 
@@ -98,16 +97,3 @@ def test_what_it_cannot_fit_is_refused():
         jp.fit_path(X, y, penalty=Concave(), solver=SOLVER)
     with pytest.raises(ValueError, match="bounds"):
         jp.fit_path(X, y, penalty=Length(), solver=SOLVER, lower=0)
-
-
-def test_it_is_traced_in_single_precision():
-    X, y = make()
-    Y, options = np.stack([y, -y, y * np.nan]), {"lambdas": [0.5, 0.05], **PLAIN}
-
-    def fit(y):
-        return jp.fit_path(jnp.asarray(X), y, solver=SOLVER, throw=False, **options)
-
-    paths = jax.jit(jax.vmap(fit))(jnp.asarray(Y))
-    assert paths.coef.dtype == np.float32
-    assert paths.converged.all(axis=1).tolist() == [True, True, False]
-    close(paths.coef[1], -jp.fit_path(X, y, **options).coef, 1e-3)

@@ -109,9 +109,8 @@ def test_a_singular_hessian_is_reported_and_solved_in_full():
 
 
 def test_a_step_uphill_is_reported_and_solved_in_full():
-    counts = 1e4 * (np.arange(60) == np.argmax((X**2).sum(axis=1)))
     with pytest.warns(jp.ConvergenceWarning, match="lost the path at 1 of 2"):
-        path = fit(jp.Ridge(), [1e6, 1], y=counts, loss="poisson")
+        path = fit(jp.Ridge(), [1e3, 1e-4], offset=15 * np.sign(X[:, 0]))  # the loss starts flat
     assert path.converged.all()
 
 
@@ -144,12 +143,6 @@ def test_it_is_traced_in_single_precision():
     module = jax.export.export(batched, platforms=["cuda", "tpu"])(targets).mlir_module()
     assert "callback" not in module
     assert "f64" not in module
-
-
-def test_an_objective_need_not_be_finite_at_zero():
-    lambdas = np.array([4.0, 1.0, 0.25])
-    path = jp.follow_path(lambda b: -jnp.log(b).sum(), np.full(2, 3.0), lambdas=lambdas)
-    close(path.coef[:, 0], lambdas**-0.5)
 
 
 def test_the_weight_decay_path_of_a_network(x64):
