@@ -304,6 +304,7 @@ def test_derivatives_match_finite_differences(name, x64):
         (lambda t: jp.denoise(SIGNAL, solver=jp.DualStagewise(t)), "DualStagewise"),
         (lambda t: jp.denoise(SIGNAL, t * WIDE, lambdas=1.0), "through D"),
         (lambda t: jp.denoise(t * SIGNAL), "give lambdas"),
+        (lambda t: _regress(jp.chain(N), lambdas=t), "differentiate"),
     ],
 )
 def test_what_has_no_derivative_raises(fit, words):

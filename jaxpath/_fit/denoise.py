@@ -1,6 +1,5 @@
 """The generalized lasso without a design matrix."""
 
-import functools
 from typing import Any
 
 import jax
@@ -17,6 +16,7 @@ from jaxpath._linalg.operators import Operator
 from jaxpath._losses.gaussian import Gaussian
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._problem.coefficients import Coefficients
+from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._results.path import Path, Statistics
 from jaxpath._solvers.generalized.denoising import Denoised, exact_path, lambda_max
 from jaxpath._solvers.generalized.derivative import differentiable_path
@@ -164,14 +164,5 @@ def _assemble(
 
 def _fixed(tree: Any, what: str) -> Any:
     """`tree`, made to raise if it is differentiated."""
-    return jax.tree.map(lambda leaf: _constant(leaf, what) if is_traced(leaf) else leaf, tree)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _constant(value: Array, what: str) -> Array:
-    return value
-
-
-@_constant.defjvp
-def _refuse(what: str, primals: Any, tangents: Any) -> Any:
-    raise NotImplementedError(f"denoise cannot be differentiated through {what}.")
+    message = f"denoise cannot be differentiated through {what}."
+    return jax.tree.map(lambda a: refuse_derivatives(a, message) if is_traced(a) else a, tree)
