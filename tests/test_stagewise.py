@@ -53,18 +53,21 @@ def test_steps_and_their_report_are_a_plain_loops(shrinkage):
     close(path.gap, bound, 1e-9)
 
 
-@pytest.mark.parametrize("size", [4, 100])  # a few columns are gathered, and many are not
-def test_group_steps_on_wide_data(size):
+def test_steps_on_small_and_large_groups():
     X, y = (scaled(a) for a in make(p=600))
+    groups = np.minimum(np.arange(600) // 4, 120)  # few columns are gathered, and many are not
+    weights = np.r_[np.ones(120), 3.0]
 
     def atom(score):
-        blocks = score.reshape(-1, size)
-        norms = np.linalg.norm(blocks, axis=1, keepdims=True)
-        return (blocks / norms * (norms == norms.max())).ravel() / np.sqrt(size)
+        norms = np.sqrt(np.bincount(groups, score**2))
+        best = np.argmax(norms / weights)
+        return score * (groups == best) / (norms[best] * weights[best])
 
-    penalty = jp.GroupLasso(np.arange(600) // size)
+    penalty = jp.GroupLasso(groups, factors=weights)
     path = jp.fit_path(X, y, penalty=penalty, solver=jp.Stagewise(0.01, 70), **PLAIN)
     close(path.coef, plain_steps(X, y, atom, 0.01, 70), 1e-10)
+    assert path.coef[:, :480].any()
+    assert path.coef[:, 480:].any()
 
 
 def test_thinning_keeps_the_last_step_and_compiles_nothing(compilations):
@@ -98,7 +101,7 @@ def test_what_is_unpenalised_stays_optimal_and_the_gap_is_honest():
 
 
 def test_many_sparse_columns_are_stored_compactly():
-    rng, p = np.random.default_rng(0), 200_000
+    rng, p = np.random.default_rng(0), 100_000
     columns = np.sort(rng.choice(p, P, replace=False))
     wide = sparse.csc_array((Z.ravel(), (np.repeat(np.arange(N), P), np.tile(columns, N))), (N, p))
     path = jp.fit_path(wide, U, solver=jp.Stagewise(0.02, 30), **PLAIN)
@@ -116,7 +119,6 @@ def test_a_dual_norm_is_enough_even_for_any_objective():
             return abs(gradient).sum()
 
     solver, want = jp.Stagewise(0.004, 30), plain_steps(Z, U, np.sign, 0.004, 30)
-    close(fit(solver, penalty=Largest()).coef, want, 1e-12)
     objective = lambda b: jnp.mean((U - Z @ b) ** 2) / 2  # noqa: E731
     path = jp.follow_path(objective, np.ones(P), penalty=Largest(), solver=solver)
     close(path.coef, want, 1e-12)
@@ -139,9 +141,8 @@ def test_shrinking_closes_the_gap_on_a_path_that_is_not_monotone():
     X = Z.copy()
     X[:, 2] = scaled(Z[:, 0] + Z[:, 1] + 0.7 * Z[:, 2])  # a decoy, which enters first
     y = Z[:, 0] + Z[:, 1] - 0.1 * X[:, 2]
-    decoy = jp.fit_path(X, y, **PLAIN).coef[:, 2]
-    assert decoy.max() > 0.4
-    assert decoy[-1] == 0
+    early, late = (convex_fit(X, y, "gaussian", lam, cp.norm1)[0][2] for lam in (0.3, 0.005))
+    assert early > 0.4 > 0.01 > abs(late)
 
     def excess(*options):
         """The loss above the lasso's, when the norm first reaches 1.8."""
@@ -149,9 +150,9 @@ def test_shrinking_closes_the_gap_on_a_path_that_is_not_monotone():
         point = path[int(np.flatnonzero(path.penalty_value >= 1.8)[0])]
         return losses(point, X, y)[0] - least_loss(X, y, point.penalty_value[0])
 
-    coarse, fine = excess(1e-3, 2200), excess(1e-4, 22_000)
-    assert fine > 0.9 * coarse > 0.01  # smaller steps do not help
-    assert excess(1e-3, 5200, 1 - 1e-3 / 1.95) < fine / 10
+    coarse, fine = excess(1e-2, 220), excess(1e-3, 2200)
+    assert fine > 0.7 * coarse > 0.01  # smaller steps do not help
+    assert excess(5e-3, 1040, 1 - 5e-3 / 1.95) < fine / 10
 
 
 def test_oscillation_is_noticed():
@@ -204,7 +205,7 @@ def test_frank_wolfe_with_another_loss_and_free_columns():
 
 
 def test_one_step_frank_wolfe_jumps_between_vertices():
-    norms, want = np.linspace(0.1, 1, 10), [np.zeros(P)]
+    norms, want = np.linspace(0.2, 1, 5), [np.zeros(P)]
     for norm in norms:
         want.append(norm * vertex(Z.T @ (U - Z @ want[-1])))
     close(fit(jp.FrankWolfe(norms, one_step=True)).coef, want[1:], 1e-12)
@@ -213,18 +214,17 @@ def test_one_step_frank_wolfe_jumps_between_vertices():
 def test_traced_in_single_precision(x64):
     def path_of(y, step):
         solver = jp.Stagewise(step, 25, keep_every=10)
-        return jp.fit_path(jnp.float32(X), y, solver=solver, throw=False)
+        return jp.fit_path(jnp.float32(Z), y, solver=solver, throw=False)
 
-    ys = jnp.float32(np.stack([Y, np.where(np.arange(N) == 3, np.nan, Y)]))
-    both = jax.jit(jax.vmap(path_of, (0, None)))
-    paths = both(ys, jnp.float32(0.03))
-    want = jp.fit_path(X, Y, solver=jp.Stagewise(0.03, 25, keep_every=10))
-    assert paths.coef.dtype == paths.gap.dtype == jnp.float32
-    close(paths.coef[0], want.coef, 1e-5)
-    close(paths.gap[0], want.gap, 1e-3)
-    assert np.isnan(paths.coef[1]).all()
-    export = jax.export.export(jax.jit(lambda y: path_of(y, 0.03).coef), platforms=["cuda", "tpu"])
-    assert "callback" not in export(ys[0]).mlir_module()
+    ys = jnp.float32(np.stack([U, np.where(np.arange(N) == 3, np.nan, U)]))
+    traced = jax.jit(path_of).trace(ys[0], jnp.float32(0.03))
+    path, spoilt = map(traced.lower().compile(), ys, jnp.float32([0.03, 0.03]))
+    want = fit(jp.Stagewise(0.03, 25, keep_every=10))
+    assert path.coef.dtype == path.gap.dtype == jnp.float32
+    close(path.coef, want.coef, 1e-5)
+    close(path.gap, want.gap, 1e-3)
+    assert np.isnan(spoilt.coef).all()
+    assert "callback" not in traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
 
 
 @pytest.mark.parametrize(

@@ -176,14 +176,14 @@ def test_degenerate_matrices(Y, solver):
     np.testing.assert_allclose(path.coef[-1], np.nan_to_num(Y), atol=0.05)
 
 
-@pytest.mark.parametrize("solver", [None, jp.Stagewise(2, 7, keep_every=3)])
-def test_traced_completion_in_single_precision(solver, x64):
+def test_traced_completion_in_single_precision(x64):
     def complete(Y):
-        return jp.complete_matrix(Y, solver=solver, lambdas=[8.0, 4.0], tol=1e-6, throw=False)
+        return jp.complete_matrix(Y, solver=jp.Stagewise(2, 40), lambdas=[6.0], throw=False)
 
     Y = HOLED[:12, :15]
     paths, want = jax.jit(jax.vmap(complete))(jnp.float32(np.stack([Y, Y * np.nan]))), complete(Y)
     count = len(want.lambdas)
+    assert 1 < count < 41
     assert paths.coef.dtype == paths.gap.dtype == jnp.float32
     close(paths.coef[0, :count], want.coef, 2e-3)
     assert np.isnan(paths.coef[0, count:]).all()

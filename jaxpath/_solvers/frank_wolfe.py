@@ -49,7 +49,9 @@ class FrankWolfe(AtomSolver):
         most = 1 if self.one_step else int(self.max_iter)
         n_steps = min(len(norms) * most, np.iinfo(np.int32).max - 1)
         floor = outlook.floor if outlook.given else zero - 1
-        pace = _Balls(norms, _target(outlook, norms), floor, np.int32(most), self.one_step)
+        pace = _Balls(
+            norms, _target(outlook, norms), floor, np.int32(most), np.bool_(self.one_step)
+        )
         memory = _Place(np.int32(0), np.int32(0), zero)
         return Schedule(pace, memory, n_steps, n_steps + 1, len(norms))
 
@@ -70,7 +72,7 @@ class _Balls(NamedTuple):
     targets: Array  # for the gaps
     floor: Array
     max_iter: Array
-    one_step: bool
+    one_step: Array
 
     def stride(self, view: View, memory: _Place) -> Stride:
         xp, norm, last = namespace(view.loss), self.norms[memory.which], len(self.norms) - 1
@@ -78,7 +80,7 @@ class _Balls(NamedTuple):
         keep = (memory.count > 0) & (met | (memory.count >= self.max_iter))
         done = keep & ((memory.which == last) | (view.lam <= self.floor))
         which = xp.minimum(memory.which + keep, last)
-        share = xp.ones_like(norm) if self.one_step else view.search(self.norms[which])
+        share = xp.where(self.one_step, 1, view.search(self.norms[which]))
         place = _Place(which, memory.count * ~keep + 1, norm)
         return Stride(1 - share, share * self.norms[which], place, done, keep)
 
