@@ -1,6 +1,187 @@
-def bootstrap(*args, **kwargs):
-    raise NotImplementedError
+"""Paths of resampled rows: the bootstrap, and stability selection."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxpath._fit.batch import Execution, fit_members
+from jaxpath._fit.launch import Call, Prepared, read_call, warn, with_labels
+from jaxpath._fit.members import Batch
+from jaxpath._linalg.backend import Array
+from jaxpath._problem.coefficients import Coefficients
+from jaxpath._results.path import Path
+from jaxpath._selection.folds import kinds_of_rows, read_seed
+from jaxpath._selection.study import fit, prepare_known
+from jaxpath._solvers.base import check_count
 
 
-def stability_selection(*args, **kwargs):
-    raise NotImplementedError
+class Bootstrap(eqx.Module):
+    """Summaries have the shape of `path.coef`, and leave out resamples that could not be fitted.
+
+    Attributes:
+        path: fitted to all rows.
+        resamples: a batch of paths at the same lambdas.
+    """
+
+    path: Path
+    resamples: Path
+
+    @property
+    def se(self) -> Array:
+        """The standard deviation of each coefficient."""
+        return self._like_coef(_sound_values(self.resamples).std(axis=0, ddof=1))
+
+    @property
+    def frequency(self) -> Array:
+        """The share of resamples in which each coefficient is not zero."""
+        return self._like_coef((_sound_values(self.resamples) != 0).mean(axis=0))
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """Percentile bounds. They show how the penalised fit varies, and do not undo its bias."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+        shares = [(1 - level) / 2, (1 + level) / 2]
+        low, high = np.quantile(_sound_values(self.resamples), shares, axis=0)
+        return self._like_coef(low), self._like_coef(high)
+
+    def _like_coef(self, values: Array) -> Array:
+        stored = self.resamples._coefficients.with_values(values)
+        return self.path._layout.unflatten(stored.dense())
+
+
+class Stability(eqx.Module):
+    """How often each feature is selected on half of the rows.
+
+    Attributes:
+        lambdas: (K,) those of `path`.
+        scores: (p,) each feature's largest `frequency` along the path.
+        mean_selected: how many features a half selects anywhere on its path, on average.
+        path: fitted to all rows.
+    """
+
+    lambdas: Array
+    scores: Array
+    mean_selected: Array
+    path: Path
+    _frequency: Coefficients
+
+    @property
+    def frequency(self) -> Array:
+        """(K, p) the share of halves in which each feature is selected, for any response."""
+        return self._frequency.dense()
+
+    def selected(self, threshold: float = 0.75) -> Array:
+        """The positions of the features whose score reaches `threshold`."""
+        if not 0 < threshold <= 1:
+            raise ValueError(f"threshold must be above 0 and at most 1, not {threshold!r}.")
+        return np.flatnonzero(self.scores >= threshold)
+
+    def false_positives(self, threshold: float = 0.75) -> float:
+        """A bound on how many of `selected` are expected to be noise.
+
+        It assumes that noise features are exchangeable, and selected no more than by chance.
+        """
+        if not 0.5 < threshold <= 1:
+            raise ValueError(f"threshold must be above 0.5 and at most 1, not {threshold!r}.")
+        return float(self.mean_selected**2 / ((2 * threshold - 1) * len(self.scores)))
+
+
+def bootstrap(
+    X: Any, y: Any, *, n_resamples: int = 200, seed: Any = 0, **options: Any
+) -> Bootstrap:
+    """Refit the path to rows drawn with replacement, within each class or kind of event.
+
+    A resample multiplies the weights by its counts, so X is never copied. `options` are those of
+    `fit_path`, and the `compiled`, `chunk_size`, `threads` and `progress` of `fit_batch`.
+    """
+    _check_resamples(n_resamples)
+    how, rng = _take_execution(options), read_seed(seed)
+    call = read_call(X, y, **options)
+    study = prepare_known(call, "bootstrap")
+    counts = np.zeros((n_resamples, call.data.X.shape[0]))
+    for rows in _strata(study):
+        counts[:, rows] = rng.multinomial(len(rows), np.full(len(rows), 1 / len(rows)), n_resamples)
+    return Bootstrap(*_fit_resamples(call, study, counts, how, "bootstrap"))
+
+
+def stability_selection(
+    X: Any, y: Any, *, n_resamples: int = 100, seed: Any = 0, **options: Any
+) -> Stability:
+    """Refit the path to random halves of the rows, in complementary pairs that keep classes even.
+
+    Unless `lambdas`, `lambda_min_ratio` or `max_active` is given, the path ends before the fit to
+    all rows has more than sqrt(p / 2) features, rounded up. `options` are as for `bootstrap`.
+    """
+    _check_resamples(n_resamples)
+    how, rng = _take_execution(options), read_seed(seed)
+    call = read_call(X, y, **options)
+    study = prepare_known(call, "stability_selection")
+    (n, p), settings = call.data.X.shape, call.settings
+    m = study.job.layout.size // p
+    if all(v is None for v in (settings.lambdas, settings.lambda_min_ratio, settings.max_active)):
+        top = study.job.settings._replace(n_lambdas=1)
+        free = fit(study.job._replace(settings=top), study.placement)._coefficients.values[0]
+        limit = np.count_nonzero(free) + m * math.ceil((p / 2) ** 0.5)
+        call = call._replace(settings=settings._replace(max_active=limit))
+        study = prepare_known(call, "stability_selection")
+    halves, strata = np.zeros((n_resamples, n)), _strata(study)
+    for pair in range(0, n_resamples, 2):
+        order = np.concatenate([rng.permutation(rows) for rows in strata])
+        for side, half in enumerate(halves[pair : pair + 2]):
+            half[order[side::2]] = 1
+    path, resamples = _fit_resamples(call, study, halves, how, "stability_selection")
+
+    stored = resamples._coefficients
+    features, starts = np.unique(stored.restrict(np.arange(p * m)) // m, return_index=True)
+    chosen = np.logical_or.reduceat(_sound_values(resamples) != 0, starts, axis=2)
+    frequency = Coefficients(chosen.mean(axis=0), features, p)
+    return Stability(
+        lambdas=path.lambdas,
+        scores=frequency.with_values(frequency.values.max(axis=0)).dense(),
+        mean_selected=chosen.any(axis=1).sum(axis=1).mean(),
+        path=path,
+        _frequency=frequency,
+    )
+
+
+def _check_resamples(count: int) -> None:
+    check_count("n_resamples", count)
+    if count < 2:
+        raise ValueError("n_resamples must be at least 2.")
+
+
+def _take_execution(options: dict[str, Any]) -> Execution:
+    return Execution._make(options.pop(name, None) for name in Execution._fields)
+
+
+def _strata(study: Prepared) -> list[Array]:
+    kinds, live = kinds_of_rows(study.job), np.asarray(study.job.data.weights) > 0
+    return [np.flatnonzero(live & (kinds == kind)) for kind in np.unique(kinds[live])]
+
+
+def _fit_resamples(
+    call: Call, study: Prepared, counts: Array, how: Execution, label: str
+) -> tuple[Path, Path]:
+    """The path on all rows, and a batch at its lambdas."""
+    job, placement, classes = study
+    if job.solver._order == "own":
+        raise ValueError(
+            f"{label} compares fits at the same lambdas, but {type(job.solver).__name__} chooses "
+            "its own; use solver=None."
+        )
+    path = fit(job, placement)
+    warn(job.solver, path, stacklevel=3)
+    settings = call.settings._replace(lambdas=path.lambdas, lambda_min_ratio=None, max_active=None)
+    counts *= np.asarray(job.data.weights)
+    data = call.data._replace(offset=job.data.offset)
+    shared = call._replace(data=data, settings=settings, warm_start=None)
+    resamples = fit_members(Batch(shared, {"weights": counts}), how, label)
+    return with_labels(placement.deliver(path), call, classes), resamples
+
+
+def _sound_values(resamples: Path) -> Array:
+    objective, values = jax.device_get((resamples.objective, resamples._coefficients.values))
+    return values[~np.isnan(objective).any(axis=1)]

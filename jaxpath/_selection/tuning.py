@@ -1,2 +1,165 @@
-def tune(*args, **kwargs):
-    raise NotImplementedError
+"""Lambda, mixing and penalty factors by gradient descent on held-out deviance."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._fit.launch import read_call, warn, with_labels
+from jaxpath._linalg.arrays import as_numbers
+from jaxpath._linalg.backend import Array
+from jaxpath._linalg.frames import check_indexes
+from jaxpath._linalg.progress import showing
+from jaxpath._penalties.base import Penalty
+from jaxpath._results.path import Path
+from jaxpath._selection.cross_validation import cross_validate
+from jaxpath._selection.folds import read_folds
+from jaxpath._selection.hypergradient import HeldOutDeviance, check_differentiable, job_at
+from jaxpath._selection.knobs import Start, read_knobs
+from jaxpath._selection.study import fit, prepare_known
+from jaxpath._solvers.base import ConvergenceWarning, check_count
+
+
+class Tuning(eqx.Module):
+    """The best values that were met, and the fit to all rows with them.
+
+    Attributes:
+        lam: lambda.
+        penalty: with its learnt `l1_ratio` and `factors`.
+        path: of one point.
+        history: the held-out deviance at the start and after each step. The optimiser has seen
+            those rows, so it flatters the fit.
+        step: the position in `history` of the values kept.
+    """
+
+    lam: Array
+    penalty: Penalty
+    path: Path
+    history: Array
+    step: Array
+
+    @property
+    def coef(self) -> Array:
+        return self.path.coef[0]
+
+    @property
+    def intercept(self) -> Array:
+        return self.path.intercept[0]
+
+    def predict(self, X: Any, kind: Any = "response", offset: Any = None) -> Array:
+        """As `Path.predict`, at `lam`."""
+        return self.path.predict(X, kind=kind, offset=offset)[0]
+
+
+def tune(
+    X: Any,
+    y: Any,
+    *,
+    learn: Any = "lambda",
+    lam: float | None = None,
+    optimizer: Any = None,
+    steps: int = 50,
+    folds: Any = 5,
+    groups: Any = None,
+    seed: Any = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Tuning:
+    """Minimise the cross-validated deviance over lambda and the parameters of the penalty.
+
+    Args:
+        X, y: as for `fit_path`, but not traced.
+        learn: any of "lambda", "l1_ratio" and "factors": one for each feature, or each group.
+            The last two start from the values in `penalty`.
+        lam: the first lambda; by default, the `lambda_min` of `cross_validate`.
+        optimizer: from Optax; by default `optax.adam(0.1)`. It moves logarithms of lambda and the
+            factors, and the log odds of `l1_ratio`, all measured from their start.
+        steps: how many updates to make.
+        folds, groups, seed: as for `cross_validate`; one (train, test) pair is enough.
+        progress: whether to show a bar. By default long runs do, in a terminal or notebook.
+        **options: any other arguments of `fit_path`. Those of the grid serve to choose `lam`.
+    """
+    import optax
+
+    check_count("steps", steps)
+    optimizer = optax.adam(0.1) if optimizer is None else optimizer
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}.")
+    check_indexes(X=X, y=y, folds=folds, groups=groups)
+    call = read_call(X, y, **options)
+    study = prepare_known(call, "tune")
+    job, placement, classes = study
+    knobs, penalty = read_knobs(learn, job)
+    check_differentiable(study)
+    splits = read_folds(folds, groups, seed, job)
+    with showing(progress, "tune", steps + 1) as bar:
+        if lam is None:
+            twice = splits * (2 if len(splits) == 1 else 1)
+            lam = cross_validate(X, y, folds=twice, **options).lambda_min
+        elif ignored := {"lambdas", "n_lambdas", "lambda_min_ratio", "max_active"} & set(options):
+            raise ValueError(f"Give lam or {min(ignored)}, not both.")
+        start = Start(_read_lam(lam).astype(job.data.weights.dtype), penalty)
+        objective = HeldOutDeviance(study, splits, start)
+        with placement.context():
+            trail = _descend(objective, knobs, optimizer, steps, bar.advance)
+            history = np.array([value for _, value in trail])
+            best = np.argmin(history)
+            lam, penalty = start.turned(trail[best][0])
+        path = fit(job_at(job, lam, penalty, None), placement)
+    warn(job.solver, path, stacklevel=2)
+    if len(history) <= steps or objective.misses:
+        _warn_of_trouble(len(history) - 1, steps, objective.misses)
+    lam, path, history = placement.deliver((lam, path, history))
+    return Tuning(lam, penalty, with_labels(path, call, classes), history, np.asarray(best))
+
+
+def _read_lam(lam: Any) -> Array:
+    number = np.asarray(as_numbers(lam, "lam"))
+    if number.ndim or not 0 < number < np.inf:
+        raise ValueError(f"lam must be one positive number, not {lam!r}.")
+    return number
+
+
+def _descend(
+    objective: HeldOutDeviance, knobs: Any, optimizer: Any, steps: int, advance: Callable[[], None]
+) -> list[tuple[Any, Array]]:
+    """The knobs and their value at each step, for as long as the value and its slope are finite."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.disable_jit()  # so that a line search calls the objective with known values
+    def update(knobs: Any, state: Any, value: Array, slope: Any) -> tuple[Any, Any]:
+        change, state = optimizer.update(
+            slope, state, knobs, value=value, grad=slope, value_fn=objective
+        )
+        return optax.apply_updates(knobs, change), state
+
+    state, trail = optimizer.init(jax.tree.map(jnp.asarray, knobs)), []
+    while True:
+        value, slope = objective.value_and_slope(knobs)
+        if not np.isfinite(value):
+            break
+        trail.append((knobs, value))
+        advance()
+        if len(trail) > steps or not all(np.isfinite(part).all() for part in slope.values()):
+            break
+        knobs, state = update(*jax.tree.map(jnp.asarray, (knobs, state, value, slope)))
+        knobs = jax.device_get(knobs)
+    if not trail:
+        raise ValueError("The held-out deviance is not finite at the start; try a larger lam.")
+    return trail
+
+
+def _warn_of_trouble(taken: int, steps: int, misses: int) -> None:
+    text = f"{misses} fits of folds did not meet tol, so their gradients were not exact."
+    if taken < steps:
+        text = (
+            f"Tuning stopped after {taken} of {steps} steps, where the held-out deviance or its "
+            "gradient was not finite; the best values so far are kept. Try smaller steps."
+        )
+    warnings.warn(text, ConvergenceWarning, stacklevel=3)

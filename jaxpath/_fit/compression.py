@@ -1,0 +1,61 @@
+"""Least squares for many responses on one tall X, on a few rows that stand for all of them.
+
+The squared loss sees only the means and covariances of X and y. One QR factorisation gives p + 2
+rows that have the same, so that no member's fit touches the n rows again.
+"""
+
+import numpy as np
+
+from jaxpath._fit.members import Batch
+from jaxpath._fit.pipeline import Job
+from jaxpath._linalg.backend import Array, on_host
+from jaxpath._linalg.dense import Dense
+from jaxpath._losses.gaussian import Gaussian
+
+_LEAST_SHRINKAGE = 2
+_LEAST_MEMBERS = 8  # fewer do not repay the factorisation
+
+
+def compressed(batch: Batch, job: Job) -> Batch:
+    """An equivalent batch with fewer rows, if there is one. `job` is that of any sound member."""
+    X, weights = job.data.X, job.data.weights
+    (n, p), own = X.shape, batch.own
+    if not (
+        type(job.loss) is Gaussian
+        and isinstance(X, Dense)
+        and on_host(X.array)
+        and own.keys() <= {"y", "lambdas"}
+        and "y" in own
+        and n >= _LEAST_SHRINKAGE * (p + 2)
+        and batch.size >= _LEAST_MEMBERS
+    ):
+        return batch
+    shares = weights / weights.max()
+    shares /= shares.sum()
+    level, centred = _centred(X.array, shares)
+    basis, factor = np.linalg.qr(centred)
+    with np.errstate(all="ignore"):  # a bad member stays bad, in its own columns
+        y = np.moveaxis(np.asarray(own["y"], float) - job.data.offset, 1, 0)
+        mean, centred = _centred(y.reshape(n, -1), shares)
+        explained = basis.T @ centred
+        rest = np.linalg.norm(centred - basis @ explained, axis=0)
+        # Columns that are orthogonal to each other and to a constant, with unit variance.
+        rows = (p + 2) ** 0.5 * np.linalg.qr(np.ones((p + 2, 1)), mode="complete")[0][:, 1:]
+        few = (mean + rows @ np.vstack([explained, rest])).reshape(p + 2, *y.shape[1:])
+    data = batch.call.data._replace(
+        X=Dense(level + rows[:, :p] @ factor),
+        weights=np.full(p + 2, weights.sum() / (p + 2)),
+        offset=None,
+    )
+    own = {**own, "y": np.ascontiguousarray(np.moveaxis(few, 0, 1))}
+    return batch._replace(call=batch.call._replace(data=data), own=own)
+
+
+def _centred(columns: Array, shares: Array) -> tuple[Array, Array]:
+    """The means, and the deviations times root shares: exact zeros for a constant column."""
+    pivot = columns[shares.argmax()]
+    deviations = columns - pivot
+    shift = shares @ deviations
+    deviations -= shift
+    deviations *= shares[:, None] ** 0.5
+    return pivot + shift, deviations

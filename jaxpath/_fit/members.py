@@ -1,0 +1,155 @@
+"""The data sets of a batch: what they share, and what each has of its own."""
+
+import collections
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpath._fit.launch import Call, read_call
+from jaxpath._linalg.arrays import as_array, as_numbers, is_sparse
+from jaxpath._linalg.backend import Array, is_traced, namespace
+from jaxpath._linalg.dense import Dense
+from jaxpath._losses.base import Loss
+from jaxpath._losses.cox import Cox
+from jaxpath._losses.names import as_loss
+
+_NUMBERS = ("weights", "offset", "lambdas")
+
+
+class Batch(NamedTuple):
+    call: Call  # what is shared; the rest is replaced by `member`
+    own: dict[str, Array]  # with a leading axis: some of X, y, weights, offset and lambdas
+    classes: Array | None = None  # if y has been encoded for all members at once
+    strangers: frozenset[int] = frozenset()  # members with a label outside `classes`
+
+    @property
+    def size(self) -> int:
+        return len(next(iter(self.own.values())))
+
+    def rows(self, index: Any) -> dict[str, Array]:
+        return {name: values[index] for name, values in self.own.items()}
+
+
+def member(call: Call, own: dict[str, Array]) -> Call:
+    own = {name: Dense(value) if name == "X" else value for name, value in own.items()}
+    settings = call.settings._replace(lambdas=own.pop("lambdas", call.settings.lambdas))
+    return call._replace(data=call.data._replace(**own), settings=settings, throw=False)
+
+
+def read_batch(X: Any, y: Any, options: dict[str, Any]) -> Batch:
+    loss = as_loss(options.get("loss", "gaussian"))
+    given = {name: options.get(name) for name in _NUMBERS}
+    given = _padded({"X": X, "y": _paired(y) if isinstance(loss, Cox) else y, **given})
+    own = {}
+    for name, value in given.items():
+        value = as_array(value, name) if isinstance(value, list | tuple) else value
+        if _rank(value) > (2 if name == "X" or (name == "y" and isinstance(loss, Cox)) else 1):
+            own[name] = (as_array if name == "y" and loss._takes_labels else as_numbers)(
+                value, name
+            )
+    _check_sizes(own)
+    shared = {name: None if name in own else value for name, value in given.items()}
+    shared["X"] = own["X"][0] if "X" in own else given["X"]
+    call = read_call(**{**options, **shared})
+    call = member(call, {k: as_numbers(shared[k], k) for k in _NUMBERS if shared[k] is not None})
+    if "y" in own and own["y"].ndim == 2 and loss._takes_labels and not is_traced(own["y"]):
+        return _with_common_classes(Batch(call, own), loss)
+    return Batch(call, own)
+
+
+def _rank(value: Any) -> int:
+    return len(getattr(value, "shape", ()))
+
+
+def _check_sizes(own: dict[str, Array]) -> None:
+    sizes = {name: len(values) for name, values in own.items()}
+    if not sizes:
+        raise ValueError(
+            "fit_batch needs a leading axis of members on X, y, weights, offset or lambdas; for "
+            "one data set, use fit_path."
+        )
+    if len(set(sizes.values())) > 1 or 0 in sizes.values():
+        found = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise ValueError(f"The leading axis must count the members, at least one, but {found}.")
+
+
+def _paired(y: Any) -> Any:
+    """Times and events along a last axis, from a tuple of both or a list of members."""
+    if isinstance(y, list):
+        return [Cox()._gather(part) for part in y]
+    if not (isinstance(y, tuple) and len(y) == 2):
+        return y
+    if isinstance(y[0], list) and y[0] and np.ndim(y[0][0]):
+        return _paired(list(zip(*y, strict=True)))
+    time, event = as_numbers(y[0], "time"), as_numbers(y[1], "event")
+    if time.shape != event.shape:
+        raise ValueError(f"time and event must match, but have shapes {time.shape}, {event.shape}.")
+    return namespace(time, event).stack([time, event], axis=-1)
+
+
+def _padded(given: dict[str, Any]) -> dict[str, Any]:
+    """Lists of members as arrays, in which short ones repeat their first row with zero weight."""
+    lists = {}
+    for name in ("X", "y", "weights", "offset"):
+        parts = given[name]
+        if isinstance(parts, list | tuple) and parts and np.ndim(parts[0]) > (name == "X"):
+            if name == "X" and any(is_sparse(part) or hasattr(part, "columns") for part in parts):
+                raise TypeError("A sparse X or a frame must be shared; members' own are arrays.")
+            lists[name] = [as_array(part, name) for part in parts]
+    lengths = {name: [len(part) for part in parts] for name, parts in lists.items()}
+    if all(len(set(each)) == 1 for each in lengths.values()):
+        return {**given, **{name: _stack(parts, name) for name, parts in lists.items()}}
+    counts = next(each for each in lengths.values() if len(set(each)) > 1)
+    for name in ("X", "y", "weights", "offset"):
+        if lengths.get(name) != counts and (name in lists or np.ndim(given[name]) > 0):
+            raise ValueError(
+                f"The members differ in length, so {name} must be a list with as many rows for "
+                "each of them as the other lists have."
+            )
+    if 0 in counts:
+        raise ValueError(f"Member {counts.index(0)} has no rows.")
+    places = np.arange(max(counts))
+    real = places < np.array(counts)[:, None]
+    for name, parts in lists.items():
+        given[name] = _stack([a[places * r] for a, r in zip(parts, real, strict=True)], name)
+    weights = as_numbers(1.0 if given["weights"] is None else given["weights"], "weights")
+    return {**given, "weights": weights * real}
+
+
+def _stack(parts: list[Array], name: str) -> Array:
+    for index, part in enumerate(parts):
+        if part.shape != parts[0].shape:
+            raise ValueError(
+                f"The rows of {name} must be alike in all members, but have shape "
+                f"{parts[0].shape[1:]} in member 0 and {part.shape[1:]} in member {index}."
+            )
+    return namespace(*parts).stack(parts)
+
+
+def _with_common_classes(batch: Batch, loss: Loss) -> Batch:
+    """The classes are the commonest set of labels, so that a stray one spoils one member only."""
+    given = batch.own["y"]
+    if isinstance(given, jax.Array) and not given.is_fully_addressable:
+        return batch
+    y = np.asarray(given)
+    if y.dtype.kind == "O":
+        y = np.array(y.tolist())
+        y = y.astype(str) if y.dtype.kind == "O" else y
+    sets = [tuple(np.unique(row).tolist()) for row in y]
+    usable = [labels for labels in sets if len(labels) > 1 and labels[-1] == labels[-1]]
+    if not usable:
+        return batch
+    typical = y[sets.index(collections.Counter(usable).most_common(1)[0][0])]
+    coded, classes = loss._encode(typical)
+    if np.array_equal(coded, typical):  # zeros and ones, or proportions
+        known, coded = ~((y < 0) | (y > 1)), given
+    else:
+        labels, first = np.unique(typical, return_index=True)
+        place = np.minimum(np.searchsorted(labels, y), len(labels) - 1)
+        known, coded = labels[place] == y, 1.0 * coded[first][place]
+        coded[~known] = np.nan
+        if isinstance(given, jax.Array):
+            coded = jax.device_put(coded, given.sharding)
+    strangers = frozenset(np.flatnonzero(~known.all(axis=1)).tolist())
+    return Batch(batch.call, {**batch.own, "y": coded}, classes, strangers)

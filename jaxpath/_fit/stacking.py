@@ -1,0 +1,56 @@
+"""The paths of many members as one `Path` with a leading axis."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxpath._linalg.backend import Array, select_rows
+from jaxpath._problem.coefficients import Coefficients
+from jaxpath._results.path import Path
+
+
+def stack_paths(paths: Sequence[Path]) -> Path:
+    """On the host. Short paths end in NaN, and only columns that some member uses are stored."""
+    count = max(len(path.lambdas) for path in paths)
+
+    def lengthen(values: Array) -> Array:
+        rest = np.full((count - len(values), *values.shape[1:]), _blank(values), values.dtype)
+        return np.concatenate([values, rest])
+
+    paths = [path if len(path.lambdas) == count else path._map_points(lengthen) for path in paths]
+    coef = Coefficients.stack([path._coefficients for path in paths])
+    values = coef.values.reshape(len(paths), count, -1 if coef.values.size else 0)
+    bare = [dataclasses.replace(path, _coefficients=None) for path in paths]  # type: ignore[arg-type]
+    stacked = jax.tree.map(_stack_leaves, *bare)
+    values[np.isnan(stacked.lambdas)] = np.nan
+    if not values.size:  # a column to carry the NaN of a bad member
+        coef, values = (
+            Coefficients(values, np.arange(1), coef.width),
+            0 * stacked.lambdas[..., None],
+        )
+    return dataclasses.replace(stacked, _coefficients=coef.with_values(values))
+
+
+def _stack_leaves(*leaves: Array) -> Array:
+    """Members have baseline hazards with different numbers of steps; the last step repeats."""
+    if len({np.shape(leaf) for leaf in leaves}) == 1:
+        return np.stack(leaves)
+    shape = np.max([leaf.shape for leaf in leaves], axis=0)
+    return np.stack([np.pad(a, [(0, n) for n in shape - a.shape], mode="edge") for a in leaves])
+
+
+def blanked(path: Path, sound: Array) -> Path:
+    """The batch with NaN and `converged=False` at every point of the members that are not sound."""
+    return path._map_points(lambda values: select_rows(sound, values, _blank(values)))
+
+
+def member_path(path: Path, index: int) -> Path:
+    """The points that one member reached, as far as they can be complained about."""
+    one = path._map_points(lambda values: np.asarray(values[index]))
+    return one[~np.isnan(one.objective)]
+
+
+def _blank(values: Array) -> Array:
+    return np.array(np.nan if values.dtype.kind == "f" else 0, values.dtype)

@@ -1,0 +1,49 @@
+"""Independent fits on a few threads. NumPy and XLA release the interpreter while they work."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxpath._linalg.design import Matrix
+from jaxpath._linalg.progress import Progress
+from jaxpath._solvers.base import check_count
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+_MOST_THREADS = 4
+# Smaller fits spend their time in Python, and larger ones hold too much memory to run abreast.
+_THREADED_ENTRIES = (1 << 16, 1 << 25)
+
+
+def count_threads(threads: int | None, X: Matrix | None = None) -> int:
+    """The user's number, or one that suits host fits of X; without X, compiled fits."""
+    if threads is not None:
+        check_count("threads", threads)
+        return threads
+    low, high = _THREADED_ENTRIES
+    if X is not None and not low <= np.size(jax.tree.leaves(X)[0]) <= high:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def map_tasks(
+    function: Callable[[S], T], tasks: Sequence[S], threads: int, progress: Progress
+) -> list[T]:
+    """The results in order. Each task is one part of the progress.
+
+    JAX's contexts belong to a thread, so `function` must enter those that it needs.
+    """
+    results, pool = [], ThreadPoolExecutor(threads)
+    try:
+        for result in (pool.map if threads > 1 else map)(function, tasks):
+            results.append(result)
+            progress.advance()
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return results

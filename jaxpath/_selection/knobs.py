@@ -1,0 +1,59 @@
+"""Lambda and a penalty's parameters as unbounded numbers, for an optimiser to turn."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxpath._fit.pipeline import Job
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._losses.base import logistic
+from jaxpath._penalties.base import Penalty
+
+_NAMES = ("lambda", "l1_ratio", "factors")
+
+
+class Start(NamedTuple):
+    """The values at which every knob is zero."""
+
+    lam: Array
+    penalty: Any
+
+    def turned(self, knobs: dict[str, Array]) -> tuple[Array, Penalty]:
+        """Knobs add to logarithms, or to log odds. So factors of 0 and inf stay as they are."""
+        xp, penalty = namespace(*knobs.values()), self.penalty
+        if "l1_ratio" in knobs:
+            odds = xp.log(penalty.l1_ratio / (1 - penalty.l1_ratio))
+            penalty = eqx.tree_at(lambda p: p.l1_ratio, penalty, logistic(odds + knobs["l1_ratio"]))
+        if "factors" in knobs:
+            excluded = xp.isinf(penalty.factors)
+            factors = xp.where(excluded, 0, penalty.factors) * xp.exp(knobs["factors"])
+            penalty = eqx.tree_at(lambda p: p.factors, penalty, xp.where(excluded, xp.inf, factors))
+        return self.lam * xp.exp(knobs["lambda"]) if "lambda" in knobs else self.lam, penalty
+
+
+def read_knobs(learn: Any, job: Job) -> tuple[dict[str, Array], Penalty]:
+    """The knobs at zero, and the penalty with one factor for each knob."""
+    penalty: Any = job.penalty
+    names = [learn] if isinstance(learn, str) else learn
+    offered = [name for name in _NAMES if name == "lambda" or hasattr(penalty, name)]
+    if not (isinstance(names, list | tuple) and names and all(n in offered for n in names)):
+        raise ValueError(
+            f"For {type(penalty).__name__}, learn must name some of "
+            f"{', '.join(map(repr, offered))}, not {learn!r}."
+        )
+    if "l1_ratio" in names and not 0 < penalty.l1_ratio < 1:
+        raise ValueError("To be learnt, l1_ratio must start strictly between 0 and 1.")
+    knobs = {name: np.zeros((), job.data.weights.dtype) for name in names}
+    if "factors" in names:
+        factors = _each_factor(penalty, job.layout.shape[0]).astype(job.data.weights.dtype)
+        penalty = eqx.tree_at(lambda p: p.factors, penalty, factors, is_leaf=lambda x: x is None)
+        knobs["factors"] = np.zeros_like(factors)
+    return knobs, penalty
+
+
+def _each_factor(penalty: Any, features: int) -> Array:
+    if not hasattr(penalty, "_factors_and_sizes"):
+        return np.ones(features) * (1 if penalty.factors is None else np.asarray(penalty.factors))
+    label, factors, _ = map(np.asarray, penalty._factors_and_sizes(features))
+    return factors[np.unique(label, return_index=True)[1]]

@@ -1,0 +1,157 @@
+"""Scores of predictions on held-out rows. Each takes (K, rows, ...) linear predictors."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._fit.pipeline import Job
+from jaxpath._linalg.backend import Array, in_chunks, kernel
+from jaxpath._losses.base import Loss
+from jaxpath._losses.cox import Cox
+from jaxpath._selection.folds import Fold
+from jaxpath._selection.ranking import area_under_curve, comparable_pairs, concordant_pairs
+
+_POINTS_AT_ONCE = 20
+
+
+class HeldOut(NamedTuple):
+    loss: Loss
+    y: Array  # of all rows
+    all_weights: Array
+    fold: Fold
+    index: int
+    longest: int  # the most rows that any fold holds out
+
+    @property
+    def target(self) -> Array:
+        return self.y[self.fold.test]
+
+    @property
+    def weights(self) -> Array:
+        return self.all_weights[self.fold.test]
+
+    def average(self, errors: Array) -> Array:
+        """Over the rows, after summing over any responses."""
+        return errors.reshape(*errors.shape[:2], -1).sum(axis=2) @ self.weights / self.weights.sum()
+
+    def undefined(self, name: str, reason: str) -> ValueError:
+        return ValueError(
+            f"The {name} of fold {self.index} is undefined, since {reason}. Use fewer folds, or "
+            "another measure."
+        )
+
+
+class Measure(NamedTuple):
+    name: str
+    score: Callable[[HeldOut, Array], Array]
+    maximize: bool = False
+    all_rows: bool = False  # whether it wants predictions for the training rows too
+
+
+def read_measure(measure: Any, job: Job, weighted: bool) -> Measure:
+    if callable(measure):
+        name = getattr(measure, "__name__", type(measure).__name__)
+        return Measure(name, functools.partial(_by_function, measure, weighted))
+    choices = [Measure("deviance", _deviance), Measure("mse", _mse), Measure("mae", _mae)]
+    if job.loss._coupling == "rows":
+        choices = [Measure("deviance", _added_deviance, all_rows=True)]
+    if isinstance(job.loss, Cox):
+        choices.append(Measure("concordance", _concordance, maximize=True))
+    elif job.loss._takes_labels:
+        choices.append(Measure("misclassification", _misclassification))
+        if job.data.y.ndim == 1:
+            choices.append(Measure("auc", _auc, maximize=True))
+    for choice in choices:
+        if isinstance(measure, str) and choice.name == measure:
+            return choice
+    raise ValueError(
+        f"For the {type(job.loss).__name__} loss, measure must be "
+        f"{', '.join(repr(choice.name) for choice in choices)} or a function, not {measure!r}."
+    )
+
+
+def mean_deviance(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
+    """At one point, inside a kernel. Where no fit is perfect, it is twice the loss."""
+    weights = weights / weights.sum()
+    perfect = loss._saturated(y, weights)
+    return 2 * (loss._total(y, eta, weights) - jnp.where(jnp.isfinite(perfect), perfect, 0))
+
+
+@kernel
+def _mean_deviances(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
+    return jax.vmap(lambda eta: mean_deviance(loss, y, eta, weights))(eta)
+
+
+def _summed_deviance(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
+    loss = loss._for_data(y, weights)[0]
+    means = in_chunks(lambda eta: _mean_deviances(loss, y, eta, weights), eta, _POINTS_AT_ONCE)
+    return weights.sum() * means
+
+
+def _deviance(held: HeldOut, eta: Array) -> Array:
+    # Padded with rows of no weight, so that folds of all sizes share one kernel.
+    places, count = np.arange(held.longest), len(held.fold.test)
+    rows = np.minimum(places, count - 1)
+    weights = held.weights[rows] * (places < count)
+    return _summed_deviance(held.loss, held.target[rows], eta[:, rows], weights) / weights.sum()
+
+
+def _added_deviance(held: HeldOut, eta: Array) -> Array:
+    """What the held-out rows add to that of the training rows, whose risk sets they share."""
+    train = held.fold.training_weights(held.all_weights)
+    both = train + np.bincount(held.fold.test, held.weights, len(train))
+    with_them, without = (_summed_deviance(held.loss, held.y, eta, w) for w in (both, train))
+    return (with_them - without) / held.weights.sum()
+
+
+def _errors(held: HeldOut, eta: Array) -> Array:
+    signed = held.loss._takes_labels and held.loss._boundary == 0  # the response aims at -1 or 1
+    return held.loss._response(eta) - (2 * held.target - 1 if signed else held.target)
+
+
+def _mse(held: HeldOut, eta: Array) -> Array:
+    return held.average(_errors(held, eta) ** 2)
+
+
+def _mae(held: HeldOut, eta: Array) -> Array:
+    return held.average(abs(_errors(held, eta)))
+
+
+def _misclassification(held: HeldOut, eta: Array) -> Array:
+    y, response = held.target, held.loss._response(eta)
+    if y.ndim == 2:
+        return held.average(1 - y[np.arange(len(y)), response.argmax(axis=2)])
+    return held.average(np.where(response > held.loss._boundary, 1 - y, y))
+
+
+def _auc(held: HeldOut, eta: Array) -> Array:
+    positive, negative = held.weights * held.target, held.weights * (1 - held.target)
+    if not (positive.any() and negative.any()):
+        raise held.undefined("AUC", "it holds out only one class")
+    return np.array([area_under_curve(scores, positive, negative) for scores in eta])
+
+
+def _concordance(held: HeldOut, eta: Array) -> Array:
+    strata = getattr(held.loss, "strata", None)
+    strata = np.zeros(eta.shape[1]) if strata is None else strata[held.fold.test]
+    right, pairs = np.zeros(len(eta)), 0.0
+    for stratum in np.unique(strata):
+        rows = strata == stratum
+        (time, event), weights = held.target[rows].T, held.weights[rows]
+        right += concordant_pairs(eta[:, rows], time, event, weights)
+        pairs += comparable_pairs(time, event, weights)
+    if pairs == 0:
+        raise held.undefined("concordance", "none of its held-out rows outlives an event")
+    return right / pairs
+
+
+def _by_function(function: Callable, weighted: bool, held: HeldOut, eta: Array) -> Array:
+    extra = {"sample_weight": held.weights} if weighted else {}
+    scores = np.array([function(held.target, row, **extra) for row in held.loss._response(eta)])
+    if scores.shape != (len(eta),):
+        raise ValueError(f"measure must return one number, but returns shape {scores.shape[1:]}.")
+    return scores.astype(float)
