@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace, on_host, put, while_loop
 from jaxpath._linalg.progress import report
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.certificate import Candidate, Certificate, certify
+from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
@@ -17,6 +19,7 @@ from jaxpath._solvers.coordinate.least_squares import solve_least_squares
 from jaxpath._solvers.coordinate.model import Model, Task, is_lasso, is_stepwise, suits_gram
 from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
+from jaxpath._solvers.coordinate.repeats import first_copies, merge
 from jaxpath._solvers.coordinate.screening import (
     Outlook,
     check_outside,
@@ -59,6 +62,18 @@ class CoordinateDescent(Solver):
         return None
 
     def _solve(self, problem: Problem, request: Request) -> Solution:
+        if not (on_host(problem.offset) and problem.design.is_sparse and is_lasso(problem.terms)):
+            return self._follow(problem, request)
+        first = first_copies(problem)
+        kept = np.flatnonzero(first == np.arange(len(first)))
+        found = self._follow(
+            problem.take(kept), request._replace(start=merge(request.start, first, kept))
+        )
+        return found._replace(
+            coef=Coefficients(found.coef.values, kept[found.coef.support], len(first))
+        )
+
+    def _follow(self, problem: Problem, request: Request) -> Solution:
         plan, xp = self._plan(problem), namespace(request.lambdas)
         width, zero = problem.design.shape[1], xp.asarray(0)
         record = Record.empty(request.lambdas, plan.window, width, problem.design.responses)
