@@ -1,7 +1,7 @@
 """Certified regularization paths in JAX: any loss with any penalty."""
 
-from jaxpath._diagnostics.derivatives import check_derivatives
-from jaxpath._diagnostics.regularity import regularity
+from jaxpath._diagnostics.derivatives import DerivativeReport, check_derivatives
+from jaxpath._diagnostics.regularity import Regularity, regularity
 from jaxpath._fit.batch import fit_batch
 from jaxpath._fit.complete_matrix import complete_matrix
 from jaxpath._fit.denoise import denoise
@@ -24,6 +24,7 @@ from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._penalties.group_lasso import GroupLasso, SparseGroupLasso
 from jaxpath._penalties.trace_norm import TraceNorm
 from jaxpath._results.files import load
+from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.path import Path
 from jaxpath._selection.cross_validation import cross_validate
 from jaxpath._selection.resampling import bootstrap, stability_selection
@@ -33,7 +34,7 @@ from jaxpath._solvers.base import ConvergenceWarning
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
 from jaxpath._solvers.frank_wolfe import FrankWolfe
 from jaxpath._solvers.generalized.dual_stagewise import DualStagewise
-from jaxpath._solvers.generalized.solver import AugmentedLagrangian
+from jaxpath._solvers.generalized.solver import PrimalDual
 from jaxpath._solvers.gradient_descent import GradientDescent
 from jaxpath._solvers.path_seeker import PathSeeker
 from jaxpath._solvers.predictor_corrector.solver import PredictorCorrector
@@ -44,13 +45,13 @@ from jaxpath._solvers.tracking.solver import NewtonTracking
 __all__ = [
     "MCP",
     "SCAD",
-    "AugmentedLagrangian",
     "Binomial",
     "Bridge",
     "ConvergenceWarning",
     "CoordinateDescent",
     "Cox",
     "CrossValidation",
+    "DerivativeReport",
     "DualStagewise",
     "ElasticNet",
     "Exponential",
@@ -63,6 +64,7 @@ __all__ = [
     "Huber",
     "Lasso",
     "Loss",
+    "MatrixPath",
     "Multinomial",
     "NegativeBinomial",
     "NewtonTracking",
@@ -71,7 +73,9 @@ __all__ = [
     "Penalty",
     "Poisson",
     "PredictorCorrector",
+    "PrimalDual",
     "ProximalGradient",
+    "Regularity",
     "Ridge",
     "SparseGroupLasso",
     "SquaredHinge",

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
+
 from jaxpath._linalg.backend import Array, namespace, on_host
 
 _CHUNK_ENTRIES = 1 << 19  # a weighted block of rows that stays in cache
@@ -15,7 +17,9 @@ class Dense(NamedTuple):
         return self.array.shape
 
     def times(self, coef: Array) -> Array:
-        return coef @ self.array.T
+        if on_host(self.array, coef):
+            return coef @ self.array.T
+        return jnp.tensordot(coef, self.array, (-1, 1))  # XLA would copy a transpose
 
     def correlate(self, rows: Array) -> Array:
         return rows @ self.array

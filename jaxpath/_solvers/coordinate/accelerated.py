@@ -2,59 +2,130 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, namespace, row_dot, select_rows, while_loop
-from jaxpath._linalg.hessian import Hessian
+import jax
+import numpy as np
+
+from jaxpath._linalg.backend import (
+    Array,
+    largest,
+    namespace,
+    on_host,
+    put,
+    row_dot,
+    select_rows,
+    while_loop,
+)
+from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._linalg.stacked import AnyDesign
+from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.group_terms import GroupTerms
+from jaxpath._solvers.coordinate.pivoting import Pivoting
 from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics, reachable
 
-_STEPS_FOR_EACH_ITER = 25
+_STEPS = 20  # between checks
+_POLISHED_COLUMNS = 256
 
 
-class _State(NamedTuple):
+class _Motion(NamedTuple):
+    """Everything has a row for each problem."""
+
     now: tuple[Array, Array]  # coefficients and their pull
     before: tuple[Array, Array]
     age: Array  # steps since the momentum was last dropped
     stiffness: Array  # times the diagonal of H, a bound on H along the steps
-    pending: Array
+
+
+class _Cycle(NamedTuple):
+    motion: _Motion
+    distance: Array
     count: Array
 
 
 def accelerate(
     design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: Array, distance: Distance
 ) -> Array:
-    xp, terms, lam = namespace(given.coef), given.terms, given.lam / given.softness
-    grouped = isinstance(terms, GroupTerms)
-    diagonal = terms.even(hessian.diagonal) if grouped else hessian.diagonal
+    xp = namespace(given.coef)
 
-    def step(last: _State) -> _State:
+    def cycle(last: _Cycle) -> _Cycle:
+        pending = given.pending & (last.distance > 1)
+        rows = np.flatnonzero(pending) if on_host(pending) else slice(None)
+        some = jax.tree.map(lambda values: values[rows], last.motion)
+        some = _run(
+            design,
+            hessian,
+            given._replace(lam=given.lam[rows], softness=given.softness[rows]),
+            some,
+        )
+        motion = jax.tree.map(lambda whole, part: put(whole.copy(), rows, part), last.motion, some)
+        motion = select_rows(pending, motion, last.motion)
+        left = distance(*motion.now)
+        if on_host(left) and isinstance(given.terms, CoordinateTerms):
+            stuck = pending & (left > np.maximum(last.distance / 1.5, 1))
+            if stuck.any():
+                motion = _polish(design, hessian, given._replace(pending=stuck), motion)
+                left = distance(*motion.now)
+        return _Cycle(motion, left, last.count + 1)
+
+    def unfinished(last: _Cycle) -> Array:
+        return (given.pending & (last.distance > 1)).any() & (last.count < max_iter)
+
+    point, ones = (given.coef, given.pull), xp.ones_like(given.lam[:, 0])
+    start = _Cycle(_Motion(point, point, 0 * ones, 2 * ones), distance(*point), xp.asarray(0))
+    return while_loop(unfinished, cycle, start).motion.now[0]
+
+
+def _run(design: AnyDesign, hessian: Hessian, given: Quadratics, motion: _Motion) -> _Motion:
+    xp, terms, (origin, first_pull) = namespace(given.lam), given.terms, motion.now
+    diagonal = terms.even(hessian.diagonal) if isinstance(terms, GroupTerms) else hessian.diagonal
+    blur = reachable(0, given.root, origin)
+
+    def step(state: tuple[_Motion, Array]) -> tuple[_Motion, Array]:
+        last = state[0]
         momentum = (last.age / (last.age + 3))[:, None]
         ahead, pull = (a + momentum * (a - b) for a, b in zip(last.now, last.before, strict=True))
         curvature = last.stiffness[:, None] * diagonal
-        if grouped:
+        if terms.has_dual:
             coef = terms.prox(given.lam / curvature, ahead + pull / curvature)
-        else:
-            coef = terms.minimize(
-                lam, (curvature * ahead + pull) / given.softness, curvature / given.softness
-            )
-        new_pull = given.pull - hessian.times(design, coef - given.coef)
-        move, allowance = coef - ahead, reachable(given.allowance, given.root, coef)
-        blur = row_dot(abs(move), allowance - given.allowance)
-        safe = row_dot(move, pull - new_pull) <= row_dot(move, curvature * move) + blur
-        taken = safe & last.pending
-        uphill = row_dot(curvature * move, coef - last.now[0]) < 0
-        return _State(
-            now=select_rows(taken, (coef, new_pull), last.now),
-            before=select_rows(taken, last.now, last.before),
-            age=xp.where(taken, xp.where(uphill, 0, last.age + 1), last.age),
-            stiffness=xp.where(safe, xp.maximum(0.97 * last.stiffness, 1), 2 * last.stiffness),
-            pending=last.pending & (~safe | (distance(coef, new_pull) > 1)) & xp.isfinite(blur),
-            count=last.count + 1,
-        )
+        else:  # the penalty may not scale with lambda
+            lam, firm = given.lam / given.softness, curvature / given.softness
+            coef = terms.minimize(lam, firm * ahead + pull / given.softness, firm)
+        new_pull = first_pull - hessian.times(design, coef - origin)
+        move = coef - ahead
+        push = curvature * move
+        safe = row_dot(move, pull - new_pull - push) <= row_dot(abs(move), blur)
+        age = xp.where(row_dot(push, coef - last.now[0]) < 0, 0, last.age + 1)
+        new = _Motion((coef, new_pull), last.now, age, xp.maximum(0.97 * last.stiffness, 1))
+        if not (on_host(safe) and safe.all()):
+            new = select_rows(safe, new, last._replace(stiffness=2 * last.stiffness))
+        return new, state[1] + 1
 
-    def unfinished(last: _State) -> Array:
-        return last.pending.any() & (last.count < _STEPS_FOR_EACH_ITER * max_iter)
+    return while_loop(lambda state: state[1] < _STEPS, step, (motion, xp.asarray(0)))[0]
 
-    point, ones = (given.coef, given.pull), xp.ones_like(given.lam[:, 0])
-    start = _State(point, point, 0 * ones, ones, given.pending, xp.asarray(0))
-    return while_loop(unfinished, step, start).now[0]
+
+def _polish(design: AnyDesign, hessian: Hessian, given: Quadratics, motion: _Motion) -> _Motion:
+    """Solve exactly in the worst columns.
+
+    A few rare words can span each other. Gradient steps then drift along a line on which the loss
+    is flat, for thousands of steps, and one pivot goes to its end.
+    """
+    (coef, pull), rows = motion.now, given.pending
+    violation = (
+        abs(given.terms.violation(given.lam[rows], coef[rows], pull[rows])) / hessian.diagonal**0.5
+    )
+    urgency = (violation / violation.max(axis=1, keepdims=True)).max(axis=0)
+    columns = largest(urgency, min(_POLISHED_COLUMNS, len(urgency)))
+    part = build_hessian(
+        design.take(columns), hessian.metric, intercept=hessian.total.any(), as_gram=True
+    )
+    problems = given._replace(
+        terms=given.terms.take(columns),
+        coef=coef[:, columns],
+        pull=pull[:, columns],
+        allowance=given.allowance[:, columns],
+        root=part.root,
+    )
+    solved = Pivoting.prepare(part, problems.coef[rows.argmax()]).minimize(problems)[0]
+    step = put(np.zeros_like(coef), (..., columns), solved - problems.coef)
+    change = hessian.times(design, step)
+    now = put(coef.copy(), (..., columns), solved), pull - change
+    return motion._replace(now=now, before=(motion.before[0] + step, motion.before[1] - change))

@@ -22,7 +22,7 @@ def solve_least_squares(
 
     ones = xp.ones_like(task.lambdas)
     start = pull - hessian.times(design, guess - coef)
-    solved, _ = minimize_model(task, model, guess, start, ones, task.wanted)
+    solved, _ = minimize_model(task, model, guess, start, loss, ones, task.wanted)
 
     step = solved - coef
     shift = hessian.intercept_step(total, step)

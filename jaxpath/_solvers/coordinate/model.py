@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.backend import Array, namespace, on_host
 from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import Hessian, Metric, build_hessian
+from jaxpath._linalg.sparse import Sparse
+from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.group_terms import GroupTerms
@@ -19,7 +21,9 @@ from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics, reachabl
 from jaxpath._solvers.coordinate.splitting import split
 
 _MAX_GRAM_COLUMNS = 3072
+_MAX_THIN_GRAM_COLUMNS = 1024
 _MAX_FACTOR_ENTRIES = 1 << 25
+_FORCING = 0.02  # a model that is itself rough needs only this much less violation
 _SHARE_OF_TOL = 0.1  # what inexact quadratic solves may use up
 
 
@@ -50,8 +54,21 @@ def is_stepwise(terms: Terms) -> bool:
 def suits_gram(problem: Problem) -> bool:
     n, k = problem.design.shape
     if isinstance(problem.terms, CoordinateTerms):
+        if _is_thin(problem.design):
+            return k <= _MAX_THIN_GRAM_COLUMNS
         return k <= min(max(2 * n, 512), _MAX_GRAM_COLUMNS)
     return k <= _MAX_GRAM_COLUMNS and not _suits_row_gram(problem)
+
+
+def _is_thin(design: AnyDesign) -> bool:
+    """Whether a product with the design costs far less than one with its Gram matrix."""
+    single = design if isinstance(design, Design) else design.single
+    matrix = single.matrix
+    thin = (
+        isinstance(matrix, Sparse)
+        and 2 * design.responses * len(matrix.data) < design.shape[1] ** 2
+    )
+    return thin and on_host(single.norm)
 
 
 def _suits_row_gram(problem: Problem) -> bool:
@@ -71,7 +88,13 @@ def build_model(problem: Problem, metric: Metric, coef: Array) -> Model:
 
 
 def minimize_model(
-    task: Task, model: Model, coef: Array, pull: Array, stiffness: Array, pending: Array
+    task: Task,
+    model: Model,
+    coef: Array,
+    pull: Array,
+    loss: Array,
+    stiffness: Array,
+    pending: Array,
 ) -> tuple[Array, Model]:
     """Minimise stiffness d'H d / 2 - pull'd + lambda P(coef + d) in each pending row."""
     problem, goal, lam, hessian = task.problem, task.goal, task.lambdas[:, None], model.hessian
@@ -89,17 +112,18 @@ def minimize_model(
         coef, pivoting = model.pivoting.minimize(problems)
         return coef, model._replace(pivoting=pivoting)
     if isinstance(terms, CoordinateTerms):
-        if hessian.gram is None:
-            return descend_without_gram(design, hessian, problems, limit), model
-        return descend_on_gram(hessian, problems, limit), model
+        if hessian.gram is not None:
+            return descend_on_gram(hessian, problems, limit), model
+        if not (is_lasso(terms) and _is_thin(design)):
+            return descend_without_gram(design, hessian, _loosened(task, problems), limit), model
     if hessian.gram is None and not _suits_row_gram(problem):
-        return accelerate(design, hessian, problems, limit, _distance(task, problems)), model
+        return accelerate(design, hessian, problems, limit, _distance(task, problems, loss)), model
     if isinstance(terms, GroupTerms):
-        return split(design, hessian, problems, limit, _distance(task, problems)), model
+        return split(design, hessian, problems, limit, _distance(task, problems, loss)), model
     return descend_with_jumps(hessian, problems, limit), model
 
 
-def _distance(task: Task, problems: Quadratics) -> Distance:
+def _distance(task: Task, problems: Quadratics, loss: Array) -> Distance:
     """By the violations, or by their share of the gap if that is reached first."""
     terms, goal, lam, xp = (
         problems.terms,
@@ -108,7 +132,7 @@ def _distance(task: Task, problems: Quadratics) -> Distance:
         namespace(problems.coef),
     )
     # What scaling the dual point costs, to first order, on the side of the loss.
-    price = 0 if task.problem.fit.loss.quadratic else goal.excess
+    price = 0 if task.problem.fit.loss.quadratic else loss - goal.saturated
 
     def distance(coef: Array, pull: Array) -> Array:
         score = pull / problems.softness
@@ -122,4 +146,19 @@ def _distance(task: Task, problems: Quadratics) -> Distance:
         gap += (1 - scale) * (price + (1 - scale) * goal.excess)
         return xp.fmin(worst, 2 * abs(gap) / goal.gap)
 
-    return distance
+    if task.problem.fit.loss.quadratic:
+        return distance
+    enough = xp.maximum(_FORCING * distance(problems.coef, problems.pull), 1)
+    return lambda coef, pull: distance(coef, pull) / enough
+
+
+def _loosened(task: Task, problems: Quadratics) -> Quadratics:
+    if task.problem.fit.loss.quadratic:
+        return problems
+    violation = abs(problems.terms.violation(problems.lam, problems.coef, problems.pull))
+    worst = (violation / problems.allowance).max(
+        axis=1, keepdims=True, where=violation > 0, initial=0
+    )
+    return problems._replace(
+        allowance=problems.allowance * namespace(worst).maximum(_FORCING * worst, 1)
+    )

@@ -130,7 +130,7 @@ def _advance(task: Task, last: _Round) -> _Round:
     problem, old, pending, stiffness = task.problem, last.candidate, last.pending, last.stiffness
     terms, hessian, goal, xp = problem.terms, last.model.hessian, task.goal, namespace(pending)
     pull = hessian.reduce(old.score, old.intercept_score)
-    solved, model = minimize_model(task, last.model, old.coef, pull, stiffness, pending)
+    solved, model = minimize_model(task, last.model, old.coef, pull, old.loss, stiffness, pending)
     step = solved - old.coef
     shift = hessian.intercept_step(old.intercept_score / stiffness[:, None], step)
     k, moves = step.shape[1], xp.concatenate([step, shift], axis=1)

@@ -63,6 +63,8 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     most = min(max(count, 160), max(problem.design.shape[0] // 2, 32))
     if grouped:  # groups enter many columns at a time, and outgrow the number of rows
         most = max(count // 2, 10 * len(needed) // terms.groups.count, 160)
+    elif problem.design.is_sparse:  # more columns cost little
+        most = max(4 * count, 160)
     growth = min((likely & ~needed).sum(), most) + _SPARE_PLACES
     # A compiled kernel costs the same up to its next size, so those places are filled.
     size = int(count + growth) if grouped else rung(int(count + growth))

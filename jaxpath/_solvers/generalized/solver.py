@@ -100,6 +100,3 @@ class PrimalDual(Solver):
 
         coef, summary, df = scan(point, newton.start, request.lambdas)
         return Solution(request.lambdas, Coefficients.from_dense(coef), summary, df)
-
-
-AugmentedLagrangian = PrimalDual
