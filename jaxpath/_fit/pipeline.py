@@ -10,7 +10,7 @@ from jaxpath._fit.data import Data
 from jaxpath._fit.scaling import Scaled, scale_problem
 from jaxpath._fit.settings import Settings
 from jaxpath._fit.start import top_of_path, warm_point
-from jaxpath._linalg.backend import Array, constant, namespace, on_host, select_rows
+from jaxpath._linalg.backend import Array, constant, epsilon, namespace, on_host, select_rows
 from jaxpath._linalg.layout import Layout
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
@@ -19,7 +19,7 @@ from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.grid import STOP_DEVIANCE_RATIO, default_grid
 from jaxpath._problem.implicit import differentiable, refuse_derivatives
 from jaxpath._problem.null import NullModel
-from jaxpath._problem.problem import Problem
+from jaxpath._problem.problem import Point, Problem
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import Request, Solution, Solver
 
@@ -79,7 +79,10 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
     """What to ask of the solver, and the order into which its lambdas were put."""
     problem, settings, xp = scaled.problem, job.settings, namespace(null.loss)
     top = job.solver._top(problem, null, job.valid)
-    top = top or top_of_path(problem, null, job.valid, job.may_have_free)
+    if top is None:
+        # With a grid of the user's, no derivative passes through the top.
+        source = scaled if settings.lambdas is None else constant(scaled)
+        top = top_of_path(source, job.valid, job.may_have_free)
     excess = xp.where(xp.isnan(null.excess), abs(null.loss), null.excess)
     lambdas, (n, p) = settings.lambdas, job.data.X.shape
     if lambdas is None:
@@ -92,11 +95,12 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
     steepest = abs(top.score).max()
     if job.warm_start is not None:
         start = warm_point(problem, scaled.scaling, job.warm_start, lambdas[0], start)
+    goal = Goal.of(
+        problem, null, settings.tol, xp.where(top.lam > 0, xp.minimum(top.lam, steepest), steepest)
+    )
     if job.init is not None:
         start = problem.point(lambdas[0], job.init, top.intercept)
-        steepest = xp.where(steepest > 0, steepest, abs(start.score).max())
-    score = xp.where(top.lam > 0, xp.minimum(top.lam, steepest), steepest)
-    goal = Goal.of(problem, null, settings.tol, score)
+        goal = _goal_from_start(goal, start)
     stop_loss = -xp.inf
     if settings.may_stop and steepest > 0 and job.solver._order != "own":
         stop_loss = null.loss - STOP_DEVIANCE_RATIO * null.excess
@@ -113,6 +117,16 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
         settings.lambda_min_ratio is not None,
     )
     return request, None if job.solver._order == "own" else order
+
+
+def _goal_from_start(goal: Goal, start: Point) -> Goal:
+    """A goal's units are taken at zero, where `follow_path`'s objective may be flat or infinite."""
+    xp, steepest = namespace(start.score), abs(start.score).max()
+    score, loss = (
+        xp.where(xp.isfinite(size), size, 0) for size in (goal.score_rounding, goal.loss_rounding)
+    )
+    unit = xp.where(goal.score > epsilon(steepest) ** 0.5 * steepest, goal.score, steepest)
+    return goal._replace(score=unit, score_rounding=score, loss_rounding=loss)
 
 
 def _end_early(solution: Solution, request: Request) -> Solution:

@@ -134,6 +134,13 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
     return lax.cond(condition, if_true, if_false)
 
 
+def placeholder(make: Callable[[], Any], like: Array) -> Any:
+    """For a loop's state, until a trip fills it. A traced loop needs shapes; the host, nothing."""
+    if on_host(like):
+        return None
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(make))
+
+
 def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     """`lax.map`: apply `function` along the leading axis of a pytree, one entry at a time."""
     leaves, structure = jax.tree.flatten(rows)

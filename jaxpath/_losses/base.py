@@ -45,6 +45,7 @@ class Loss(eqx.Module):
 
     # The rest is the solvers' side of a loss.
 
+    _convex: ClassVar[bool] = True
     _takes_labels: ClassVar[bool] = False
     _boundary: ClassVar[float] = 0.5  # the response above which the second class is predicted
     _takes_columns: ClassVar[bool] = False  # whether y may be a matrix

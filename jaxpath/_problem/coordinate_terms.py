@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace
 from jaxpath._problem.terms import SplitTerms
@@ -20,7 +21,7 @@ class CoordinateTerms(SplitTerms):
 
     @property
     def ridge(self) -> Array:
-        return 0.0 if self.l2 is None else self.l2
+        return np.zeros((), self.l1.dtype) if self.l2 is None else self.l2
 
     @property
     def free(self) -> Array:

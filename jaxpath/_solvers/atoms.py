@@ -29,7 +29,7 @@ class Outlook(NamedTuple):
     lambda_max: Array
     reach: Callable[[], Array]  # about how far the loss keeps falling along the first atom
     floor: Array  # the smallest lambda of the grid
-    given: bool  # whether the grid is the user's
+    given: bool  # whether the user chose where the grid ends
     tol: Array
     excess: Array  # the null loss above a perfect fit's; NaN if the loss may not be convex
     rounding: Array  # of the loss
@@ -96,7 +96,7 @@ class AtomSolver(Solver):
             lambda_max=top.lam,
             reach=lambda: _reach(problem, top, goal.excess),
             floor=request.lambdas[-1],
-            given=request.given,
+            given=request.given or request.ratio_given,
             tol=goal.tol,
             excess=goal.excess,
             rounding=goal.loss_rounding,

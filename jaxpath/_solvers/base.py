@@ -1,13 +1,15 @@
 """What a solver is given, and what it returns."""
 
 import abc
+import math
 import numbers
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import numpy as np
 
-from jaxpath._linalg.backend import Array
+from jaxpath._linalg.arrays import as_numbers
+from jaxpath._linalg.backend import Array, is_traced, namespace
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.assess import Summary
@@ -96,3 +98,16 @@ class Solver(eqx.Module):
 def check_count(name: str, value: object) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer, not {value!r}.")
+
+
+def read_number(name: str, value: Any, *, positive: bool = True, most: float = math.inf) -> Array:
+    """A solver's parameter. A traced one cannot be checked yet, so a bad one becomes NaN."""
+    number = as_numbers(value, name)
+    valid = ((number > 0) if positive else (number >= 0)) & (number <= most) & (number < math.inf)
+    if number.ndim == 0 and is_traced(number):
+        return namespace(number).where(valid, number, np.nan)
+    if number.ndim or not valid:
+        kind = "positive" if positive else "not negative"
+        limit = "finite" if most == math.inf else f"at most {most}"
+        raise ValueError(f"{name} must be one number, {kind} and {limit}, not {value!r}.")
+    return float(number)

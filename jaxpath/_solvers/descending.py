@@ -1,15 +1,11 @@
 """For solvers that step downhill: how long a step suits the data, and when to stop."""
 
-import math
-import numbers
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxpath._linalg.backend import Array, is_traced, kernel
+from jaxpath._linalg.backend import Array, kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Point, Problem
@@ -97,17 +93,6 @@ def check_counts(**counts: int | None) -> None:
     for name, count in counts.items():
         if count is not None:
             check_count(name, count)
-
-
-def read_number(name: str, value: Any, *, positive: bool) -> Array:
-    if is_traced(value) and np.ndim(value) == 0:
-        return value
-    kinds = numbers.Real | np.ndarray | jax.Array
-    number = float(value) if np.ndim(value) == 0 and isinstance(value, kinds) else math.nan
-    if not 0 <= number < math.inf or (positive and number == 0):
-        kind = "positive" if positive else "not negative"
-        raise ValueError(f"{name} must be one number, finite and {kind}, not {value!r}.")
-    return number
 
 
 @kernel

@@ -9,7 +9,7 @@ from jax import lax
 from jaxpath._linalg.backend import Array, kernel, namespace
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers import descending
-from jaxpath._solvers.base import Request, Solution, Solver, Traits
+from jaxpath._solvers.base import Request, Solution, Solver, Traits, read_number
 from jaxpath._solvers.stepping import Move, Position, walk
 
 _STEPS = 1_000
@@ -46,7 +46,7 @@ class GradientDescent(Solver):
         keep_every: int | None = None,
     ) -> None:
         descending.check_counts(n_steps=n_steps, keep_every=keep_every)
-        self.step = None if step is None else descending.read_number("step", step, positive=True)
+        self.step = None if step is None else read_number("step", step)
         self.n_steps, self.keep_every = n_steps, keep_every
 
     def _objection(self, traits: Traits) -> str | None:

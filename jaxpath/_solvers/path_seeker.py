@@ -12,7 +12,7 @@ from jaxpath._problem.problem import Point, Problem
 from jaxpath._problem.slope_terms import SlopeTerms
 from jaxpath._problem.terms import SplitTerms, Terms
 from jaxpath._solvers import descending
-from jaxpath._solvers.base import Request, Solution, Solver, Traits
+from jaxpath._solvers.base import Request, Solution, Solver, Traits, read_number
 from jaxpath._solvers.stepping import Move, Position, walk
 
 _STEPS_ALONE = 50  # by default, to fit the best column alone
@@ -51,7 +51,7 @@ class PathSeeker(Solver):
         keep_every: int | None = None,
     ) -> None:
         descending.check_counts(n_steps=n_steps, keep_every=keep_every)
-        self.step = None if step is None else descending.read_number("step", step, positive=True)
+        self.step = None if step is None else read_number("step", step)
         self.n_steps, self.keep_every = n_steps, keep_every
 
     def _objection(self, traits: Traits) -> str | None:

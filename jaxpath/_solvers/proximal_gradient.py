@@ -11,7 +11,7 @@ from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.smooth.accelerated import Iterate, accelerate
-from jaxpath._solvers.smooth.expansion import resident, rough_part, usable_goal
+from jaxpath._solvers.smooth.expansion import resident, rough_part
 from jaxpath._solvers.smooth.polish import polish
 
 _FIRST_BURST = 16  # steps before the first certificate at a lambda
@@ -46,7 +46,6 @@ class ProximalGradient(Solver):
     def _solve(self, problem: Problem, request: Request) -> Solution:
         lambdas, xp = request.lambdas, namespace(request.lambdas)
         width, zero, no = problem.design.shape[1], xp.asarray(0), xp.asarray(False)
-        request = request._replace(goal=usable_goal(problem, request))
         compiled = resident(problem)
 
         def advance(state: _State) -> _State:

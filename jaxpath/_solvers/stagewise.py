@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from jaxpath._linalg.arrays import as_numbers
-from jaxpath._linalg.backend import Array, is_traced, namespace
+from jaxpath._linalg.backend import Array, namespace
 from jaxpath._solvers.atoms import AtomSolver, Outlook, Schedule, Stride, View
-from jaxpath._solvers.base import check_count
+from jaxpath._solvers.base import check_count, read_number
 
 _MAX_STEPS = 2000
 _STEPS_PER_REACH = 100  # the default step ends in oscillation near this share of lambda_max
@@ -43,8 +42,8 @@ class Stagewise(AtomSolver):
         shrinkage: Any = 1.0,
         keep_every: int | None = None,
     ) -> None:
-        self.step = None if step is None else _read_positive(step, "step", np.inf)
-        self.shrinkage = _read_positive(shrinkage, "shrinkage", 1)
+        self.step = None if step is None else read_number("step", step)
+        self.shrinkage = read_number("shrinkage", shrinkage, most=1)
         self.n_steps, self.keep_every = n_steps, keep_every
 
     def __check_init__(self) -> None:
@@ -102,14 +101,3 @@ class _Steps(NamedTuple):
 
     def describe(self, memory: _Progress) -> dict[str, Array]:
         return {"step_size": self.step, "idle_steps": memory.idle}
-
-
-def _read_positive(value: Any, name: str, most: float) -> Array:
-    number = as_numbers(value, name)
-    if number.ndim == 0 and is_traced(number):
-        # It cannot be checked yet, so a bad one marks the path with NaN.
-        return namespace(number).where((number > 0) & (number <= most), number, np.nan)
-    if number.ndim or not (0 < number <= most and np.isfinite(number)):
-        limit = "finite" if most == np.inf else f"at most {most}"
-        raise ValueError(f"{name} must be one number, positive and {limit}, not {value!r}.")
-    return float(number)

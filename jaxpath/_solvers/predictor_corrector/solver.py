@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
 from jaxpath._problem.problem import Problem
-from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
-from jaxpath._solvers.descending import lone_fit, read_number
+from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count, read_number
+from jaxpath._solvers.descending import lone_fit
 from jaxpath._solvers.predictor_corrector.curves import follow_curves
 from jaxpath._solvers.predictor_corrector.lars import follow_lines
 from jaxpath._solvers.predictor_corrector.margins import Columns
@@ -62,7 +62,7 @@ class PredictorCorrector(Solver):
         if max_points is not None:
             check_count("max_points", max_points)
         self.step, self.max_points = step, max_points
-        self.size = None if size is None else read_number("size", size, positive=True)
+        self.size = None if size is None else read_number("size", size)
         self.ridge = read_number("ridge", ridge, positive=False)
         self._has_ridge = is_traced(self.ridge) or self.ridge > 0
 

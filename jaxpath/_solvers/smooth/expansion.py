@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._linalg.backend import Array, epsilon
 from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._problem.certificate import Goal, score_slack
 from jaxpath._problem.coordinate_terms import CoordinateTerms
@@ -14,7 +14,6 @@ from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.penalty_terms import PenaltyTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import SplitTerms, Terms
-from jaxpath._solvers.base import Request
 
 T = TypeVar("T")
 
@@ -44,24 +43,6 @@ def rough_part(terms: Terms, coef: Array) -> CoordinateTerms:
 def resident(tree: T) -> T:
     """With its arrays handed to JAX once, so that no call of a kernel copies them again."""
     return jax.tree.map(lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, tree)
-
-
-def is_convex(problem: Problem) -> bool:
-    """Losses are; the objective of `follow_path` need not be."""
-    return getattr(problem.fit.loss, "_convex", True)
-
-
-def usable_goal(problem: Problem, request: Request) -> Goal:
-    """A goal's units are taken at zero, where `follow_path`'s objective may be flat or infinite."""
-    goal, xp = request.goal, namespace(request.start.score)
-    if is_convex(problem):
-        return goal
-    at_start = abs(request.start.score).max()
-    score, loss = (
-        xp.where(xp.isfinite(size), size, 0) for size in (goal.score_rounding, goal.loss_rounding)
-    )
-    unit = xp.where(goal.score > epsilon(at_start) ** 0.5 * at_start, goal.score, at_start)
-    return goal._replace(score=unit, score_rounding=score, loss_rounding=loss)
 
 
 def objective_rounding(goal: Goal, value: Array) -> Array:

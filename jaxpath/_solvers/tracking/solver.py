@@ -4,15 +4,14 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax
-import numpy as np
 
 from jaxpath._linalg.backend import Array, cond, namespace, on_host, put, select_rows, while_loop
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.problem import Problem
-from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
+from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count, read_number
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
 from jaxpath._solvers.proximal_gradient import ProximalGradient
-from jaxpath._solvers.smooth.expansion import is_convex, resident, usable_goal
+from jaxpath._solvers.smooth.expansion import resident
 from jaxpath._solvers.tracking.columns import by_columns
 from jaxpath._solvers.tracking.report import Anchors, complaint, solution
 from jaxpath._solvers.tracking.scan import CHUNK, Plan, Position, Rows, Tracker, track
@@ -47,9 +46,8 @@ class NewtonTracking(Solver):
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps)
-        limit = self.max_residual
-        if not (limit is None or isinstance(limit, jax.core.Tracer) or _is_positive(limit)):
-            raise ValueError(f"max_residual must be a positive number or None, not {limit!r}.")
+        if self.max_residual is not None:
+            read_number("max_residual", self.max_residual)
         if not isinstance(self.matrix_free, bool | None):
             raise TypeError(f"matrix_free must be True, False or None, not {self.matrix_free!r}.")
 
@@ -65,7 +63,6 @@ class NewtonTracking(Solver):
 
     def _solve(self, problem: Problem, request: Request) -> Solution:
         lambdas, xp, plan = request.lambdas, namespace(request.lambdas), self._plan(problem)
-        request = request._replace(goal=usable_goal(problem, request))
         compiled = resident(by_columns(problem))
 
         def restart(state: _State) -> _State:
@@ -124,7 +121,7 @@ class NewtonTracking(Solver):
         """A full solve from the last point, or from the path's start if that has run away."""
         xp, goal, first = namespace(lam), request.goal, request.start
         near = problem.point(*last)
-        convex = is_convex(problem)
+        convex = problem.fit.loss._convex
         costs = lam * problem.terms.value(xp.stack([near.coef, first.coef]))
         better = near.loss + costs[0] < first.loss + costs[1] if convex else xp.isfinite(near.loss)
         start = jax.tree.map(lambda a, b: xp.where(better, a, b), near, first)
@@ -141,7 +138,7 @@ class NewtonTracking(Solver):
 
 
 def exact_solver(problem: Problem) -> Solver:
-    by_coordinates = is_convex(problem) and isinstance(problem.terms, CoordinateTerms)
+    by_coordinates = problem.fit.loss._convex and isinstance(problem.terms, CoordinateTerms)
     return CoordinateDescent() if by_coordinates else ProximalGradient()
 
 
@@ -151,8 +148,3 @@ class _State(NamedTuple):
     tracker: Tracker
     rows: Rows
     anchors: Anchors
-
-
-def _is_positive(value: Any) -> bool:
-    array = np.asarray(value)
-    return array.ndim == 0 and array.dtype.kind in "fiu" and bool(0 < array < np.inf)
