@@ -12,6 +12,7 @@ from jaxpath._fit.data import Data, read_data
 from jaxpath._fit.model import choose_solver, is_users_own, probe, read_penalty
 from jaxpath._fit.names import resolve_bounds, resolve_penalty
 from jaxpath._fit.placement import Placement
+from jaxpath._fit.room import check_room
 from jaxpath._fit.settings import Settings, read_flag, read_settings
 from jaxpath._linalg.arrays import Checks
 from jaxpath._linalg.backend import Array, is_traced
@@ -120,6 +121,7 @@ def prepare(call: Call) -> Prepared:
             may_have_free=penalty._may_free() or (settings.standardize and not settings.intercept),
             valid=checks.passed(read_flag(call.throw, "throw")),
         )
+    check_room(job, placement)
     if closure_is_traced and placement.on_host:
         return prepare(original._replace(closure_is_traced=True))
     return Prepared(job, placement, classes)

@@ -8,8 +8,10 @@ import numpy as np
 from jaxpath._fit.placement import Placement
 from jaxpath._linalg.arrays import Checks, as_numbers
 from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.memory import require_room
 from jaxpath._solvers.base import check_count
 
+_NUMBERS_PER_POINT = 20  # its results and their working copies, without its coefficients
 _DEFAULT_TOL = {np.dtype("float64"): 1e-7, np.dtype("float32"): 1e-4}
 
 
@@ -27,7 +29,11 @@ class Settings(NamedTuple):
 def read_settings(given: Settings, placement: Placement, checks: Checks) -> Settings:
     check_count("n_lambdas", given.n_lambdas)
     lambdas, ratio, limit = given.lambdas, given.lambda_min_ratio, given.max_active
-    if lambdas is not None:
+    if lambdas is None:
+        count = int(given.n_lambdas)
+        cure = "lower n_lambdas; Path.at interpolates between points"
+        require_room(_NUMBERS_PER_POINT * count, f"A path of {count:,} lambdas", cure)
+    else:
         if ratio is not None:
             raise ValueError("Give lambdas or lambda_min_ratio, not both.")
         lambdas = placement.cast(read_lambdas(lambdas, checks))

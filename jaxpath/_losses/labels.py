@@ -24,7 +24,7 @@ def encode_two_classes(y: Array, *, allow_shares: bool = True) -> tuple[Array, A
 def two_class_faults(y: Array, weights: Array) -> Iterator[tuple[Array, str]]:
     yield (
         y < 0,
-        "y must hold two classes, but has a third value; for more classes, use the multinomial loss",
+        "y must hold two classes, but has a third value; for more, use the multinomial loss",
     )
     yield (
         (weights @ y == 0) | (weights @ (1 - y) == 0),

@@ -1,12 +1,23 @@
 """A path of matrices, stored as factors."""
 
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
+import jax
 import numpy as np
 
 from jaxpath._linalg.arrays import Checks, as_array
-from jaxpath._linalg.backend import Array, device_context, in_chunks, map_rows, namespace, on_host
+from jaxpath._linalg.backend import (
+    Array,
+    device_context,
+    epsilon,
+    in_chunks,
+    map_rows,
+    namespace,
+    on_host,
+)
+from jaxpath._linalg.memory import require_room
+from jaxpath._results import batches
 from jaxpath._results.path import Path
 
 _CHUNK_ENTRIES = 1 << 20
@@ -31,6 +42,9 @@ class MatrixPath(Path):
             return (left.T * weights) @ right
 
         weights = self._coefficients.values
+        if on_host(weights):
+            size = self.lambdas.size * self._layout.size
+            require_room(size, "coef", "use predict or factors, or take some points first")
         with device_context():
             if on_host(weights) and weights.ndim == 2:
                 return map_rows(matrix, weights)
@@ -39,6 +53,7 @@ class MatrixPath(Path):
 
     def factors(self, point: int) -> tuple[Array, Array, Array]:
         """The thin SVD `(U, d, Vt)` of one point, without building its matrix."""
+        batches.require_single(self, "factors")
         weights, left, right = self._terms(self[point]._coefficients.values[0])
         xp = namespace(weights)
         with device_context():
@@ -51,6 +66,10 @@ class MatrixPath(Path):
 
         The two arrays of positions are broadcast against each other.
         """
+        if batches.is_batch(self):
+            return batches.for_members(
+                self, lambda one, at: one.predict(rows, columns, at), (at, self.lambdas.ndim - 1)
+            )
         checks, (n, p) = Checks(), self._layout.shape
         rows, columns = (
             _positions(rows, "rows", n, checks),
@@ -84,6 +103,24 @@ class MatrixPath(Path):
 
     def sparse_coef(self) -> NoReturn:
         raise ValueError("A completed matrix is not sparse; use factors, predict or coef.")
+
+    _line_unit: ClassVar[str] = "singular value"
+
+    @property
+    def _line_count(self) -> int:
+        return min(self._layout.shape)
+
+    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
+        host = jax.tree.map(np.asarray, self)
+        weights = host._coefficients.values
+        values = np.zeros((len(weights), min(self._line_count, weights.shape[1])))
+        for point in np.flatnonzero(weights.any(axis=1) & np.isfinite(weights).all(axis=1)):
+            found = host.factors(point)[1]
+            values[point, : len(found)] = found * (found > len(found) * epsilon(found) * found[0])
+        return np.arange(values.shape[1]), values
+
+    def _line_names(self, positions: np.ndarray) -> list[str]:
+        return [str(position + 1) for position in positions]
 
     def _terms(self, weights: Array) -> tuple[Array, Array, Array]:
         """On the host, only the terms that these points use."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,14 +11,15 @@ import numpy as np
 from jaxpath._linalg.arrays import as_numbers
 from jaxpath._linalg.backend import Array, device_context, namespace, on_host
 from jaxpath._linalg.layout import Layout
+from jaxpath._linalg.memory import require_room
 from jaxpath._linalg.schema import Schema
 from jaxpath._losses.base import Loss
 from jaxpath._problem.coefficients import Coefficients
+from jaxpath._results import batches, plots, table
 from jaxpath._results.events import find_events
 from jaxpath._results.interpolation import bracket
 from jaxpath._results.prediction import linear_predictor
 from jaxpath._results.survival import Steps, survival
-from jaxpath._results.table import describe
 
 _POINTWISE = (
     *("lambdas", "intercept", "gap", "kkt", "converged", "objective", "penalty_value"),
@@ -79,6 +80,11 @@ class Path(eqx.Module):
     @property
     def coef(self) -> Any:
         """(K, p) or (K, p, m) coefficients in the user's units, built on each request."""
+        if np.ndim(self._coefficients.support) > 1:
+            return batches.for_members(self, lambda member: member.coef)
+        if on_host(self.lambdas):
+            size = self.lambdas.size * self._layout.size
+            require_room(size, "coef", "use sparse_coef(), or take some points first")
         return self._layout.unflatten(self._coefficients.dense())
 
     @property
@@ -102,18 +108,23 @@ class Path(eqx.Module):
 
         The lambda is that of the nearest point at which the feature is zero.
         """
+        batches.require_single(self, "events")
         return find_events(self)
 
     def sparse_coef(self) -> Any:
         """`coef` as a SciPy CSR array with one flattened point in each row, never made dense."""
+        batches.require_single(self, "sparse_coef")
         return self._coefficients.sparse()
 
     def at(self, lam: Any) -> "Path":
         """The path at other lambdas, interpolated linearly. Outside what is known, it raises.
 
         Between points, `objective` is an upper bound, `gap` still bounds its distance from the
-        optimum, `kkt` is NaN and `converged` is False.
+        optimum, `kkt` is NaN and `converged` is False. A batch also takes a row of lambdas for
+        each member.
         """
+        if batches.is_batch(self):
+            return batches.for_members(self, type(self).at, (lam, self.lambdas.ndim - 1))
         wanted = as_numbers(lam, "lambda")
         if wanted.ndim > 1:
             raise ValueError(f"lambda must be a number or a vector, but has shape {wanted.shape}.")
@@ -139,7 +150,14 @@ class Path(eqx.Module):
         )
 
     def __getitem__(self, points: Any) -> "Path":
-        """The path at some of its own points: a position, a slice, positions or a mask."""
+        """The path at some of its own points: a position, a slice, positions or a mask.
+
+        A batch takes `[members]` or `[members, points]`.
+        """
+        if batches.is_batch(self):
+            return batches.index(self, *(points if isinstance(points, tuple) else (points,)))
+        if isinstance(points, tuple):
+            raise IndexError("One path takes one index; for several points, give a list.")
         if not isinstance(points, slice):
             xp = namespace(self.lambdas, points)
             if on_host(points):  # JAX would clamp a position that is out of range
@@ -157,12 +175,15 @@ class Path(eqx.Module):
         """(K, n) predictions for the rows of X, or (n,) if `at` is one lambda.
 
         `kind` asks for the mean response, the linear predictor or the likelier label.
-        `offset` is that of the new rows, and is zero unless given.
+        `offset` is that of the new rows, and is zero unless given. A frame's columns are matched
+        by name. For a batch, X, `at` and `offset` are shared unless they have its leading axis.
         """
         if kind not in ("response", "link", "class"):
             raise ValueError(f"kind must be 'response', 'link' or 'class', not {kind!r}.")
         if kind == "class" and self.classes is None:
             raise ValueError("kind='class' needs a path fitted with a loss for classes.")
+        if batches.is_batch(self):
+            return batches.predict_members(self, X, at, kind, offset)
         path = self if at is None else self.at(at)
         with device_context():
             eta = linear_predictor(path, X, offset)
@@ -183,10 +204,60 @@ class Path(eqx.Module):
     def survival(
         self, X: Any, times: Any, at: Any = None, strata: Any = None, offset: Any = None
     ) -> Array:
-        """For a Cox path: (K, n, T) chances of outliving `times`, or (n, T) if `at` is one lambda."""
+        """For a Cox path: (K, n, T) chances of outliving `times`; (n, T) if `at` is one lambda."""
+        batches.require_single(self, "survival")
         with device_context():
             curves = survival(self if at is None else self.at(at), X, times, strata, offset)
         return curves[0] if at is not None and np.ndim(at) == 0 else curves
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        x: Literal["lambda", "norm", "deviance"] = "lambda",
+        over: "Path | None" = None,
+        labels: bool = True,
+        knots: bool = False,
+    ) -> Any:
+        """Draw a line for each coefficient on a matplotlib Axes, and return that.
+
+        `x` is lambda, `penalty_value` or `deviance_ratio`. `over` is another path, drawn beneath
+        as pale bands. `labels` names the largest lines, and `knots` marks the `events`.
+        """
+        return plots.plot_path(self, ax, x, over, labels, knots)
+
+    def plot_certificates(
+        self, ax: Any = None, *, x: Literal["lambda", "norm", "deviance"] = "lambda"
+    ) -> Any:
+        """Draw `gap` and `kkt`, and mark the points that did not meet `tol`."""
+        return plots.plot_certificates(self, ax, x)
+
+    def to_frame(self, *, coef: bool | None = None, library: str | None = None) -> Any:
+        """A table with a row for each point: its numbers, then, if `coef`, its coefficients.
+
+        By default those are included if there was an X. `library` is "pandas" or "polars".
+        """
+        return table.to_frame(self, coef, library)
+
+    def save(self, file: Any) -> None:
+        """Write it to a file name or a binary file, for `jaxpath.load`."""
+        from jaxpath._results.files import save
+
+        save(self, file)
+
+    _line_unit: ClassVar[str] = "coefficient"
+
+    @property
+    def _line_count(self) -> int:
+        return self._layout.size
+
+    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """What `plot` draws: the positions of the lines that leave zero, and their values."""
+        stored = self._coefficients
+        return np.asarray(stored.restrict(np.arange(stored.width))), np.asarray(stored.values)
+
+    def _line_names(self, positions: np.ndarray) -> list[str]:
+        return table.coefficient_names(self, positions)
 
     def _map_points(self, function: Callable[[Array], Array]) -> Self:
         """The path with `function` applied to everything that has an entry for each point."""
@@ -196,7 +267,10 @@ class Path(eqx.Module):
         return dataclasses.replace(self, _coefficients=stored, _statistics=statistics, **changed)
 
     def __repr__(self) -> str:
-        return describe(self)
+        return table.describe(self)
+
+    def _repr_html_(self) -> str:
+        return table.describe_in_html(self)
 
 
 def _to_jax(path: Path) -> Path:

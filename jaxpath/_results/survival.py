@@ -18,7 +18,7 @@ LOG_HAZARD = "log_baseline_hazard"
 
 
 class Steps(NamedTuple):
-    """Where each column of the log cumulative hazard applies, by stratum and from the latest back."""
+    """Where each column of the log cumulative hazard applies: by stratum, from the latest back."""
 
     time: Array
     stratum: Array
