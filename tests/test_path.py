@@ -1,5 +1,9 @@
 """What a fitted path offers."""
 
+import dataclasses
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import TIGHT, close, make, row_losses
@@ -83,3 +87,48 @@ def test_the_table_shows_the_certificate(path):
 def test_predict_names_bad_input(path, options, cause):
     with pytest.raises(ValueError, match=cause):
         path.predict(**{"X": X} | options)
+
+
+@pytest.fixture(scope="module", params=[np, jnp])
+def batch(request, path):
+    """Two paths, and their stack as `vmap` would give it."""
+    other = jp.fit_path(X, y[::-1], loss="poisson", lambdas=1.5 * path.lambdas)
+    whole = [
+        dataclasses.replace(p, _coefficients=p._coefficients.from_dense(p.coef))
+        for p in (path, other)
+    ]
+    return whole, jax.tree.map(lambda *parts: request.param.stack(parts), *whole)
+
+
+def test_a_batch_acts_as_each_of_its_members(batch):
+    paths, stacked = batch
+    lam, rows = paths[0].lambdas[4:6], np.stack([X[:5], X[5:10]])
+    for i, one in enumerate(paths):
+        close(stacked[i].coef, one.coef)
+        close(stacked[i, 3:].coef, one[3:].coef)
+        close(stacked[::-1, -1].coef[1 - i], one[-1].coef)
+        close(stacked.at(lam).coef[i], one.at(lam).coef)
+        close(stacked.at(lam[:, None]).coef[i], one.at(lam[i]).coef)
+        close(stacked.predict(X, at=lam[0], offset=y)[i], one.predict(X, lam[0], offset=y), 1e-5)
+        close(stacked.predict(rows)[i], one.predict(rows[i]), 1e-5)
+    assert type(stacked.at(lam).coef) is type(stacked.coef)
+    assert repr(stacked).startswith("Batch of 2 paths of 12 points on 8 features, 24 converged")
+    assert stacked.to_frame()["member"].tolist() == [0] * 12 + [1] * 12
+
+
+def test_a_traced_batch_predicts(batch):
+    paths, stacked = batch
+    lam = paths[0].lambdas[4] * 0.9
+    traced = jax.jit(lambda each: each.predict(X, at=lam))(stacked)
+    close(traced, [one.predict(X, at=lam) for one in paths], 1e-5)
+
+
+def test_a_batch_says_what_needs_one_path(batch):
+    stacked = batch[1]
+    for use in (lambda: stacked.events, stacked.sparse_coef, stacked.plot):
+        with pytest.raises(ValueError, match=r"batch of 2; pick one with path\[i\]"):
+            use()
+    with pytest.raises(ValueError, match="The batch has 2 paths"):
+        stacked.predict(np.stack([X] * 3))
+    with pytest.raises(IndexError):
+        stacked[2]

@@ -22,7 +22,12 @@ class Data(NamedTuple):
 
 
 def read_data(
-    given: Data, loss: Loss, intercept: bool, placement: Placement, checks: Checks
+    given: Data,
+    loss: Loss,
+    intercept: bool,
+    placement: Placement,
+    checks: Checks,
+    names: tuple[str, ...] | None = None,
 ) -> tuple[Data, Loss, Array | None]:
     """The data in the working precision, the loss made ready for them, and any class labels."""
     X, (n, p) = given.X, given.X.shape
@@ -43,8 +48,8 @@ def read_data(
     offset = read_offset(given.offset, (n, responses) if responses else (n,), checks)
 
     lower, upper = (
-        _read_bound(given.lower, "lower", -1, p, checks),
-        _read_bound(given.upper, "upper", 1, p, checks),
+        _read_bound(given.lower, "lower", -1, p, checks, names),
+        _read_bound(given.upper, "upper", 1, p, checks, names),
     )
     rest = (None if a is None else placement.cast(a) for a in (y, weights, offset, lower, upper))
     return Data._make([placement.cast_matrix(X), *rest]), loss, classes
@@ -86,7 +91,9 @@ def _read_objects(labels: np.ndarray, checks: Checks) -> np.ndarray:
     return numbers if plain.dtype.kind == "O" else plain
 
 
-def _read_bound(value: Any, name: str, side: int, p: int, checks: Checks) -> Array | None:
+def _read_bound(
+    value: Any, name: str, side: int, p: int, checks: Checks, names: tuple[str, ...] | None
+) -> Array | None:
     if value is None:
         return None
     bound = _one_for_each(value, name, p, "columns")
@@ -95,5 +102,6 @@ def _read_bound(value: Any, name: str, side: int, p: int, checks: Checks) -> Arr
         f"{name} must be {'at least' if side > 0 else 'at most'} zero, where paths start. To keep "
         "a coefficient away from zero, move that much of its column into offset",
         bound,
+        names,
     )
     return bound

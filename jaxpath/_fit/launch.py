@@ -90,17 +90,20 @@ def prepare(call: Call) -> Prepared:
     """Check everything. Nothing is compiled yet."""
     placement = Placement.of(call.data.X, call, closure_is_traced=call.closure_is_traced)
     original, checks = call, Checks()
+    names = None if call.schema is None else call.schema.names
     with placement.context():
         call = placement.fetch(call)
         settings = read_settings(call.settings, placement, checks)
         if call.loss._ignores_level:
             settings = settings._replace(intercept=False)
-        data, loss, classes = read_data(call.data, call.loss, settings.intercept, placement, checks)
+        data, loss, classes = read_data(
+            call.data, call.loss, settings.intercept, placement, checks, names
+        )
         (n, p), responses = data.X.shape, loss._responses(data.y)
         layout = call.layout or Layout.of_shape((p, responses) if responses else (p,))
         penalty = resolve_penalty(call.penalty, call.schema)._for_layout(layout)
         for bad, problem in penalty._faults(layout.shape):
-            checks.refuse(bad, problem)
+            checks.refuse(bad, problem, names=None if hasattr(penalty, "groups") else names)
         closure_is_traced = call.layout is None and _probe_loss(loss, data, responses)
         closure_is_traced |= _probe_penalty(penalty, layout)
         bounded, sparse = (
@@ -116,7 +119,7 @@ def prepare(call: Call) -> Prepared:
             solver=placement.cast_floats(choose_solver(call.solver, traits)),
             settings=settings,
             layout=layout,
-            warm_start=placement.cast_floats(_read_warm_start(call.warm_start, layout)),
+            warm_start=placement.cast_floats(_read_warm_start(call.warm_start, layout, names)),
             init=placement.cast_floats(call.init),
             may_have_free=penalty._may_free() or (settings.standardize and not settings.intercept),
             valid=checks.passed(read_flag(call.throw, "throw")),
@@ -169,7 +172,7 @@ def _probe_penalty(penalty: Penalty, layout: Layout) -> bool:
     return probe(lambda flat: penalty.value(layout.unflatten(flat)), (flat,), [()], rule)
 
 
-def _read_warm_start(path: Any, layout: Layout) -> Path | None:
+def _read_warm_start(path: Any, layout: Layout, names: tuple[str, ...] | None) -> Path | None:
     if path is None:
         return None
     if not isinstance(path, Path):
@@ -179,6 +182,8 @@ def _read_warm_start(path: Any, layout: Layout) -> Path | None:
             f"warm_start must be one path with coefficients of shape {layout.shape}, but has "
             f"{(*path.lambdas.shape, *path._layout.shape)}."
         )
+    if len({names, path.feature_names} - {None}) > 1:
+        raise ValueError("warm_start has other features than X, or has them in another order.")
     return dataclasses.replace(path, classes=None, feature_names=None, _schema=None, _loss=None)
 
 

@@ -104,14 +104,20 @@ class Checks:
     def __init__(self) -> None:
         self._deferred: list[tuple[Array, str]] = []
 
-    def refuse(self, bad: Array, problem: str, values: Array | None = None) -> None:
-        """Fail where `bad` holds. `problem` is a sentence without its full stop."""
+    def refuse(
+        self, bad: Array, problem: str, values: Array | None = None, names: tuple | None = None
+    ) -> None:
+        """Fail where `bad` holds. `problem` is a sentence without its full stop.
+
+        `names` are those of the entries, and serve only if there is one for each.
+        """
         if is_traced(bad):
             self._deferred.append((jnp.any(bad), problem + "."))
         elif bad.any():
             index = tuple(np.argwhere(np.asarray(bad))[0])
             found = "" if values is None or np.shape(values) != bad.shape else f" {values[index]}"
-            where = _place(index)
+            named = names is not None and bad.shape == (len(names),)
+            where = f" for {names[index[0]]!r}" if names and named else _place(index)
             raise ValueError(problem + (f" (found{found}{where})." if found or where else "."))
 
     def finite(self, values: Array, name: str) -> None:

@@ -266,6 +266,15 @@ class Path(eqx.Module):
         stored = self._coefficients.with_values(function(self._coefficients.values))
         return dataclasses.replace(self, _coefficients=stored, _statistics=statistics, **changed)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # JAX's own pickle of a tree's structure copies the sentinels that Equinox tells by identity.
+        outline = self._layout.structure.unflatten([0] * len(self._layout.shapes))
+        return vars(self) | {"_layout": (outline, self._layout.shapes)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        outline, shapes = state["_layout"]
+        vars(self).update(state, _layout=Layout(jax.tree.structure(outline), shapes))
+
     def __repr__(self) -> str:
         return table.describe(self)
 
