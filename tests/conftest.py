@@ -1,10 +1,36 @@
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+
 import jax
 import pytest
 
-# Users may run with strict promotion, so the library must work under it.
-jax.config.update("jax_numpy_rank_promotion", "raise")
-# The problems are small, so compiling is nearly all of the time.
-jax.config.update("jax_disable_most_optimizations", True)
+# The problems are small, so compiling is nearly all of the time, and this makes it much quicker.
+QUICK_COMPILER = "--xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_configure(config):
+    if not hasattr(config, "workerinput"):  # workers inherit the environment
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        if xla_accepts(QUICK_COMPILER):
+            os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {QUICK_COMPILER}".strip()
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            shared = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+            config.add_cleanup(lambda: shutil.rmtree(shared, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+    jax.config.update("jax_disable_most_optimizations", True)
+    # Users may run with strict promotion, so the library must work under it.
+    jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def xla_accepts(flag):
+    """XLA aborts on a flag that it does not know, so another process tries it."""
+    command = [sys.executable, "-c", "import jax; jax.devices()"]
+    trial = subprocess.run(command, env=os.environ | {"XLA_FLAGS": flag}, capture_output=True)
+    return trial.returncode == 0
 
 
 @pytest.fixture

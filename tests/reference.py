@@ -1,5 +1,7 @@
 """Data for tests, and answers that share no code with the library."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 from scipy.special import expit, xlogy
@@ -66,7 +68,8 @@ def convex_losses(family, y, eta):
 
 def solve(objective, constraints=()):
     problem = cp.Problem(cp.Minimize(objective), list(constraints))
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    with warnings.catch_warnings(action="ignore"):  # that it stopped a little short of these
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
     assert problem.status.startswith("optimal")
     return problem.value
 

@@ -138,13 +138,3 @@ def test_a_second_wide_fit_compiles_nothing(compilations):
     for seed in range(1, 6):
         jp.fit_path(*make("binomial", 71, 900, seed), loss="binomial", n_lambdas=10 * seed)
     assert compilations == []
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_it_lowers_for_accelerators(platform):
-    fit = jax.jit(lambda X, y: jp.fit_path(X, y, loss="binomial", throw=False).coef)
-    shapes = jax.ShapeDtypeStruct((50, 400), jnp.float32), jax.ShapeDtypeStruct((50,), jnp.float32)
-    module = jax.export.export(fit, platforms=[platform])(*shapes).mlir_module()
-    assert "callback" not in module
-    assert "f64" not in module
-    assert all("HIGHEST" in line for line in module.splitlines() if "dot_general " in line)

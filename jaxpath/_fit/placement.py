@@ -9,7 +9,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, device_context, host_context, is_traced, jit, on_host
+from jaxpath._linalg.backend import (
+    Array,
+    Held,
+    device_context,
+    host_context,
+    is_traced,
+    jit,
+    on_host,
+)
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.design import Matrix
 from jaxpath._linalg.sparse import Sparse
@@ -79,7 +87,24 @@ class Placement(NamedTuple):
         return jax.tree.map(convert, tree)
 
 
-_compiled = functools.cache(jit)
+@functools.cache
+def _compiled(function: Callable[..., T]) -> Callable[..., T]:
+    @functools.wraps(function)
+    def partitioned(*arguments: Any) -> T:
+        """On a mesh with explicit axes, leave it to the compiler how each step is sharded."""
+        held = Held.of(arguments)
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in held.dynamic)
+        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        if mesh is None:
+            return function(*arguments)
+        with jax.sharding.use_abstract_mesh(mesh):
+            replicated = jax.sharding.PartitionSpec()
+            automatic = jax.sharding.auto_axes(
+                lambda held: function(*held.tree), out_sharding=replicated
+            )
+            return automatic(held)
+
+    return jit(partitioned)
 
 
 def _is_float(leaf: Any) -> bool:

@@ -1,0 +1,88 @@
+"""Derivatives of paths, against differences of fits on the host."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import make
+
+import jaxpath as jp
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def summary(path):
+    return (
+        jnp.sin(path.coef).sum()
+        + path.intercept.sum()
+        + path.objective.sum()
+        + path.deviance_ratio.sum()
+    )
+
+
+def check_gradient(fit, inputs):
+    """Each input in a random direction of its own. Differences use NumPy input, so no tracing."""
+    gradient, rng = jax.jit(jax.grad(lambda v: summary(fit(**v))))(inputs), np.random.default_rng(0)
+    for name, value in inputs.items():
+        direction = np.where(np.isfinite(value), value, 0) * rng.normal(size=np.shape(value))
+        up, down = (summary(fit(**inputs | {name: value + h * direction})) for h in (1e-5, -1e-5))
+        assert np.isfinite(gradient[name]).all()
+        assert np.sum(gradient[name] * direction) == pytest.approx(float(up - down) / 2e-5, rel=2e-3), (
+            name
+        )
+
+
+def test_every_input_of_a_wide_curved_fit_on_the_default_grid():
+    X, y = make("poisson", 20, 60)
+    X[:, 4] = 0
+    factors = np.r_[0, np.inf, np.linspace(0.5, 2, 58)]
+
+    def fit(X, y, weights, offset, factors, ratio, theta):
+        options = {"weights": weights, "offset": offset, "n_lambdas": 3, "lambda_min_ratio": 0.2}
+        loss, penalty = jp.NegativeBinomial(theta), jp.ElasticNet(ratio, factors=factors)
+        return jp.fit_path(X, y, loss=loss, penalty=penalty, tol=1e-15, throw=False, **options)
+
+    data = {"X": X, "y": y, "weights": 1.0 + np.arange(20) % 3, "offset": X[:, 9] / 9}
+    check_gradient(fit, data | {"factors": factors, "ratio": 0.7, "theta": 3.0})
+
+
+def test_groups():
+    X, y = make()
+
+    def fit(X, lambdas, factors):
+        penalty = jp.SparseGroupLasso([0, 1, 0, 2, 2, 3, 3, 3], 0.3, factors)
+        return jp.fit_path(X, y, penalty=penalty, lambdas=lambdas, tol=1e-15, throw=False)
+
+    check_gradient(fit, {"X": X, "lambdas": np.array([0.1, 0.3]), "factors": np.arange(1.0, 5)})
+
+
+def test_second_derivatives_with_a_bound():
+    X, y = make()
+
+    def total(t):
+        path = jp.fit_path(
+            X + t * X**2, y, lambdas=[0.05 + t], upper=0.1 + t, tol=1e-15, throw=False
+        )
+        return summary(path)
+
+    slope, bend = jax.jit(lambda t: jax.jvp(jax.grad(total), (t,), (1.0,)))(0.0)
+    down, level, up = (float(total(t)) for t in (-1e-4, 0.0, 1e-4))
+    assert slope == pytest.approx((up - down) / 2e-4, rel=1e-5)
+    assert bend == pytest.approx((up - 2 * level + down) / 1e-8, rel=1e-4)
+
+
+def test_an_objective_that_closes_over_the_variable():
+    def end(target):
+        path = jp.follow_path(lambda b: ((b - target) ** 2).sum() / 2, np.zeros(2), lambdas=[3.0])
+        return path.coef.sum()  # 2 target / (1 + 3)
+
+    assert jax.jit(jax.grad(end))(1.5) == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    "options", [{"solver": jp.Stagewise(0.1, 3)}, {"penalty": jp.GroupLasso(norm=np.inf)}]
+)
+def test_what_is_not_differentiable_raises(options):
+    X, y = make()
+    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
+        jax.eval_shape(jax.grad(lambda y: jp.fit_path(X, y, **options).coef.sum()), y)
