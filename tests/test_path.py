@@ -123,6 +123,18 @@ def test_a_traced_batch_predicts(batch):
     close(traced, [one.predict(X, at=lam) for one in paths], 1e-5)
 
 
+def test_a_bad_member_spares_the_rest_of_its_batch():
+    labels = np.stack([y > 1, y < 0, y > 2])
+    with pytest.warns(jp.ConvergenceWarning, match="1 of 3"):
+        batch = jp.fit_batch(X, labels, loss="binomial", lambdas=[0.2, 0.1])
+    chances = batch.predict(X, at=0.15)
+    assert np.isnan(chances[1]).all()
+    close(chances[2], jp.fit_path(X, y > 2, loss="binomial", lambdas=[0.2, 0.1]).predict(X, 0.15))
+    assert batch[::2].predict(X, kind="class").dtype == bool
+    with pytest.raises(ValueError, match="have no class"):
+        batch.predict(X, kind="class")
+
+
 def test_a_batch_says_what_needs_one_path(batch):
     stacked = batch[1]
     for use in (lambda: stacked.events, stacked.sparse_coef, stacked.plot):

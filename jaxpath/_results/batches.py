@@ -92,6 +92,11 @@ def _split(path: "Path") -> tuple[list, Callable[[list], "Path"]]:
     """The leaves that have the batch's axis, and a way to put others in their place."""
     leaves, structure = jax.tree.flatten(path)
     shared = [a for a in (path.classes, path._coefficients.support) if np.ndim(a) == 1]
+    # `vmap` gives the loss the axis too, but `fit_batch` keeps the one that it was given.
+    of_loss = jax.tree.leaves(path._loss)
+    repeated = all(np.shape(a)[:1] == path.lambdas.shape[:1] for a in of_loss)
+    if not repeated or np.ndim(getattr(path._loss, "strata", None)) == 1:
+        shared += of_loss
     places = [i for i, a in enumerate(leaves) if np.ndim(a) and not any(a is s for s in shared)]
 
     def rebuild(arrays: list) -> "Path":

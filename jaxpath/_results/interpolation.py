@@ -36,6 +36,7 @@ def bracket(lambdas: Array, wanted: Array, lambda_max: Array, by_step: bool) -> 
     low, high = rising[0], rising[last]
     blur = 4 * epsilon(lambdas)
     known = (wanted >= low * (1 - blur)) & ((wanted <= high * (1 + blur)) | (high >= lambda_max))
+    known |= last < 0  # a path of bad input is NaN everywhere, and must spare its batch
     span = "" if is_traced(rising) else f", {low:.6g} to {high:.6g}"
     checks = Checks()
     checks.refuse(

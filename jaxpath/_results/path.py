@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpath._linalg.arrays import as_numbers
-from jaxpath._linalg.backend import Array, device_context, namespace, on_host
+from jaxpath._linalg.backend import Array, device_context, is_traced, namespace, on_host
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.memory import require_room
 from jaxpath._linalg.schema import Schema
@@ -146,7 +146,7 @@ class Path(eqx.Module):
             gap=line.gap + xp.maximum(objective - line.objective, 0),
             kkt=xp.where(exact, line.kkt, xp.nan),
             converged=exact & line.converged,
-            df=(line._coefficients.values != 0).sum(axis=-1) if path._df_counts else line.df,
+            df=(abs(line._coefficients.values) > 0).sum(axis=-1) if path._df_counts else line.df,
         )
 
     def __getitem__(self, points: Any) -> "Path":
@@ -193,6 +193,11 @@ class Path(eqx.Module):
             response = self._loss._response(eta)
         if kind == "response":
             return response
+        if not is_traced(response) and np.isnan(response).any():
+            raise ValueError(
+                "Points that were not reached are NaN and have no class; take the others first, "
+                "or use kind='response'."
+            )
         several = self._layout.shape[1:] != ()
         choice = (
             response.argmax(axis=-1) if several else (response > self._loss._boundary).astype(int)
@@ -267,7 +272,7 @@ class Path(eqx.Module):
         return dataclasses.replace(self, _coefficients=stored, _statistics=statistics, **changed)
 
     def __getstate__(self) -> dict[str, Any]:
-        # JAX's own pickle of a tree's structure copies the sentinels that Equinox tells by identity.
+        # JAX's pickle of a tree's structure copies the sentinels that Equinox tells by identity.
         outline = self._layout.structure.unflatten([0] * len(self._layout.shapes))
         return vars(self) | {"_layout": (outline, self._layout.shapes)}
 

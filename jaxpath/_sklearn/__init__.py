@@ -1,0 +1,1 @@
+"""What `jaxpath.sklearn` offers. Nothing else imports scikit-learn."""

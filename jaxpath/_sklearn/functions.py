@@ -1,0 +1,110 @@
+"""scikit-learn's path functions."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array, check_consistent_length
+
+from jaxpath._fit.fit_path import fit_path
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._penalties.base import Penalty
+from jaxpath._penalties.elastic_net import ElasticNet, Lasso
+from jaxpath._penalties.group_lasso import GroupLasso
+from jaxpath._solvers.base import check_count
+
+_STEERING = {"max_iter", "random_state", "selection", "do_screening"}  # of scikit-learn's descent
+_LOOSEST_TOL = 1e-7
+
+
+class _RowElasticNet(Penalty):
+    """`l1_ratio` times the norms of the rows, plus the rest times half their squares."""
+
+    l1_ratio: Array
+
+    def value(self, beta: Array) -> Array:
+        sizes = _row_norms(beta)
+        return (self.l1_ratio * sizes + (1 - self.l1_ratio) * sizes**2 / 2).sum()
+
+    def prox(self, beta: Array, strength: Array) -> Array:
+        xp, sizes = namespace(beta, strength), _row_norms(beta)
+        kept = xp.maximum(sizes - strength * self.l1_ratio, 0) / xp.where(sizes > 0, sizes, 1)
+        return beta * kept / (1 + strength * (1 - self.l1_ratio))
+
+    def conjugate(self, gradient: Array) -> Array:
+        excess = namespace(gradient).maximum(_row_norms(gradient) - self.l1_ratio, 0)
+        return (excess**2).sum() / (2 * (1 - self.l1_ratio))
+
+
+def _row_norms(matrix: Array) -> Array:
+    return (matrix**2).sum(axis=-1, keepdims=True) ** 0.5
+
+
+def enet_path(
+    X: Any,
+    y: Any,
+    *,
+    l1_ratio: float = 0.5,
+    eps: float = 1e-3,
+    n_alphas: int = 100,
+    alphas: Any = None,
+    precompute: Any = "auto",
+    Xy: Any = None,
+    copy_X: bool = True,
+    coef_init: Any = None,
+    verbose: bool | int = False,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    check_input: bool = True,
+    **params: Any,
+) -> tuple:
+    """`sklearn.linear_model.enet_path`: falling alphas, (p, K) or (m, p, K) coefs, and dual gaps.
+
+    Arguments that only steer scikit-learn's descent, such as `precompute`, `coef_init` and
+    `max_iter`, are accepted and change nothing. Passes over the data are not counted, so
+    `return_n_iter` gives 1 for each alpha.
+    """
+    tol = min(2 * params.pop("tol", _LOOSEST_TOL), _LOOSEST_TOL)  # theirs is of twice the loss
+    if unknown := sorted(set(params) - _STEERING):
+        raise ValueError(f"Unexpected parameters: {', '.join(unknown)}. For weights, use fit_path.")
+    if not 0 <= l1_ratio <= 1:
+        raise ValueError(f"l1_ratio must be between 0 and 1, not {l1_ratio!r}.")
+    X = check_array(X, accept_sparse="csc", dtype=[np.float64, np.float32], input_name="X")
+    y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+    check_consistent_length(X, y)
+    if positive and y.ndim > 1:
+        raise ValueError("positive=True is not allowed for multi-output (y.ndim != 1).")
+    alphas = n_alphas if alphas is None else alphas
+    if isinstance(alphas, numbers.Integral):
+        alphas = _grid(X.T @ y / len(y), l1_ratio, eps, int(alphas), positive)
+    alphas = np.sort(np.asarray(alphas, float))[::-1]
+    penalty: Penalty = Lasso() if y.ndim == 1 else GroupLasso()
+    if l1_ratio < 1:
+        penalty = (ElasticNet if y.ndim == 1 else _RowElasticNet)(float(l1_ratio))
+    path = fit_path(
+        X,
+        y,
+        penalty=penalty,
+        lambdas=alphas,
+        intercept=False,
+        standardize=False,
+        lower=0 if positive else None,
+        tol=tol,
+        progress=bool(verbose),
+    )
+    found = path.lambdas, path.coef.T.astype(X.dtype, copy=False), path.gap
+    return (*found, [1] * len(alphas)) if return_n_iter else found
+
+
+def lasso_path(X: Any, y: Any, **options: Any) -> tuple:
+    """`sklearn.linear_model.lasso_path`: `enet_path` with `l1_ratio=1`."""
+    return enet_path(X, y, l1_ratio=1.0, **options)
+
+
+def _grid(scores: Array, l1_ratio: float, eps: float, count: int, positive: bool) -> Array:
+    check_count("The number of alphas", count)
+    if l1_ratio == 0 or not eps > 0:
+        raise ValueError("An automatic grid needs l1_ratio and eps above zero; give alphas.")
+    pulls = scores if positive else _row_norms(scores.reshape(len(scores), -1))
+    top, least = pulls.max() / l1_ratio, np.finfo(float).resolution
+    return np.geomspace(top, top * eps, count) if top > least else np.full(count, least)
