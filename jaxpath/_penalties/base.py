@@ -22,6 +22,7 @@ class Penalty(eqx.Module):
     """Whether P has two derivatives everywhere."""
 
     _convex: ClassVar[bool] = True
+    _mixes_coefficients: ClassVar[bool] = False  # whether raising one |b| can lower P
 
     @abc.abstractmethod
     def value(self, beta: Array) -> Array:

@@ -1,5 +1,7 @@
 """The sum of the singular values."""
 
+from typing import ClassVar
+
 import jax
 
 from jaxpath._linalg.backend import Array, namespace
@@ -13,6 +15,8 @@ class TraceNorm(Penalty):
 
     With a matrix y, `fit_path` then gives reduced-rank regression.
     """
+
+    _mixes_coefficients: ClassVar[bool] = True
 
     def value(self, beta: Array) -> Array:
         return namespace(beta).linalg.svd(beta, compute_uv=False).sum()

@@ -5,11 +5,13 @@ conjugate gradients on exact Hessian products. A window of lambdas shares one Gr
 factors precondition the solves; for a quadratic loss they are exact.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy import linalg
 
@@ -17,18 +19,17 @@ from jaxpath._linalg.backend import (
     Array,
     constant,
     epsilon,
-    in_chunks,
     largest,
     row_dot,
     select_rows,
 )
-from jaxpath._linalg.hessian import build_hessian
+from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import Terms
 
 _WINDOW = 16
-_MAX_FACTORED = 1024
+_FACTOR_ENTRIES = 1 << 25  # for all lambdas together
 
 
 def differentiable(
@@ -36,18 +37,34 @@ def differentiable(
 ) -> tuple[Array, Array, Array]:
     """The same coefficients, intercepts and losses, as functions of the problem and the lambdas."""
     k, reached = coef.shape[1], jnp.isfinite(loss)
-    points = jnp.nan_to_num(lax.stop_gradient(jnp.concatenate([coef, intercept], axis=1)))
-    fixed, shared = constant(problem), None
-    if problem.fit.loss.quadratic and k <= _capacity(problem):
-        shared = _curvature(fixed, points[:1])
+    points = jnp.nan_to_num(constant(jnp.concatenate([coef, intercept], axis=1)))
+    inside, pinned = problem.terms.support(lambdas[:, None], points[:, :k])
+    levels = jnp.full(intercept.shape, problem.intercept)
+    moving = jnp.concatenate([inside, levels], axis=1) & reached[:, None]
+    pinned = jnp.concatenate([pinned, 0 * points[:, k:]], axis=1)
+    fixed, fixed_lambdas = constant((problem, lambdas))
 
-    def window(rows: tuple[Array, Array, Array]) -> Array:
-        return _window(problem, fixed, shared, *rows)
+    def losses(points: Array) -> Array:
+        return jax.vmap(problem.fit.total)(problem.predictor(points[:, :k], points[:, k:]))
 
-    points = in_chunks(window, (lambdas, points, reached), min(_WINDOW, len(lambdas)))
-    again = jax.vmap(problem.fit.total)(problem.predictor(points[:, :k], points[:, k:]))
-    points = select_rows(reached, points, jnp.nan)
-    return points[:, :k], points[:, k:], _with_derivative_of(lax.stop_gradient(loss), again)
+    def objective(points: Array) -> Array:
+        points = jnp.where(moving, points, pinned)
+        return (losses(points) + problem.terms.cost(lambdas, points[:, :k])).sum()
+
+    def conditions(points: Array) -> Array:
+        return jnp.where(moving, jax.grad(objective)(points), points - pinned)
+
+    def solve(times: Callable[[Array], Array], right: Array) -> Array:
+        approximate = _preconditioner(fixed, fixed_lambdas, points, moving)
+        return lax.custom_linear_solve(
+            times, right, lambda times, right: _solve(times, right, approximate), symmetric=True
+        )
+
+    # Never under a scan, where JAX forgets the rule and second derivatives come out wrong.
+    root = lax.custom_root(conditions, points, lambda _, solution: solution, solve)
+    loss = _with_derivative_of(constant(loss), losses(root))
+    root = select_rows(reached, root, jnp.nan)
+    return root[:, :k], root[:, k:], loss
 
 
 @jax.custom_jvp
@@ -61,73 +78,62 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return _with_derivative_of(*primals), tangents[1]
 
 
-def _window(
-    problem: Problem, fixed: Problem, shared: Any, lambdas: Array, points: Array, reached: Array
-) -> Array:
-    k, fixed_lambdas = problem.design.shape[1], lax.stop_gradient(lambdas)
-    inside, pinned = problem.terms.support(lambdas[:, None], points[:, :k])
-    levels = jnp.full(points[:, k:].shape, problem.intercept)
-    moving = jnp.concatenate([inside, levels], axis=1) & reached[:, None]
-    pinned = jnp.concatenate([pinned, 0 * points[:, k:]], axis=1)
+class _Factors(NamedTuple):
+    """For one window."""
 
-    def objective(points: Array) -> Array:
-        points = jnp.where(moving, points, pinned)
-        losses = jax.vmap(problem.fit.total)(problem.predictor(points[:, :k], points[:, k:]))
-        return (losses + problem.terms.cost(lambdas, points[:, :k])).sum()
-
-    def conditions(points: Array) -> Array:
-        return jnp.where(moving, jax.grad(objective)(points), points - pinned)
-
-    def solve(times: Callable[[Array], Array], right: Array) -> Array:
-        approximate = _preconditioner(fixed, shared, fixed_lambdas, points, moving)
-        return lax.custom_linear_solve(
-            times, right, lambda times, right: _solve(times, right, approximate), symmetric=True
-        )
-
-    return lax.custom_root(conditions, points, lambda _, solution: solution, solve)
+    columns: Array  # those most worth factoring
+    hessian: Hessian  # on them
+    roots: Array  # (B, c, c)
+    diagonal: Array  # (B, k) for the other columns
 
 
-def _capacity(problem: Problem) -> int:
-    n, k = problem.design.shape
-    return min(k, n + max(n // 2, 32), _MAX_FACTORED)
+def _preconditioner(
+    problem: Problem, lambdas: Array, points: Array, moving: Array
+) -> Callable[[Array], Array]:
+    (n, k), count = problem.design.shape, len(lambdas)
+    capacity = min(k, n + max(n // 2, 32), math.isqrt(_FACTOR_ENTRIES // count))
+    size = min(_WINDOW, count)
+    windows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    same = problem.fit.loss.quadratic and capacity == k
+    shared = _curvature(problem, points[:1], capacity) if same else None
+
+    def factor(rows: Array) -> _Factors:
+        columns, hessian, diagonal = shared or _curvature(problem, points[rows], capacity)
+        bend = constant(_penalty_bend(problem.terms, lambdas[rows], points[rows, :k]))
+        diagonal = jnp.where(moving[rows, :k] & (diagonal > 0), diagonal + bend, 1)
+        inside, eye = moving[rows][:, columns], jnp.eye(capacity, dtype=points.dtype)
+        # The jitter covers columns that the others span.
+        extra = jnp.where(inside, bend[:, columns] + epsilon(points) ** 0.6 * hessian.diagonal, 1)
+        blocks = hessian.gram * (inside[:, None] & inside[..., None]) + extra[:, None] * eye
+        roots = lax.linalg.cholesky(blocks, symmetrize_input=False)
+        plain = jnp.sqrt(diagonal[:, None, columns]) * eye
+        roots = select_rows(jnp.isfinite(roots[:, -1, -1]), roots, plain)
+        return _Factors(columns, hessian._replace(gram=None), roots, diagonal)
+
+    def divide(factors: _Factors, moving: Array, residual: Array) -> Array:
+        columns, hessian, roots, diagonal = factors
+        pull, level, inside = residual[:, :k], residual[:, k:], moving[:, columns]
+        reduced = jnp.where(inside, hessian.reduce(pull[:, columns], level), pull[:, columns])
+        step = linalg.cho_solve((roots, True), reduced[..., None])[..., 0]
+        shift = jnp.where(moving[:, k:], hessian.intercept_step(level, step * inside), level)
+        return jnp.concatenate([(pull / diagonal).at[:, columns].set(step), shift], axis=1)
+
+    factors = lax.map(factor, windows)
+    return lambda residual: jnp.concatenate(
+        jax.vmap(divide)(factors, moving[windows], residual[windows])
+    )[:count]
 
 
-def _curvature(problem: Problem, points: Array) -> tuple[Array, Any, Array]:
-    """The columns most worth factoring, their Hessian, and the diagonal of every column's."""
+def _curvature(problem: Problem, points: Array, capacity: int) -> tuple[Array, Hessian, Array]:
     k = problem.design.shape[1]
     eta = problem.predictor(points[:, :k], points[:, k:])
     metric = shared_metric(problem.fit, eta, jnp.ones(len(eta), bool), 0 * eta[0, 0])[0]
     columns, design = jnp.arange(k), problem.design
-    if _capacity(problem) < k:
-        columns = largest(abs(points[:, :k]).sum(axis=0), _capacity(problem))
+    if capacity < k:
+        columns = largest(abs(points[:, :k]).sum(axis=0), capacity)
         design = design.take(columns)
     hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=True)
     return columns, hessian, problem.design.gram_diagonal(metric.diagonal)
-
-
-def _preconditioner(
-    problem: Problem, shared: Any, lambdas: Array, points: Array, moving: Array
-) -> Callable[[Array], Array]:
-    k = problem.design.shape[1]
-    columns, hessian, diagonal = shared or _curvature(problem, points)
-    bend = lax.stop_gradient(_penalty_bend(problem.terms, lambdas, points[:, :k]))
-    diagonal = jnp.where(moving[:, :k] & (diagonal > 0), diagonal + bend, 1)
-    inside = moving[:, columns]
-    # The jitter covers columns that the others span.
-    extra = jnp.where(inside, bend[:, columns] + epsilon(points) ** 0.6 * hessian.diagonal, 1)
-    blocks = hessian.gram * (inside[:, None] & inside[..., None])
-    roots = jnp.linalg.cholesky(blocks + extra[:, None] * jnp.eye(len(columns), dtype=extra.dtype))
-    factored = jnp.isfinite(roots).all(axis=(1, 2))
-
-    def approximate(residual: Array) -> Array:
-        pull, level = residual[:, :k], residual[:, k:]
-        reduced = jnp.where(inside, hessian.reduce(pull[:, columns], level), pull[:, columns])
-        step = linalg.cho_solve((roots, True), reduced[..., None])[..., 0]
-        step = select_rows(factored, step, reduced / diagonal[:, columns])
-        shift = jnp.where(moving[:, k:], hessian.intercept_step(level, step * inside), level)
-        return jnp.concatenate([(pull / diagonal).at[:, columns].set(step), shift], axis=1)
-
-    return approximate
 
 
 def _penalty_bend(terms: Terms, lambdas: Array, coef: Array) -> Array:

@@ -55,7 +55,7 @@ class PathSeeker(Solver):
         self.n_steps, self.keep_every = n_steps, keep_every
 
     def _objection(self, traits: Traits) -> str | None:
-        if traits.penalty._offers("operator"):
+        if traits.penalty._offers("operator") or traits.penalty._mixes_coefficients:
             return _NEEDS
         return descending.objection_to_steps(traits)
 

@@ -1,0 +1,109 @@
+"""Each solver behind one signature: a workload and a tolerance give a call that fits the path."""
+
+import os
+import pathlib
+import subprocess
+import tempfile
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from benchmarks.workloads import Workload
+
+
+class Fit(NamedTuple):
+    coef: Any  # a flattened point in each row
+    intercept: np.ndarray
+    seconds: float | None = None  # if it was timed in another process
+
+
+def jaxpath(work: Workload, tol: float | None) -> Callable[[], Fit]:
+    import jax
+
+    import jaxpath as jp
+
+    groups = np.arange(work.X.shape[1]) // work.group_size
+    penalty = jp.GroupLasso(groups) if work.group_size > 1 else jp.Lasso()
+    options = {"loss": work.family, "penalty": penalty, "lambdas": work.lambdas, "tol": tol}
+    # NumPy input stays on the host, so an accelerator must be handed the data.
+    on_device = jax.default_backend() != "cpu" and not sparse.issparse(work.X)
+    X = jax.device_put(work.X) if on_device else work.X
+
+    def fit() -> Fit:
+        path = jp.fit_path(X, work.y, standardize=False, **options)
+        return Fit(path.sparse_coef(), np.asarray(path.intercept))
+
+    return fit
+
+
+def glmnet(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
+    X = work.X
+    arrays = {"shape": X.shape, "y": work.y.T, "lambdas": work.lambdas}
+    arrays |= (
+        {"X": X.data, "rows": X.indices, "starts": X.indptr} if sparse.issparse(X) else {"X": X.T}
+    )
+
+    def fit() -> Fit:
+        with tempfile.TemporaryDirectory() as folder:
+            for name, values in arrays.items():
+                np.asarray(values, float).tofile(os.path.join(folder, name))
+            script = pathlib.Path(__file__).with_name("glmnet_path.R")
+            subprocess.run(["Rscript", script, folder, work.family, str(tol)], check=True)
+            entries, levels, (seconds, classes) = (
+                np.fromfile(os.path.join(folder, name)) for name in ("coef", "intercept", "summary")
+            )
+        points, columns, values = entries.reshape(3, -1)
+        levels = levels.reshape(-1, int(classes))
+        shape = len(levels), X.shape[1] * int(classes)
+        return Fit(
+            sparse.csr_array((values, (points.astype(int), columns.astype(int))), shape),
+            levels,
+            seconds,
+        )
+
+    return fit if work.group_size == 1 else None
+
+
+def adelie(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
+    import adelie as ad
+
+    if work.family in ("multinomial", "cox"):
+        return None
+    X = (
+        ad.matrix.sparse(work.X, method="naive")
+        if sparse.issparse(work.X)
+        else np.asfortranarray(work.X)
+    )
+    options = {"groups": np.arange(0, work.X.shape[1], work.group_size), "lmda_path": work.lambdas}
+    options |= {"tol": tol, "irls_tol": tol, "max_iters": 10**7, "early_exit": False}
+
+    def fit() -> Fit:
+        state = ad.grpnet(X, getattr(ad.glm, work.family)(work.y), progress_bar=False, **options)
+        return Fit(state.betas, state.intercepts)
+
+    return fit
+
+
+def sklearn(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
+    from sklearn.linear_model import lasso_path
+
+    if work.family != "gaussian" or work.group_size > 1:
+        return None
+    X, mean = np.asfortranarray(work.X), work.y.mean()
+
+    def fit() -> Fit:
+        coef = lasso_path(X, work.y - mean, alphas=work.lambdas, tol=tol, max_iter=10**6)[1]
+        return Fit(coef.T, np.full(coef.shape[1], mean))
+
+    return fit
+
+
+# A peer races at the loosest of its tolerances that is accurate enough; jaxpath at its default.
+ENTRANTS: dict[str, tuple[Callable, list]] = {
+    "jaxpath": (jaxpath, [None]),
+    "glmnet": (glmnet, [10.0**-power for power in range(7, 14)]),
+    "adelie": (adelie, [10.0**-power for power in range(7, 15)]),
+    "sklearn": (sklearn, [10.0**-power for power in range(2, 9)]),
+}

@@ -1,0 +1,106 @@
+"""Race whole paths against the peers that are installed, at equal accuracy.
+
+    python -m benchmarks.race [WORKLOAD ...] [--peers glmnet,adelie,sklearn] [--timeout SECONDS]
+
+A path is accurate if at each of its 100 lambdas the objective is within 1e-6 of the null model's
+above the best that any entrant finds. Each entrant has a process of its own, under the interpreter
+in <NAME>_PYTHON if that is set; glmnet needs Rscript.
+"""
+
+import argparse
+import json
+import os
+import resource
+import subprocess
+import sys
+import time
+import warnings
+
+import numpy as np
+
+from benchmarks.entrants import ENTRANTS
+from benchmarks.timing import measure, print_row
+from benchmarks.workloads import WORKLOADS
+
+ACCURACY = 1e-6
+
+
+def run_here(workload: str, entrant: str, best: list[float] | None) -> dict:
+    work, (prepare, tolerances) = WORKLOADS[workload](), ENTRANTS[entrant]
+    for tol in tolerances:
+        if (call := prepare(work, tol)) is None:
+            break
+        start = time.perf_counter()
+        fit = call()
+        first = time.perf_counter() - start
+        objective = work.objective(fit.coef, fit.intercept)
+        if best is None or (len(objective) == len(best) and is_accurate(objective, best)):
+            slow = best is not None and first > 3  # a peer compiles nothing, so once is enough
+            warm = fit.seconds or (first if slow else measure(call).warm)
+            unit = 1 if sys.platform == "darwin" else 1024
+            peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+            return {"warm": warm, "first": first, "peak": peak, "objective": objective.tolist()}
+    return {"note": "-" if call is None else "inaccurate"}
+
+
+def is_accurate(objective: np.ndarray, best: list[float]) -> bool:
+    return np.max(np.subtract(objective, best)) <= ACCURACY * best[0]
+
+
+def run_apart(workload: str, entrant: str, best: list[float] | None, timeout: float | None) -> dict:
+    python = os.environ.get(f"{entrant.upper()}_PYTHON", sys.executable)
+    command = [python, "-m", "benchmarks.race", workload, "--here", entrant]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen(command, text=True, start_new_session=True, **pipes) as process:
+        try:
+            output, errors = process.communicate(json.dumps(best), timeout)
+        except subprocess.TimeoutExpired:
+            return {"note": "timed out"}
+        finally:
+            if process.poll() is None:
+                os.killpg(process.pid, 9)  # R too
+    if process.returncode == 0:
+        return json.loads(output.splitlines()[-1])
+    absent = ("ModuleNotFoundError", "FileNotFoundError", "there is no package called")
+    if entrant != "jaxpath" and any(sign in errors for sign in absent):
+        return {"note": "not installed"}
+    raise RuntimeError(f"{entrant} failed on {workload}:\n{errors}")
+
+
+def race(workload: str, peers: list[str], timeout: float) -> list:
+    ours = run_apart(workload, "jaxpath", None, None)
+    results = [run_apart(workload, peer, ours["objective"], timeout) for peer in peers]
+    finished = [result for result in results if "warm" in result]
+    best = np.min([result["objective"] for result in (ours, *finished)], axis=0)
+    lead = f"{min(r['warm'] for r in finished) / ours['warm']:.1f}" if finished else "-"
+    if not is_accurate(ours["objective"], best):
+        lead = "jaxpath is inaccurate"
+    times = [result.get("note") or f"{result['warm'] * 1e3:,.0f}" for result in (ours, *results)]
+    return [workload, *times, lead, f"{ours['first']:.1f}", f"{ours['peak'] / 1e6:,.0f}"]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("workloads", nargs="*", help=f"any of {', '.join(WORKLOADS)}")
+    parser.add_argument("--peers", default="glmnet,adelie,sklearn")
+    parser.add_argument("--timeout", type=float, default=300, help="seconds for one peer")
+    parser.add_argument("--here", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.here:
+        if options.here != "jaxpath":
+            warnings.simplefilter("ignore")
+        print(json.dumps(run_here(options.workloads[0], options.here, json.load(sys.stdin))))
+        return
+    peers = [peer for peer in options.peers.split(",") if peer]
+    if unknown := (set(options.workloads) - set(WORKLOADS)) | (set(peers) - set(ENTRANTS)):
+        parser.error(f"unknown: {', '.join(sorted(unknown))}")
+    names = ["workload", "jaxpath, ms", *peers, "lead", "first call, s", "peak memory, MB"]
+    print_row(names, header=True)
+    for workload in options.workloads or WORKLOADS:
+        print_row(race(workload, peers, options.timeout))
+
+
+if __name__ == "__main__":
+    main()
