@@ -11,7 +11,7 @@ from jaxpath._fit import pipeline
 from jaxpath._fit.compression import compressed
 from jaxpath._fit.launch import Prepared, prepare, with_labels
 from jaxpath._fit.mapping import HOST_CHUNK, map_on_devices, map_on_threads
-from jaxpath._fit.members import Batch, member, read_batch
+from jaxpath._fit.members import Batch, member, read_batch, take_members
 from jaxpath._fit.settings import read_flag
 from jaxpath._fit.stacking import blanked, member_path, stack_paths
 from jaxpath._fit.workers import count_threads, map_tasks
@@ -90,7 +90,7 @@ def fit_members(batch: Batch, how: Execution, label: str = "fit_batch") -> Path:
         with showing(how.progress, label):
             path, sound, each = map_on_devices(batch, job, how.chunk_size)
         if each is not None and is_traced(batch.own.get("y")):
-            classes = each[sound.argmax()]
+            classes = take_members(each, sound.argmax())
         refusals = {}
     classes = classes if batch.classes is None else batch.classes
     if is_traced(path) or not getattr(sound, "is_fully_addressable", True):

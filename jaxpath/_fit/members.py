@@ -4,7 +4,9 @@ import collections
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 
 from jaxpath._fit.launch import Call, read_call
 from jaxpath._linalg.arrays import as_array, as_numbers, is_sparse
@@ -28,7 +30,17 @@ class Batch(NamedTuple):
         return len(next(iter(self.own.values())))
 
     def rows(self, index: Any) -> dict[str, Array]:
-        return {name: values[index] for name, values in self.own.items()}
+        return {name: take_members(values, index) for name, values in self.own.items()}
+
+
+def take_members(values: Array, index: Any) -> Array:
+    """`values[index]`, even if the type of `values` says that its members are sharded."""
+    if isinstance(values, jax.Array):
+        sharding = getattr(values, "sharding", None) or jax.typeof(values).sharding
+        if any(jax.typeof(values).sharding.spec):
+            everywhere = sharding.update(spec=PartitionSpec())
+            return values.at[jnp.asarray(index)].get(out_sharding=everywhere)
+    return values[index]
 
 
 def member(call: Call, own: dict[str, Array]) -> Call:
@@ -50,7 +62,7 @@ def read_batch(X: Any, y: Any, options: dict[str, Any]) -> Batch:
             )
     _check_sizes(own)
     shared = {name: None if name in own else value for name, value in given.items()}
-    shared["X"] = own["X"][0] if "X" in own else given["X"]
+    shared["X"] = take_members(own["X"], 0) if "X" in own else given["X"]
     call = read_call(**{**options, **shared})
     call = member(call, {k: as_numbers(shared[k], k) for k in _NUMBERS if shared[k] is not None})
     if "y" in own and own["y"].ndim == 2 and loss._takes_labels and not is_traced(own["y"]):

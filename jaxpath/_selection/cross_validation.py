@@ -19,7 +19,7 @@ from jaxpath._linalg.schema import listed
 from jaxpath._results.path import Path
 from jaxpath._selection.alignment import job_like, points_like
 from jaxpath._selection.folds import Fold, read_folds, training_job
-from jaxpath._selection.measures import HeldOut, Measure, read_measure
+from jaxpath._selection.measures import HeldOut, Measure, fold_sizes, read_measure
 from jaxpath._selection.relaxing import blend, read_gammas, refit
 from jaxpath._selection.result import CrossValidation, Curve
 from jaxpath._selection.study import fit, prepare_known
@@ -132,7 +132,9 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
     path = fit(study.job, study.placement)
     warn(study.job.solver, path, stacklevel=3)
     bar.advance()
-    job, data, loss = job_like(study.job, path), *jax.device_get((study.job.data, study.job.loss))
+    job = job_like(study.job, path)
+    data, loss = jax.device_get((job.data, job.loss))
+    sizes = fold_sizes(job, plan.folds, deviance=plan.measure.all_rows)
     longest = max(len(fold.test) for fold in plan.folds)
 
     def score(index: int) -> tuple[Array, bool]:
@@ -143,7 +145,7 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
         fitted = points_like(fitted, path, own_lambdas=job.solver._order == "own")
         rows = slice(None) if plan.measure.all_rows else fold.test
         X = (data.X.array if isinstance(data.X, Dense) else data.X.scipy)[rows]
-        held = HeldOut(loss, data.y, data.weights, fold, index, longest)
+        held = HeldOut(loss, data.y, data.weights, fold, index, sizes[index], longest)
         with host_context():
             eta = fitted.predict(X, kind="link", offset=data.offset[rows])
             if plan.gammas == [None]:
@@ -161,7 +163,6 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
             ConvergenceWarning,
             stacklevel=3,
         )
-    sizes = np.array([data.weights[fold.test].sum() for fold in plan.folds])
     return [
         _Trial(Curve(penalty, gamma, path.lambdas, *_summarize(each, sizes)), each, path, study.job)
         for gamma, each in zip(plan.gammas, np.stack(scores, axis=1), strict=True)

@@ -21,7 +21,7 @@ from jaxpath._problem.implicit import differentiable
 from jaxpath._results.path import Path
 from jaxpath._selection.folds import Fold, reweighted, training_job
 from jaxpath._selection.knobs import Start
-from jaxpath._selection.measures import mean_deviance
+from jaxpath._selection.measures import fold_sizes, mean_deviance
 from jaxpath._selection.study import fit
 
 Knobs = dict[str, Array]
@@ -66,10 +66,11 @@ class HeldOutDeviance:
         self._paths: list[Any] = [None] * len(folds)
         weights = np.asarray(job.data.weights)
         held = [np.bincount(fold.test, weights[fold.test], len(weights)) for fold in folds]
+        total = fold_sizes(job, folds, deviance=True).sum()
 
         def term(sign: int, weights: Array) -> _Term:
             data, loss, *_ = reweighted(job, weights)
-            share = (sign * weights.sum() / np.sum(held)).astype(data.weights.dtype)
+            share = (sign * weights.sum() / total).astype(data.weights.dtype)
             return _Term(share, loss, data.weights)
 
         self._terms = [

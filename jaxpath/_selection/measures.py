@@ -23,7 +23,8 @@ class HeldOut(NamedTuple):
     y: Array  # of all rows
     all_weights: Array
     fold: Fold
-    index: int
+    number: int  # of the fold
+    size: float  # from `fold_sizes`
     longest: int  # the most rows that any fold holds out
 
     @property
@@ -40,7 +41,7 @@ class HeldOut(NamedTuple):
 
     def undefined(self, name: str, reason: str) -> ValueError:
         return ValueError(
-            f"The {name} of fold {self.index} is undefined, since {reason}. Use fewer folds, or "
+            f"The {name} of fold {self.number} is undefined, since {reason}. Use fewer folds, or "
             "another measure."
         )
 
@@ -74,6 +75,21 @@ def read_measure(measure: Any, job: Job, weighted: bool) -> Measure:
     )
 
 
+def fold_sizes(job: Job, folds: list[Fold], *, deviance: bool) -> Array:
+    """What each fold counts for: the weight of its rows, or for Cox's deviance, of its events.
+
+    If some fold holds out no event, the events are shared out by the weight of the rows.
+    """
+    y, weights = jax.device_get((job.data.y, job.data.weights))
+    sizes = np.array([weights[fold.test].sum() for fold in folds])
+    if not (deviance and isinstance(job.loss, Cox)):
+        return sizes
+    events = np.array([weights[fold.test] @ y[fold.test, 1] for fold in folds])
+    if not events.any():
+        raise ValueError("No fold holds out an event, so there is nothing to score.")
+    return events if events.all() else sizes * events.sum() / sizes.sum()
+
+
 def mean_deviance(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
     """At one point, inside a kernel. Where no fit is perfect, it is twice the loss."""
     weights = weights / weights.sum()
@@ -105,7 +121,7 @@ def _added_deviance(held: HeldOut, eta: Array) -> Array:
     train = held.fold.training_weights(held.all_weights)
     both = train + np.bincount(held.fold.test, held.weights, len(train))
     with_them, without = (_summed_deviance(held.loss, held.y, eta, w) for w in (both, train))
-    return (with_them - without) / held.weights.sum()
+    return (with_them - without) / held.size
 
 
 def _errors(held: HeldOut, eta: Array) -> Array:
