@@ -76,7 +76,9 @@ def respond(eta: np.ndarray, loss: str, rng: np.random.Generator) -> np.ndarray:
     return 1.0 * (eta + rng.logistic(size=eta.shape) > 0)
 
 
-def report(task: str, timing: Timing, converged: bool, peer: tuple | None, ours: np.ndarray) -> None:
+def report(
+    task: str, timing: Timing, converged: bool, peer: tuple | None, ours: np.ndarray
+) -> None:
     cells = ["-", "-", "-"]
     if peer is not None:
         cells = [peer[0], peer[0] / timing.warm, float(np.nanmax(abs(peer[1] - ours.ravel())))]

@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 
-import jax
 import numpy as np
 import pytest
 from reference import TIGHT, close, make
@@ -56,7 +55,9 @@ def test_weights_offsets_and_lambdas_of_their_own_on_sparse_columns():
 def test_members_of_different_lengths():
     lengths = [60, 31, 45]
     Xs, ys, weights = ([a[-n:] for n in lengths] for a in (X, y, WEIGHTS[0]))
-    paths = [jp.fit_path(*data, weights=w, **GRID) for *data, w in zip(Xs, ys, weights, strict=True)]
+    paths = [
+        jp.fit_path(*data, weights=w, **GRID) for *data, w in zip(Xs, ys, weights, strict=True)
+    ]
     same(jp.fit_batch(Xs, ys, weights=weights, **GRID), paths)
 
 
@@ -103,28 +104,22 @@ def test_members_that_miss_tol_are_named():
         jp.fit_batch(X, y > 2, lambdas=[[10.0], [1e-4]], **options)
 
 
-def test_traced_in_chunks(x64):
-    spoilt = Y[:5].copy()
-    spoilt[1, 0] = np.nan
-    coef = jax.jit(lambda Y: jp.fit_batch(X, Y, chunk_size=2, **GRID).coef)(spoilt)
-    assert np.isnan(coef[1]).all()
-    close(coef[2:], [jp.fit_path(X, row, **GRID).coef for row in Y[2:5]], 1e-5)
-
-
 _SHARDED = """
 import jax, numpy as np, jaxpath as jp
 jax.config.update("jax_disable_most_optimizations", True)
 rng = np.random.default_rng(0)
-X, Y = rng.normal(size=(30, 3)), rng.normal(size=(4, 30))
-sharding = jax.NamedSharding(jax.make_mesh((2,), ("members",)), jax.P("members"))
-coef = jp.fit_batch(X, jax.device_put(Y, sharding), lambdas=[1e-9]).coef
-assert [shard.data.shape for shard in coef.addressable_shards] == 2 * [(2, 1, 3)]
+X, Y = rng.normal(size=(30, 3)), rng.normal(size=(6, 30))
 want = np.linalg.lstsq(X - X.mean(axis=0), Y.T)[0].T
+Y[1, 0] = want[1] = np.nan
+jax.set_mesh(jax.make_mesh((2,), ("members",)))
+fit = jax.jit(lambda Y: jp.fit_batch(X, Y, lambdas=[1e-9], chunk_size=2).coef)
+coef = fit(jax.device_put(Y, jax.P("members")))
+assert [shard.data.shape for shard in coef.addressable_shards] == 2 * [(3, 1, 3)]
 np.testing.assert_allclose(np.asarray(coef)[:, 0], want, atol=1e-4)
 """
 
 
-def test_members_stay_on_their_devices():
+def test_traced_members_stay_on_their_devices_in_chunks():
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", _SHARDED], env=environment, check=True)
 

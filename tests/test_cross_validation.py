@@ -86,7 +86,9 @@ def test_cox_by_the_likelihood_that_held_out_rows_add():
         weights = np.bincount(train, minlength=60)
         path = jp.fit_path(X, (time, event), loss="cox", weights=weights, **GRID)
         fits = path.coef @ X.T
-        added += np.array([log_likelihood(f, train) - log_likelihood(f, np.arange(60)) for f in fits])
+        added += np.array(
+            [log_likelihood(f, train) - log_likelihood(f, np.arange(60)) for f in fits]
+        )
     close(cv.mean, 2 * added / event.sum(), 1e-5)
     ranked = jp.cross_validate(X, (time, event), loss="cox", measure="concordance", folds=3, **GRID)
     assert ranked.mean[ranked.index_min] == ranked.mean.max() > 0.6
@@ -114,7 +116,9 @@ def test_splitters(splitter, groups):
 
 def test_random_folds_balance_classes_keep_groups_and_follow_the_seed():
     rare = np.arange(60) < 10
-    count = jp.cross_validate(X, rare, loss="binomial", folds=5, measure=lambda y, _: y.sum(), **GRID)
+    count = jp.cross_validate(
+        X, rare, loss="binomial", folds=5, measure=lambda y, _: y.sum(), **GRID
+    )
     assert (count.scores == 2).all()
     groups = np.arange(60) // 6
     kinds = jp.cross_validate(
@@ -182,6 +186,8 @@ def test_frames_offsets_and_any_order_of_lambdas(compilations):
     assert cv.lambda_1se == plain.lambda_1se
     close(cv.predict(frame[frame.columns[::-1]]), plain.predict(X))
     assert not compilations
+    table = cv.to_frame(coef=True)
+    close(table[["lambda", "mean", "se", "a"]].T, [cv.lambdas, cv.mean, cv.se, cv.path.coef[:, 0]])
 
 
 def test_folds_that_miss_tol_are_named():

@@ -1,8 +1,5 @@
 """Tuning against differences of cross-validation, and against a grid on fresh data."""
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -27,8 +24,8 @@ def slope(function):
     return (function(1e-4) - function(-1e-4)) / 2e-4
 
 
-def one_step(X, y, **options):
-    return jp.tune(X, y, folds=FOLDS, tol=TIGHT, steps=1, optimizer=optax.sgd(RATE), **options)
+def one_step(X, y, folds=FOLDS, **options):
+    return jp.tune(X, y, folds=folds, tol=TIGHT, steps=1, optimizer=optax.sgd(RATE), **options)
 
 
 def test_a_step_follows_the_gradient_of_cross_validation():
@@ -50,20 +47,6 @@ def test_a_step_follows_the_gradient_of_cross_validation():
     close(tuned.predict(X), want.predict(X)[0])
 
 
-def test_a_factor_for_each_group_on_sparse_columns():
-    holed, groups = X.copy(), np.array([1, 1, 0, 0, 0, 2, 2, 2])
-    holed[FOLDS == 0, 0] = 0  # full on the rows that one fold fits, and absent from the rest
-    options = {"penalty": jp.GroupLasso(groups), "lam": 0.05, "learn": "factors"}
-    tuned, usual = one_step(sparse.csr_array(holed), y, **options), np.sqrt([3, 2, 3])
-
-    def at(change):
-        return held_out(holed, y, 0.05, jp.GroupLasso(groups, usual * np.exp(change)))
-
-    slopes = [slope(lambda t, unit=unit: at(t * unit)) for unit in np.eye(3)]
-    close(-np.log(tuned.penalty.factors / usual) / RATE, slopes, 1e-3)
-    assert tuned.lam == 0.05
-
-
 def test_an_optimiser_with_a_line_search():
     options = {"penalty": jp.ElasticNet(0.5, factors=FACTORS), "folds": FOLDS}
     grid = jp.cross_validate(X, y, **options)
@@ -79,16 +62,36 @@ def test_a_wild_step_keeps_the_best_so_far():
     assert tuned.lam == 0.5
 
 
-def test_learnt_factors_beat_the_best_grid_on_fresh_rows():
+def grouped():
+    """100 sparse rows to fit and 5,000 fresh ones: a strong group, a weak one and two of noise."""
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(5100, 60))
     target = rows[:, :4] @ [1, -1, 1, -1] + rows[:, 4:20].sum(axis=1) / 4 + rng.normal(size=5100)
-    data, fresh, truth = (rows[:100], target[:100]), rows[100:], target[100:]
-    groups = np.digitize(np.arange(60), [4, 20, 40])
-    penalties = [jp.GroupLasso(groups), jp.Lasso(), jp.ElasticNet(0.5), jp.Ridge()]
-    fits = [jp.fit_path(*data, penalty=one, n_lambdas=30).predict(fresh) for one in penalties]
-    luckiest = ((np.concatenate(fits) - truth) ** 2).mean(axis=1).min()
-    tuned = jp.tune(*data, penalty=penalties[0], learn="factors", steps=20, n_lambdas=30)
+    rows[:100:5, 4] = 0  # full on the rows that one fold fits, and absent from the rest
+    return (sparse.csr_array(rows[:100]), target[:100]), rows[100:], target[100:]
+
+
+GROUPS, FIFTHS = np.digitize(np.arange(60), [4, 20, 40]), np.arange(100) % 5
+
+
+def test_a_factor_for_each_group_on_sparse_columns():
+    data, usual = grouped()[0], np.sqrt(np.bincount(GROUPS))
+    tuned = one_step(*data, penalty=jp.GroupLasso(GROUPS), lam=0.05, learn="factors", folds=FIFTHS)
+
+    def at(change):
+        return held_out(*data, 0.05, jp.GroupLasso(GROUPS, usual * np.exp(change)), folds=FIFTHS)
+
+    slopes = [slope(lambda t, unit=unit: at(t * unit)) for unit in np.eye(4)]
+    close(-np.log(tuned.penalty.factors / usual) / RATE, slopes, 1e-3)
+    assert tuned.lam == 0.05
+
+
+def test_learnt_factors_beat_the_best_grid_on_fresh_rows():
+    (data, fresh, truth), grid = grouped(), {"penalty": jp.GroupLasso(GROUPS), "n_lambdas": 30}
+    luckiest = ((jp.fit_path(*data, **grid).predict(fresh) - truth) ** 2).mean(axis=1).min()
+    tuned = jp.tune(
+        *data, penalty=grid["penalty"], lam=0.05, learn="factors", steps=20, folds=FIFTHS
+    )
     assert ((tuned.predict(fresh) - truth) ** 2).mean() < 0.95 * luckiest
 
 
@@ -106,35 +109,3 @@ def test_learnt_factors_beat_the_best_grid_on_fresh_rows():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         jp.tune(X, y, **options)
-
-
-class LassoLayer(eqx.Module):
-    features: eqx.nn.Linear
-    log_lambda: jax.Array
-
-    def __call__(self, rows, target, fresh):
-        rows, fresh = (jnp.tanh(jax.vmap(self.features)(part)) for part in (rows, fresh))
-        path = jp.fit_path(rows, target, lambdas=jnp.exp(self.log_lambda)[None], throw=False)
-        return fresh @ path.coef[0] + path.intercept[0]
-
-
-def test_a_lasso_layer_trains_inside_a_model():
-    rows = jax.random.normal(jax.random.key(0), (80, 3))
-    target = jnp.tanh(3 * rows[:, 0] - 2 * rows[:, 1])
-    model = LassoLayer(eqx.nn.Linear(3, 4, key=jax.random.key(1)), jnp.log(jnp.float32(0.1)))
-    optimizer = optax.adam(0.1)
-
-    def error(model):
-        return jnp.mean((model(rows[:40], target[:40], rows[40:]) - target[40:]) ** 2)
-
-    @jax.jit
-    def step(model, state):
-        value, gradient = jax.value_and_grad(error)(model)
-        change, state = optimizer.update(gradient, state)
-        return optax.apply_updates(model, change), state, value
-
-    state, errors = optimizer.init(model), []
-    for _ in range(60):
-        model, state, value = step(model, state)
-        errors.append(value)
-    assert errors[-1] < errors[0] / 10

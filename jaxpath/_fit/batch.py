@@ -13,7 +13,7 @@ from jaxpath._fit.launch import Prepared, prepare, with_labels
 from jaxpath._fit.mapping import HOST_CHUNK, map_on_devices, map_on_threads
 from jaxpath._fit.members import Batch, member, read_batch, take_members
 from jaxpath._fit.settings import read_flag
-from jaxpath._fit.stacking import blanked, member_path, stack_paths
+from jaxpath._fit.stacking import blanked, stack_paths
 from jaxpath._fit.workers import count_threads, map_tasks
 from jaxpath._linalg.backend import Array, host_context, is_traced
 from jaxpath._linalg.dense import Dense
@@ -172,7 +172,8 @@ def _warn(
             stacklevel=4,
         )
     missed = np.flatnonzero(sound & (known & ~np.asarray(path.converged)).any(axis=1)).tolist()
-    complaints = {i: job.solver._complaint(member_path(path, i)) for i in missed}
+    path = jax.device_get(path) if missed else path
+    complaints = {i: job.solver._complaint(path[i, known[i]]) for i in missed}
     if missed := [i for i in missed if complaints[i]]:
         warnings.warn(
             f"{len(missed)} of {batch.size} members fell short: {listed(missed)}. "

@@ -95,7 +95,7 @@ def _fit_members(call: Call, own: dict[str, Array], size: int) -> Fitted:
     return in_chunks(jax.vmap(fit), own, -(-count // -(-count // size)))  # as even as can be
 
 
-_map_members = jit(_fit_members)
+_map_members = _HOST._replace(on_host=False).runner(_fit_members)
 
 
 @jit

@@ -39,7 +39,7 @@ def take_members(values: Array, index: Any) -> Array:
         sharding = getattr(values, "sharding", None) or jax.typeof(values).sharding
         if any(jax.typeof(values).sharding.spec):
             everywhere = sharding.update(spec=PartitionSpec())
-            return values.at[jnp.asarray(index)].get(out_sharding=everywhere)
+            return values.at[jnp.reshape(index, 1)].get(out_sharding=everywhere)[0]
     return values[index]
 
 

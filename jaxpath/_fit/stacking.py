@@ -46,11 +46,5 @@ def blanked(path: Path, sound: Array) -> Path:
     return path._map_points(lambda values: select_rows(sound, values, _blank(values)))
 
 
-def member_path(path: Path, index: int) -> Path:
-    """The points that one member reached, as far as they can be complained about."""
-    one = path._map_points(lambda values: np.asarray(values[index]))
-    return one[~np.isnan(one.objective)]
-
-
 def _blank(values: Array) -> Array:
     return np.array(np.nan if values.dtype.kind == "f" else 0, values.dtype)

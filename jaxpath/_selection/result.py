@@ -102,12 +102,18 @@ class CrossValidation(eqx.Module):
 
         save(self, file)
 
-    def to_frame(self) -> Any:
-        """A pandas table with a row for each point."""
-        import pandas as pd
+    def to_frame(self, *, coef: bool = False, library: str | None = None) -> Any:
+        """`Path.to_frame`, with `mean` and `se` after lambda."""
+        import narwhals as nw
 
-        columns = {"lambda": self.lambdas, "mean": self.mean, "se": self.se, "df": self.path.df}
-        return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
+        frame = nw.from_native(self.path.to_frame(coef=coef, library=library), eager_only=True)
+        scores = {"mean": self.mean, "se": self.se}
+        frame = frame.rename({name: f"{name}_" for name in scores if name in frame.columns})
+        added = [
+            nw.new_series(name, np.asarray(values), backend=frame.implementation)
+            for name, values in scores.items()
+        ]
+        return frame.with_columns(added).select("lambda", *scores, *frame.columns[1:]).to_native()
 
     def __repr__(self) -> str:
         relaxed = "" if self.gamma is None else f", gamma = {float(self.gamma):g}"
