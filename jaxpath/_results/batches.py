@@ -90,17 +90,22 @@ def predict_members(path: "Path", X: Any, at: Any, kind: Any, offset: Any) -> An
 
 def _split(path: "Path") -> tuple[list, Callable[[list], "Path"]]:
     """The leaves that have the batch's axis, and a way to put others in their place."""
-    leaves, structure = jax.tree.flatten(path)
-    shared = [a for a in (path.classes, path._coefficients.support) if np.ndim(a) == 1]
+    leaves = jax.tree.leaves(path)
+    shared = [a for a in (path.classes, path._coefficients.support) if _is_vector(a)]
     # `vmap` gives the loss the axis too, but `fit_batch` keeps the one that it was given.
     of_loss = jax.tree.leaves(path._loss)
     repeated = all(np.shape(a)[:1] == path.lambdas.shape[:1] for a in of_loss)
-    if not repeated or np.ndim(getattr(path._loss, "strata", None)) == 1:
+    if not repeated or _is_vector(getattr(path._loss, "strata", None)):
         shared += of_loss
     places = [i for i, a in enumerate(leaves) if np.ndim(a) and not any(a is s for s in shared)]
 
     def rebuild(arrays: list) -> "Path":
         changed = dict(zip(places, arrays, strict=True))
-        return structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        whole = [changed.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return jax.tree.unflatten(jax.tree.structure(path), whole)
 
     return [leaves[i] for i in places], rebuild
+
+
+def _is_vector(array: Any) -> bool:
+    return np.ndim(array) == 1

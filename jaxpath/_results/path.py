@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpath._linalg.arrays import as_numbers
-from jaxpath._linalg.backend import Array, device_context, is_traced, namespace, on_host
+from jaxpath._linalg.backend import Array, device_context, namespace, on_host
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.memory import require_room
 from jaxpath._linalg.schema import Schema
@@ -18,7 +18,7 @@ from jaxpath._problem.coefficients import Coefficients
 from jaxpath._results import batches, plots, table
 from jaxpath._results.events import find_events
 from jaxpath._results.interpolation import bracket
-from jaxpath._results.prediction import linear_predictor
+from jaxpath._results.prediction import likeliest_class, linear_predictor
 from jaxpath._results.survival import Steps, survival
 
 _POINTWISE = (
@@ -80,7 +80,7 @@ class Path(eqx.Module):
     @property
     def coef(self) -> Any:
         """(K, p) or (K, p, m) coefficients in the user's units, built on each request."""
-        if np.ndim(self._coefficients.support) > 1:
+        if self._coefficients.support is not None and self._coefficients.support.ndim > 1:
             return batches.for_members(self, lambda member: member.coef)
         if on_host(self.lambdas):
             size = self.lambdas.size * self._layout.size
@@ -191,20 +191,7 @@ class Path(eqx.Module):
             if kind == "link" or self._loss is None:
                 return eta
             response = self._loss._response(eta)
-        if kind == "response":
-            return response
-        if not is_traced(response) and np.isnan(response).any():
-            raise ValueError(
-                "Points that were not reached are NaN and have no class; take the others first, "
-                "or use kind='response'."
-            )
-        several = self._layout.shape[1:] != ()
-        choice = (
-            response.argmax(axis=-1) if several else (response > self._loss._boundary).astype(int)
-        )
-        if on_host(self.classes) and self.classes.dtype.kind not in "biuf":
-            return self.classes[np.asarray(choice)]
-        return namespace(choice, self.classes).asarray(self.classes)[choice]
+        return response if kind == "response" else likeliest_class(self, response)
 
     def survival(
         self, X: Any, times: Any, at: Any = None, strata: Any = None, offset: Any = None

@@ -138,13 +138,23 @@ def _set_axis(ax: Any, x: str, at: np.ndarray) -> bool:
     least = at[at > 0].min(initial=np.inf)
     if x == "lambda" and at.max() > 10 * least:
         if at.min() > 0:
-            ax.set_xscale("log")
+            _set_log_scale(ax, short=at.max() < 100 * least)
         else:
             ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.3)
     ax.xaxis.set_inverted(x == "lambda")
     ax.set_autoscalex_on(True)
     ax.set_xlabel(_AXES[x][1])
     return ax.get_xscale() != "linear"
+
+
+def _set_log_scale(ax: Any, short: bool) -> None:
+    from matplotlib import ticker
+
+    ax.set_xscale("log")
+    if short:  # matplotlib's own labels would run into each other
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _choose(lines: list[tuple[np.ndarray, np.ndarray]], count: int) -> tuple[np.ndarray, int]:

@@ -1,4 +1,4 @@
-"""Linear predictors for new rows, from the stored coefficients alone."""
+"""Predictions for new rows, from the stored coefficients alone."""
 
 import math
 from typing import TYPE_CHECKING, Any
@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpath._linalg.arrays import Checks, read_offset
-from jaxpath._linalg.backend import Array, namespace, put
+from jaxpath._linalg.backend import Array, is_traced, namespace, on_host, put
 from jaxpath._linalg.frames import check_indexes
 from jaxpath._linalg.matrices import check_entries, read_matrix
 
@@ -50,3 +50,19 @@ def linear_predictor(path: "Path", X: Any, offset: Any) -> Array:
     )
     eta = (eta + path.intercept.reshape(*lead, m, 1)).swapaxes(-1, -2)
     return (eta.reshape(*lead, n, *responses) + offset).astype(values.dtype)
+
+
+def likeliest_class(path: "Path", response: Array) -> Array:
+    classes, loss = path.classes, path._loss
+    assert classes is not None
+    assert loss is not None
+    if not is_traced(response) and np.isnan(response).any():
+        raise ValueError(
+            "Points that were not reached are NaN and have no class; take the others first, or use "
+            "kind='response'."
+        )
+    several = path._layout.shape[1:] != ()
+    choice = response.argmax(axis=-1) if several else (response > loss._boundary).astype(int)
+    if on_host(classes) and classes.dtype.kind not in "biuf":
+        return classes[np.asarray(choice)]
+    return namespace(choice, classes).asarray(classes)[choice]

@@ -19,7 +19,7 @@ _SHOWN_FEATURES = 8
 _FORMATS = {
     "lambdas": ".4g",
     "df": ".4g",
-    "deviance_ratio": ".4f",
+    "deviance_ratio": "z.4f",
     "objective": ".6g",
     "gap": ".1e",
     "kkt": ".1e",

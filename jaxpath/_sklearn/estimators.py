@@ -44,7 +44,8 @@ class _AtAlpha(Linear):
         check_count("n_alphas", self.n_alphas)
         arguments, lambdas = self._arguments(X, y, sample_weight), np.array([alpha], float)
         if self.n_alphas > 1:
-            top = fit_path(**arguments | {"solver": None}, n_lambdas=1).lambdas[0]
+            first: dict[str, Any] = arguments | {"solver": None, "n_lambdas": 1}
+            top = fit_path(**first).lambdas[0]
             if top > alpha:
                 above = np.geomspace(top, lambdas[0] or _DEEPEST * top, self.n_alphas)[:-1]
                 lambdas = np.append(above, lambdas)
