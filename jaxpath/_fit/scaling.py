@@ -91,9 +91,7 @@ def scale_problem(
     terms = bind(
         penalty,
         layout,
-        Columns(
-            *(_scale_bound(bound, unit) for bound in (lower, upper)), empty, costless, curvature
-        ),
+        Columns(_scale_bound(lower, unit), _scale_bound(upper, unit), empty, costless, curvature),
     )
     problem = Problem(design, fit, offset, terms, settings.intercept)
     bounded = data.lower is not None or data.upper is not None

@@ -146,7 +146,7 @@ def map_rows(function: Callable[[Any], T], rows: Any) -> T:
     leaves, structure = jax.tree.flatten(rows)
     if not on_host(*leaves):
         return lax.map(function, rows)
-    results = [function(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    results = [function(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
     return jax.tree.map(lambda *parts: np.stack(parts), *results)
 
 

@@ -49,10 +49,9 @@ class Stacked:
 
     def take(self, columns: Array) -> "Stacked":
         features, response = divmod(self._positions[columns], self.responses)
+        place = namespace(features).arange(len(features))
         if on_host(features):
             features, place = np.unique(features, return_inverse=True)
-        else:
-            place = jax.numpy.arange(len(features))
         return Stacked(
             self.single.take(features), place * self.responses + response, self.responses
         )

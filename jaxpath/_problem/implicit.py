@@ -61,7 +61,7 @@ def differentiable(
         )
 
     # Never under a scan, where JAX forgets the rule and second derivatives come out wrong.
-    root = lax.custom_root(conditions, points, lambda _, solution: solution, solve)
+    root: Array = lax.custom_root(conditions, points, lambda _, solution: solution, solve)
     loss = _with_derivative_of(constant(loss), losses(root))
     root = select_rows(reached, root, jnp.nan)
     return root[:, :k], root[:, k:], loss

@@ -64,9 +64,7 @@ class Coupled(NamedTuple):
 @kernel
 def _block_product(blocks: Array, change: Array) -> Array:
     by_response = change.reshape(-1, *blocks.shape[1:])
-    return sum(blocks[:, c] * by_response[:, c, None] for c in range(len(blocks))).reshape(
-        change.shape
-    )
+    return (blocks * by_response[:, None]).sum(axis=2).reshape(change.shape)
 
 
 @kernel

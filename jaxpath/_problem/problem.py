@@ -1,11 +1,10 @@
 """The problem after checking and scaling."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxpath._linalg.backend import Array
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.datafit import DataFit, evaluate
-from jaxpath._problem.terms import Terms
 
 
 class Point(NamedTuple):
@@ -27,7 +26,7 @@ class Problem(NamedTuple):
     design: AnyDesign
     fit: DataFit
     offset: Array
-    terms: Terms
+    terms: Any  # `Terms`, of a kind that the solver has agreed to
     intercept: bool
 
     def predictor(self, coef: Array, intercept: Array) -> Array:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -95,7 +94,7 @@ def _solve_rows(gram: Array, diagonal: Array, problems: Quadratics, max_iter: Ar
     terms = problems.terms
 
     def solve(last: Array, row: tuple) -> tuple[Array, Array]:
-        own = Quadratics(terms, *jax.tree.map(lambda leaf: leaf[None], row), problems.root)
+        own = Quadratics._make([terms, *(leaf[None] for leaf in row), problems.root])
         change = last - own.coef
         product = change @ gram
         saved = own.lam[:, 0] * (terms.value(own.coef) - terms.value(last))
@@ -108,4 +107,4 @@ def _solve_rows(gram: Array, diagonal: Array, problems: Quadratics, max_iter: Ar
         )
         return end.coef, end.coef[0]
 
-    return lax.scan(solve, problems.coef[:1], tuple(problems[1:7]))[1]
+    return lax.scan(solve, problems.coef[:1], problems.rows)[1]

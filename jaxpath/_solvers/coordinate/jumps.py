@@ -66,7 +66,7 @@ def _solve_rows(
         return coef, jnp.where(pending, coef, own)
 
     first = problems.coef[jnp.argmax(problems.pending)]
-    return lax.scan(solve, first, tuple(problems[1:7]))[1]
+    return lax.scan(solve, first, problems.rows)[1]
 
 
 def _sweep(row: _Row, coef: Array, pull: Array) -> tuple[Array, Array]:
@@ -117,5 +117,5 @@ def _newton(row: _Row, coef: Array, pull: Array, allowance: Array) -> tuple[Arra
             state[3] + 1,
         )
 
-    start = coef, pull, False, jnp.asarray(0)
-    return lax.while_loop(lambda s: ~s[2] & (s[3] < _MAX_HALVINGS), attempt, start)[:2]
+    untried = coef, pull, False, jnp.asarray(0)
+    return lax.while_loop(lambda s: ~s[2] & (s[3] < _MAX_HALVINGS), attempt, untried)[:2]

@@ -116,7 +116,7 @@ def _advance(task: Task, last: _Round) -> _Round:
     slow = (step.promise > _SLOW * last.promise) | (step.length < 1) | (task.lambdas == 0)
     met = xp.clip(step.met, stiffness / 4, 4 * stiffness / xp.where(failed, 1, step.length))
     if stepwise:
-        slow, met = slow & ~failed, xp.where(failed, 4 * stiffness, met)
+        slow, met = slow & ~failed, xp.where(failed, 1.5 * stiffness, met)
         pending &= xp.isfinite(met)
     else:
         pending &= ~(first & failed)

@@ -22,6 +22,11 @@ class Quadratics(NamedTuple):
     softness: Array  # (B, 1) what `lam`, `pull` and `allowance` have been multiplied by
     root: Array  # (k,) the Hessian's
 
+    @property
+    def rows(self) -> tuple[Array, ...]:
+        """The fields that have a row for each problem."""
+        return self.lam, self.coef, self.pull, self.allowance, self.pending, self.softness
+
     def padded(self, width: int) -> "Quadratics":
         """With more coefficients, all excluded."""
         terms, coef, pull, allowance, root = jax.tree.map(

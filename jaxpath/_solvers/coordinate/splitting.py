@@ -6,7 +6,7 @@ little but the groups' lengths to iterate on, and Anderson's extrapolation deals
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxpath._linalg.backend import (
     Array,
@@ -66,7 +66,7 @@ def split(
     ).problems.coef
 
 
-def _square_root(design: AnyDesign, hessian: Hessian) -> Array:
+def _square_root(design: Any, hessian: Hessian) -> Array:
     """F, with n rows, such that H = F'F."""
     factor = design.toarray()
     factor -= hessian.inverse_total @ hessian.coupling
@@ -86,7 +86,7 @@ def _choose_springs(
     # No spring need be stiffer than the loss, which softens as free directions use up the rows.
     left = xp.ones((), own.dtype)
     for _ in range(8):
-        left = 1 / (1 + (own * give / (1 + left * own * give)).sum() / design.shape[0])
+        left = 1 / (1 + (1 / (left + 1 / (own * give))).sum() / design.shape[0])
     return xp.clip(1 / give, epsilon(own) ** 0.5 * own, _STIFFEST * left * own)
 
 
