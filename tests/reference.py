@@ -76,7 +76,7 @@ def solve(objective, constraints=()):
 
 def convex_fit(X, y, family, lam, penalty, *, weights=None, offset=0, lower=None, upper=None,
                intercept=True, standardize=True):  # fmt: skip
-    """(coef, intercept, objective) by CVXPY. `penalty` maps scaled coefficients to an expression."""
+    """(coef, intercept, objective) by CVXPY. `penalty` is a function of scaled coefficients."""
     weights = np.ones(len(y)) if weights is None else weights
     b, b0 = cp.Variable(X.shape[1]), cp.Variable()
     loss = weights @ convex_losses(family, y, X @ b + b0 + offset) / weights.sum()

@@ -27,9 +27,8 @@ def check_gradient(fit, inputs):
         direction = np.where(np.isfinite(value), value, 0) * rng.normal(size=np.shape(value))
         up, down = (summary(fit(**inputs | {name: value + h * direction})) for h in (1e-5, -1e-5))
         assert np.isfinite(gradient[name]).all()
-        assert np.sum(gradient[name] * direction) == pytest.approx(float(up - down) / 2e-5, rel=2e-3), (
-            name
-        )
+        want = pytest.approx(float(up - down) / 2e-5, rel=2e-3)
+        assert np.sum(gradient[name] * direction) == want, name
 
 
 def test_every_input_of_a_wide_curved_fit_on_the_default_grid():

@@ -20,7 +20,7 @@ def assemble(
     problem, (lambdas, stored, summary) = scaled.problem, solution[:3]
     xp, fit, terms = namespace(lambdas), problem.fit, problem.terms
     values = stored.values
-    if stored.support is not None and isinstance(terms, SplitTerms) and len(stored.support):
+    if stored.support is not None and isinstance(terms, SplitTerms):
         terms = terms.take(stored.support)
     else:
         values = stored.dense()

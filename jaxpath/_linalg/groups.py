@@ -62,6 +62,13 @@ class Groups:
         return operation.reduceat(values if order is None else values[..., order], starts, axis=-1)
 
     @functools.cached_property
+    def blocks(self) -> list[slice | np.ndarray]:
+        """On the host: what picks out each group."""
+        order, starts = self._runs
+        runs = map(slice, starts, [*starts[1:], len(self.index)])
+        return [run if order is None else order[run] for run in runs]
+
+    @functools.cached_property
     def _runs(self) -> tuple[np.ndarray | None, np.ndarray]:
         """The order that puts each group together, unless they are, and where each then starts."""
         order = np.argsort(self.index, kind="stable")

@@ -41,7 +41,7 @@ class Hessian(NamedTuple):
         return design.correlate(self.metric.times(design.times(step, self.intercept_step(0, step))))
 
     def bend(self, step: Array, product: Array, shift: Array) -> Array:
-        """The curvature along a step whose H d is `product`, when the intercept moves by `shift`."""
+        """The curvature along a step whose H d is `product`, as the intercept moves by `shift`."""
         lag = shift @ self.total + step @ self.coupling.T
         return row_dot(step, product) + row_dot(lag, lag @ self.inverse_total)
 

@@ -65,7 +65,7 @@ class Pivots(NamedTuple):
 
 
 def start_tableau(gram: Array, likely: Array) -> tuple[Array, Pivots]:
-    """A base and no pivots. The host makes `likely` indices active, by blocks that are well posed."""
+    """A base and no pivots. The host makes `likely` indices active, in well-posed blocks."""
     active = namespace(gram).zeros(len(gram), bool)
     if not on_host(gram) or not likely.any():
         return gram, Pivots.none(gram, active)

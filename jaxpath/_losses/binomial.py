@@ -12,7 +12,7 @@ from jaxpath._linalg.logarithm import log1p_unit
 from jaxpath._losses.base import Loss, logistic, x_log_x
 from jaxpath._losses.labels import encode_two_classes, two_class_faults
 
-_LINKS = ("logit", "probit", "cloglog")
+_LINKS = {"logit": 0.25, "probit": 1.0, "cloglog": float("inf")}  # and their largest curvature
 
 
 class Binomial(Loss):
@@ -24,12 +24,15 @@ class Binomial(Loss):
 
     link: str = eqx.field(default="logit", static=True)
 
-    max_curvature: ClassVar[float] = 0.25
     _takes_labels: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.link not in _LINKS:
             raise ValueError(f"link must be one of {', '.join(_LINKS)}, not {self.link!r}.")
+
+    @property
+    def max_curvature(self) -> float:  # type: ignore[override]
+        return _LINKS[self.link]
 
     def value(self, y: Array, eta: Array) -> Array:
         if self.link == "logit":

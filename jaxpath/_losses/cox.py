@@ -83,7 +83,7 @@ class Cox(Loss):
         time, event = as_numbers(y[0], "time"), as_numbers(y[1], "event")
         if time.ndim != 1 or time.shape != event.shape:
             raise ValueError(
-                f"time and event must be equal vectors, but have shapes {time.shape} and {event.shape}."
+                f"time and event must be equal vectors, not {time.shape} and {event.shape}."
             )
         return namespace(time, event).stack([time, event.astype(time.dtype)], axis=1)
 
@@ -93,7 +93,7 @@ class Cox(Loss):
     def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         if self.strata is not None and len(self.strata) != len(y):
             raise ValueError(
-                f"strata must have a label for each of the {len(y)} rows, but has {len(self.strata)}."
+                f"strata must have a label for each of {len(y)} rows, not {len(self.strata)}."
             )
         yield (
             (y[:, 1] != 0) & (y[:, 1] != 1),
@@ -123,7 +123,7 @@ class Cox(Loss):
         )
 
     def _risks(self, y: Array, eta: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """In sorted order: each death's weight, its share of its tie's, and the log of its risk set."""
+        """In sorted order: each death's weight, its share of its tie's, and its log risk set."""
         sets = self._risk_sets
         deaths, shared, fraction = self._deaths(y, weights)
         weights, eta = weights[sets.order], eta[sets.order]
@@ -138,7 +138,7 @@ class Cox(Loss):
         return deaths, shared, jnp.where((deaths > 0) & ~usable, jnp.inf, log_risk)
 
     def _deaths(self, y: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """Also the fraction of the tied deaths that Efron's rule takes out of each one's risk set."""
+        """Also the fraction of the tied deaths that Efron's rule takes from each risk set."""
         sets = self._risk_sets
         deaths = (weights * y[:, 1])[sets.order]
         if self.ties == "breslow":

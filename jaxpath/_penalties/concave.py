@@ -79,7 +79,7 @@ class Bridge(_Profiled):
 
 
 class MCP(_Profiled):
-    """The minimax concave penalty: its slope falls from lambda v at 0 to nothing at gamma times that."""
+    """The minimax concave penalty: its slope falls from lambda v to nothing at gamma lambda v."""
 
     gamma: Array = eqx.field(default=3.0, converter=as_parameter)
 

@@ -61,7 +61,7 @@ class Terms(abc.ABC):
         return False
 
     def support(self, lam: Array, coef: Array) -> tuple[Array, Array]:
-        """Which coefficients the penalty is smooth in, and the kinks or bounds that hold the rest."""
+        """Which coefficients the penalty is smooth in, and the kinks or bounds of the rest."""
         return namespace(coef).ones(coef.shape, bool), 0 * coef
 
     def smooth_gain(self, score: Array) -> Array:

@@ -60,7 +60,7 @@ def newton_step(
         gain = row_dot(change, descent - (product + ridge * change) / 2)
         return trial, problems.pull - product, gain
 
-    # Going as far as the first edge always gains. Longer steps, cut back to the face, may gain more.
+    # Going as far as the first edge always gains. A longer step, cut back, may gain more.
     product = times(step)
     room = xp.where(step != 0, xp.where(step > 0, up, down) / step, xp.inf)
     bend = row_dot(step, product + ridge * step)

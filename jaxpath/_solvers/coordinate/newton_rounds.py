@@ -136,7 +136,7 @@ def _advance(task: Task, last: _Round) -> _Round:
 
 
 def _damping(damping: Array, step: Step, served: Array) -> Array:
-    """A step that had to be cut ran along a flat stretch, so the damping was too small by as much."""
+    """A step that had to be cut ran along a flat stretch, with too little damping by as much."""
     xp, total = namespace(damping), step.model.hessian.metric.diagonal.sum()
     cut = xp.where(served, step.length, 1).min()
     raised = xp.maximum(damping / cut, xp.where(cut < 0.1, 1e-3 * total, 0))

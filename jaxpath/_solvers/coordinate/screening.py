@@ -75,7 +75,7 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
 def check_outside(
     problem: Problem, columns: Array, lambdas: Array, scores: Array, dual_scores: Array
 ) -> tuple[Array, Array]:
-    """For the columns left out: the scale that makes each dual point feasible, and the KKT residual."""
+    """For the columns left out: the scale that makes each dual point feasible, and their KKT."""
     terms, xp, lam = problem.terms, namespace(scores), lambdas[:, None]
     outside = terms.closure(put(xp.ones(scores.shape[1], bool), columns, False))
     if on_host(scores):
@@ -93,7 +93,7 @@ def check_outside(
 def gap_safe_survivors(
     problem: Problem, lam: Array, dual_score: Array, verdict: Certificate
 ) -> Array:
-    """The columns that may be active at `lam`. The optimal dual point lies within the gap's reach."""
+    """The columns that may be active at `lam`. The gap bounds where the dual optimum lies."""
     radius = (2 * problem.fit.loss.max_curvature * verdict.gap) ** 0.5
     size = verdict.dual_scale * abs(dual_score) + radius * problem.design.norm
     return ~(problem.terms.reach(size) < lam)

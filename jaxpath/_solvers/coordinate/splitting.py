@@ -8,6 +8,8 @@ little but the groups' lengths to iterate on, and Anderson's extrapolation deals
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxpath._linalg.backend import (
     Array,
     epsilon,
@@ -20,6 +22,7 @@ from jaxpath._linalg.backend import (
 )
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.stacked import AnyDesign
+from jaxpath._solvers.coordinate.lengths import solve_lengths, suits_lengths
 from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics
 
 _MEMORY = 8
@@ -42,6 +45,10 @@ def split(
 ) -> Array:
     xp = namespace(given.coef)
     factor = None if hessian.gram is not None else _square_root(design, hessian)
+    if suits_lengths(given) and given.pending.any():
+        given = solve_lengths(_cholesky(hessian) if factor is None else factor, given, distance)
+        if not given.pending.any():
+            return given.coef
 
     def cycle(last: _Outer) -> _Outer:
         problems = last.problems
@@ -72,6 +79,15 @@ def _square_root(design: Any, hessian: Hessian) -> Array:
     factor -= hessian.inverse_total @ hessian.coupling
     factor *= hessian.metric.diagonal[:, None] ** 0.5
     return factor
+
+
+def _cholesky(hessian: Hessian) -> Array:
+    """F such that H = F'F, on the host. LAPACK's pivoting copes with dependent columns."""
+    from scipy.linalg import lapack
+
+    unit = hessian.diagonal**0.5
+    upper, order, rank, _ = lapack.dpstrf(hessian.gram / unit / unit[:, None])
+    return np.triu(upper)[: max(rank, 1), np.argsort(order)] * unit
 
 
 def _choose_springs(

@@ -1,0 +1,149 @@
+"""A fast first try for the plain group lasso on the host: Newton's method on the groups' lengths.
+
+At the optimum each group is b = t u, a multiple t >= 0 of its pull u, and |u| = lambda v wherever
+t > 0. With H = F'F, the pulls follow from the change of the fit, F (b - start), so the unknowns are
+few: that change, and t. The rows of a window share one inverse of I + F diag(t) F'. This converges
+in a few steps or not at all; rows that fail are left as they were.
+"""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpath._linalg.backend import on_host, select_rows
+from jaxpath._linalg.group_norms import norms
+from jaxpath._linalg.groups import Groups
+from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics
+
+_MAX_GROUPS = 256
+_MAX_STEPS = 25
+_MAX_SWAPS = 6
+_MEMORY = 4
+_TINY = 1e-300
+
+
+def suits_lengths(given: Quadratics) -> bool:
+    terms = given.terms
+    plain = on_host(given.coef) and terms.q == 2 and terms.l1 is None
+    return plain and terms.groups.count <= _MAX_GROUPS and (given.lam * terms.weight > 0).all()
+
+
+def solve_lengths(factor: np.ndarray, given: Quadratics, distance: Distance) -> Quadratics:
+    """The problems, with the rows that were solved moved there and no longer pending."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        allowed = given.terms.upper > 0
+        coef, pull = _newton(factor if allowed.all() else factor * allowed, given, distance)
+        solved = given.pending & (distance(coef, pull) <= 1)
+        coef, pull = select_rows(solved, (coef, pull), (given.coef, given.pull))
+        return given._replace(coef=coef, pull=pull, pending=given.pending & ~solved)
+    return given
+
+
+class _Inverse(NamedTuple):
+    """Of I + F diag(t) F', at the window's mean t."""
+
+    matrix: np.ndarray
+    t: np.ndarray
+
+    @staticmethod
+    def at(factor: np.ndarray, groups: Groups, t: np.ndarray) -> "_Inverse":
+        scaled = factor * np.sqrt(groups.spread(t))
+        return _Inverse(np.linalg.inv(scaled @ scaled.T + np.eye(len(factor))), t)
+
+    def scale(self, t: np.ndarray) -> np.ndarray:
+        """What to multiply it by to stand for each row's own."""
+        typical = len(self.matrix) / self.matrix.trace() - 1
+        return (1 + typical) / (1 + typical * t.sum(axis=1, keepdims=True) / (self.t.sum() + _TINY))
+
+
+class _Slopes(NamedTuple):
+    """How the fit and the lengths of the pulls respond to the length of each group."""
+
+    scale: np.ndarray  # (B, 1) of the inverse
+    fit: np.ndarray  # (B, G, n)
+    coupling: np.ndarray  # (B, G, G)
+
+    @staticmethod
+    def at(
+        factor: np.ndarray, groups: Groups, inverse: _Inverse, t: np.ndarray, heading: np.ndarray
+    ) -> "_Slopes":
+        along = np.stack([heading[:, b] @ factor[:, b].T for b in groups.blocks], axis=1)
+        scale, fit = (
+            inverse.scale(t),
+            (along.reshape(-1, len(factor)) @ inverse.matrix).reshape(along.shape),
+        )
+        fit *= scale[..., None]
+        return _Slopes(scale, fit, fit @ along.swapaxes(1, 2))
+
+
+def _newton(
+    factor: np.ndarray, given: Quadratics, distance: Distance
+) -> tuple[np.ndarray, np.ndarray]:
+    groups, radius, rows = given.terms.groups, given.lam * given.terms.weight, given.pending
+    first_pull, origin = given.pull * (given.terms.upper > 0), given.coef @ factor.T
+    t, fit = norms(groups, given.coef, 2) / radius, np.zeros_like(origin)
+    inverse = _Inverse.at(factor, groups, t[rows].mean(axis=0))
+    history: list[Any] = []
+    near, last = 1e-5, np.inf
+    for step in range(_MAX_STEPS):
+        pull = first_pull - fit @ factor
+        size, coef = norms(groups, pull, 2), groups.spread(t) * pull
+        mismatch, excess = coef @ factor.T - origin - fit, size - radius
+        error = (np.where(t > 0, abs(excess), excess) / radius)[rows].max()
+        if not error > near:  # the true distance costs a step, so it is read only when it may do
+            left = distance(coef, pull - mismatch @ factor)[rows].max()
+            if not left > 1:
+                break
+            near = error / left * 3
+        if step in (0, 2) or error > max(last / 2, 1e-3):
+            if abs(t[rows].mean(axis=0) - inverse.t).sum() > inverse.t.sum() / 4:
+                inverse = _Inverse.at(factor, groups, t[rows].mean(axis=0))
+            # A guess has better directions than its pull has.
+            heading = pull if step else np.where(groups.spread(t) > 0, given.coef, pull)
+            heading = heading / groups.spread(norms(groups, heading, 2) + _TINY)
+            slopes, history = _Slopes.at(factor, groups, inverse, t, heading), []
+            excess = groups.sum(heading * pull) - radius
+        lengths, last = t * radius, error
+        change = _change_lengths(
+            slopes.coupling, excess - (slopes.fit @ mismatch[..., None])[..., 0], lengths
+        )
+        move = mismatch @ inverse.matrix * slopes.scale + (change[:, None] @ slopes.fit)[:, 0]
+        history = [
+            *history[-_MEMORY:],
+            (np.hstack([fit + move, lengths + change]), np.hstack([move, change])),
+        ]
+        fit, mixed = np.split(_extrapolate(history), [len(factor)], axis=1)
+        t = np.maximum(mixed, 0) * (lengths + change > 0) / radius
+    return coef, pull - mismatch @ factor
+
+
+def _change_lengths(coupling: np.ndarray, excess: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The c that minimises c'Cc / 2 - excess'c and keeps the lengths from being negative."""
+    target = excess + (coupling @ lengths[..., None])[..., 0]
+    active = lengths * coupling.diagonal(axis1=1, axis2=2) + excess > 0
+    for _ in range(_MAX_SWAPS):
+        matrix = np.where(active[:, None] & active[..., None], coupling, np.eye(active.shape[1]))
+        new = np.linalg.solve(matrix, (target * active)[..., None])
+        before, active = (
+            active,
+            np.where(active, new[..., 0], target - (coupling @ new)[..., 0]) > 0,
+        )
+        if (active == before).all():
+            break
+    return np.maximum(new[..., 0], 0) - lengths
+
+
+def _extrapolate(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Anderson's mixture of the last few states, from the updates that led to them."""
+    state, update = history[-1]
+    if len(history) == 1:
+        return state
+    states, updates = (
+        np.diff(np.stack(part, axis=1), axis=1) for part in zip(*history, strict=True)
+    )
+    gram = updates @ updates.swapaxes(1, 2)
+    gram += np.eye(gram.shape[1]) * (1e-8 * gram + _TINY)
+    return (
+        state - (np.linalg.solve(gram, updates @ update[..., None]).swapaxes(1, 2) @ states)[:, 0]
+    )
