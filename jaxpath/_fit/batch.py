@@ -171,6 +171,8 @@ def _warn(
             ConvergenceWarning,
             stacklevel=4,
         )
+    if job.solver._order != "own" and batch.call.settings.max_active is None:
+        known |= known.any(axis=1, keepdims=True)  # NaN is then a failure, and not padding
     missed = np.flatnonzero(sound & (known & ~np.asarray(path.converged)).any(axis=1)).tolist()
     path = jax.device_get(path) if missed else path
     complaints = {i: job.solver._complaint(path[i, known[i]]) for i in missed}
