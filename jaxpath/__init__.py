@@ -27,9 +27,9 @@ from jaxpath._results.files import load
 from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.path import Path
 from jaxpath._selection.cross_validation import cross_validate
-from jaxpath._selection.resampling import bootstrap, stability_selection
+from jaxpath._selection.resampling import Bootstrap, Stability, bootstrap, stability_selection
 from jaxpath._selection.result import CrossValidation
-from jaxpath._selection.tuning import tune
+from jaxpath._selection.tuning import Tuning, tune
 from jaxpath._solvers.base import ConvergenceWarning
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
 from jaxpath._solvers.frank_wolfe import FrankWolfe
@@ -46,6 +46,7 @@ __all__ = [
     "MCP",
     "SCAD",
     "Binomial",
+    "Bootstrap",
     "Bridge",
     "ConvergenceWarning",
     "CoordinateDescent",
@@ -79,8 +80,10 @@ __all__ = [
     "Ridge",
     "SparseGroupLasso",
     "SquaredHinge",
+    "Stability",
     "Stagewise",
     "TraceNorm",
+    "Tuning",
     "Tweedie",
     "bootstrap",
     "chain",
