@@ -77,6 +77,12 @@ def test_the_grid_starts_where_the_first_coefficient_leaves_zero(name):
     assert jp.fit_path(X / 9, y, penalty=PENALTIES[name][0], **options).df.tolist() == [0, 1]
 
 
+def test_a_jump_that_overshoots_is_tried_again():
+    X, y = make()
+    path = jp.fit_path(X, y, loss="huber", penalty=jp.Bridge(0.5), lambdas=[0.09, 10])
+    assert path.objective[0] < path.objective[1] - 0.05  # one coordinate alone gains that much
+
+
 def test_without_a_gram_matrix(monkeypatch):
     X, y = make(n=60, p=300)
     want = jp.fit_path(X, y, penalty=jp.Bridge(1.5), lambdas=[1, 0.2])

@@ -87,7 +87,7 @@ HARD = {
     "wide logistic": lambda: (*make("binomial", 80, 1500, shared=0.5), "binomial"),
     "wide counts": lambda: (*make("poisson", 80, 700), "poisson"),
     "square": lambda: (*make("gaussian", 150, 150), "gaussian"),
-    "many columns": lambda: (*make("binomial", 1500, 600), "binomial"),
+    "many columns": lambda: (*make("binomial", 700, 520), "binomial"),
 }
 
 

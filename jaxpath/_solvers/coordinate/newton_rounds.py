@@ -117,7 +117,8 @@ def _advance(task: Task, last: _Round) -> _Round:
     met = xp.clip(step.met, stiffness / 4, 4 * stiffness / xp.where(failed, 1, step.length))
     if stepwise:
         slow, met = slow & ~failed, xp.where(failed, 1.5 * stiffness, met)
-        pending &= xp.isfinite(met)
+        # The old point may be stationary, and a shorter jump from it may still pay.
+        pending = (pending | (last.pending & failed)) & xp.isfinite(met)
     else:
         pending &= ~(first & failed)
     stale, sharing = (pending & slow).any(), hessians < _SHARED_HESSIANS
