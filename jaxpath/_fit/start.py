@@ -57,7 +57,7 @@ def _fit_free(scaled: Scaled, start: Point, valid: Array) -> Point:
 def _descend(pinned: Problem, goal: Goal, start: Point, valid: Array) -> tuple[Array, Array, Array]:
     xp, free = namespace(start.coef), pinned.terms.free
     columns = np.flatnonzero(free) if on_host(free) else xp.arange(len(free))
-    some = start._replace(coef=start.coef[columns], score=start.score[columns])
+    some = start.take(columns)
     request = Request(start.lam[None], True, valid, some, some, goal, -xp.inf, xp.inf)
     _, found, summary, *_ = CoordinateDescent()._solve(pinned.take(columns), request)
     coef = put(xp.zeros_like(start.coef), columns, found.dense()[0])

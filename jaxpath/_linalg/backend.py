@@ -29,7 +29,10 @@ _DYNAMIC = object()
 
 
 def on_host(*arrays: Array) -> bool:
-    return not any(isinstance(array, jax.Array) for array in arrays)
+    for array in arrays:  # a generator would double the cost of a hot call
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return False
+    return True
 
 
 def namespace(*arrays: Array) -> Any:
@@ -42,7 +45,12 @@ def is_traced(tree: Any) -> bool:
 
 
 def epsilon(array: Array) -> float:
-    return float(np.finfo(array.dtype).eps)
+    return _epsilon(array.dtype)
+
+
+@functools.cache
+def _epsilon(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 @contextlib.contextmanager
@@ -115,6 +123,19 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
+def host_cached(method: Callable[[Any], T]) -> "functools.cached_property[T]":
+    """A cached property that does not keep what is traced, which must not outlive its trace."""
+
+    return _HostCached(method)
+
+
+class _HostCached(functools.cached_property):
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is not None and not on_host(*jax.tree.leaves(instance)):
+            return self.func(instance)
+        return super().__get__(instance, owner)
+
+
 def constant(tree: T) -> T:
     """The same values, with no derivative."""
     return jax.tree.map(lambda a: lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
@@ -132,6 +153,13 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
     if on_host(condition):
         return if_true() if condition else if_false()
     return lax.cond(condition, if_true, if_false)
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """One of two pytrees that are already computed."""
+    if on_host(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def placeholder(make: Callable[[], Any], like: Array) -> Any:
@@ -180,10 +208,17 @@ def select_rows(mask: Array, chosen: T, other: T) -> T:
     return jax.tree.map(select, chosen, other)
 
 
+def clip(values: Array, low: Array, high: Array) -> Array:
+    """NumPy's own spends most of a small call on reading its arguments."""
+    xp = namespace(values, low, high)
+    return xp.minimum(xp.maximum(values, low), high)
+
+
 def row_dot(first: Array, second: Array) -> Array:
     """The inner product of each pair of entries along the leading axis."""
-    rows = len(first)
-    return namespace(first, second).vecdot(first.reshape(rows, -1), second.reshape(rows, -1))
+    if first.ndim != 2 or second.ndim != 2:
+        first, second = first.reshape(len(first), -1), second.reshape(len(first), -1)
+    return namespace(first, second).vecdot(first, second)
 
 
 def put(array: Array, index: Any, values: Array) -> Array:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace, on_host
 
@@ -18,7 +19,9 @@ class Dense(NamedTuple):
 
     def times(self, coef: Array) -> Array:
         if on_host(self.array, coef):
-            return coef @ self.array.T
+            return (
+                coef @ self.array.T if coef.any() else np.zeros((*coef.shape[:-1], self.shape[0]))
+            )
         return jnp.tensordot(coef, self.array, (-1, 1))  # XLA would copy a transpose
 
     def correlate(self, rows: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
 
 _MAX_STEPS = 200
 
@@ -33,33 +33,39 @@ def minimize_each(total: Callable[[Array], Array], start: Array) -> Array:
         curvature = times(jnp.ones_like(right))
         return right * jnp.where(curvature > 0, 1 / jnp.where(curvature > 0, curvature, 1), 0)
 
-    return lax.custom_root(jax.grad(total), start, _find_roots, divide)
+    def search(gradient: Callable[[Array], Array], start: Array) -> Array:
+        return find_roots(
+            lambda x: jax.jvp(gradient, (x,), (jnp.ones_like(x),)), jnp.asarray(start)
+        )
+
+    return lax.custom_root(jax.grad(total), start, search, divide)
 
 
-def _find_roots(gradient: Callable[[Array], Array], start: Array) -> Array:
+def find_roots(derivatives: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
+    """The search itself, given the slope and the curvature of each function."""
+    xp = namespace(start)
+
     def advance(search: _Search) -> _Search:
         point, previous = search.point, search.step
-        slope, curvature = jax.jvp(gradient, (point,), (jnp.ones_like(point),))
-        slope = jnp.where(jnp.isnan(slope), jnp.sign(previous) * jnp.inf, slope)  # went too far
-        low = jnp.where(slope < 0, point, search.low)
-        high = jnp.where(slope > 0, point, search.high)
+        slope, curvature = derivatives(point)
+        slope = xp.where(xp.isnan(slope), xp.sign(previous) * xp.inf, slope)  # went too far
+        low = xp.where(slope < 0, point, search.low)
+        high = xp.where(slope > 0, point, search.high)
         newton = -slope / curvature
-        usable = jnp.isfinite(newton) & (curvature > 0) & jnp.isfinite(curvature)
-        length = jnp.where(usable, abs(newton), 1)
-        outward = -jnp.sign(slope) * jnp.maximum(length, 2 * abs(previous))
+        usable = xp.isfinite(newton) & (curvature > 0) & xp.isfinite(curvature)
+        length = xp.where(usable, abs(newton), 1)
+        outward = -xp.sign(slope) * xp.maximum(length, 2 * abs(previous))
         trusted = usable & (point + newton >= low) & (point + newton <= high)
         trusted &= (length <= abs(previous) / 2) | (search.count == 1)
-        inward = jnp.where(trusted, newton, (low + high) / 2 - point)
-        step = jnp.where(jnp.isfinite(high - low), inward, outward)
+        inward = xp.where(trusted, newton, (low + high) / 2 - point)
+        step = xp.where(xp.isfinite(high - low), inward, outward)
         tiny = 2 * epsilon(point) * abs(point)
         finished = search.finished | ~(abs(slope) > 0) | (abs(step) <= tiny)
         finished |= usable & (length <= tiny)
-        point = jnp.where(finished, point, point + step)
+        point = xp.where(finished, point, point + step)
         return _Search(point, low, high, step, finished, search.count + 1)
 
-    infinite = jnp.full_like(start, jnp.inf)
-    fresh = jnp.zeros(start.shape, bool)
-    search = _Search(start, -infinite, infinite, jnp.zeros_like(start), fresh, jnp.asarray(0))
-    return lax.while_loop(
-        lambda s: ~s.finished.all() & (s.count < _MAX_STEPS), advance, search
-    ).point
+    infinite = xp.full_like(start, xp.inf)
+    fresh = xp.zeros(start.shape, bool)
+    search = _Search(start, -infinite, infinite, xp.zeros_like(start), fresh, xp.asarray(0))
+    return while_loop(lambda s: ~s.finished.all() & (s.count < _MAX_STEPS), advance, search).point

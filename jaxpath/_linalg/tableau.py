@@ -1,90 +1,129 @@
-"""The sweep operator: the inverse of a changing block of a Gram matrix, kept up to date.
+"""The sweep operator on the host: solves with any block of a Gram matrix near a chosen one.
 
 With A the active and I the inactive indices of a Gram matrix M, the tableau T holds
 
     T[A, A] = -inv(M[A, A]),   T[A, I] = inv(M[A, A]) M[A, I],   T[I, I] = the Schur complement.
 
-Moving one index in or out is a rank-one change. Those wait in a list of `Pivots` and are applied
-together, so that the large matrix is written only by matrix products. M must have a diagonal near
-1, and T = base - pivots.rows' diag(pivots.weights) pivots.rows - 2 diag(pivots.active).
+If v holds M x on A and x on I, then T v holds -x on A and M x on I. Another active set needs only a
+solve with the block of T in which the two sets differ.
 """
 
 import contextlib
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace, on_host, zeros
-
 _BLOCK = 64
-_LEAST_BLOCK_PIVOT = 1e-3
+_LEAST_PIVOT = 1e-3  # of a Cholesky factor, relative to its column
+_WORST_CONDITION = 1e9
+_SIZE_STEP = 12
+_SMALL = 160
 
 
-class Pivots(NamedTuple):
-    active: Array  # (k,)
-    rows: Array  # (m, k)
-    weights: Array  # (m,)
-    count: Array
+class Tableau(NamedTuple):
+    matrix: np.ndarray  # T
+    active: np.ndarray
+    units: np.ndarray  # (k,) the root of the size of T's diagonal, if no columns are alike
 
     @staticmethod
-    def none(base: Array, active: Array) -> "Pivots":
-        xp, depth = namespace(base), 2 * round(len(base) ** 0.5)
-        rows = zeros((depth, len(base)), base)
-        return Pivots(active, rows, xp.zeros(depth, base.dtype), xp.asarray(0))
+    def of(gram: np.ndarray, diagonal: np.ndarray) -> "Tableau":
+        return Tableau(gram, np.zeros(len(gram), bool), np.sqrt(diagonal))
 
-    @property
-    def full(self) -> Array:
-        return self.count == len(self.weights)
+    def toward(self, active: np.ndarray) -> "Tableau":
+        """With that active set, but for blocks of columns that are nearly dependent."""
+        leaving, entering = self.active & ~active, active & ~self.active
+        return self._sweep(np.flatnonzero(leaving), -1)._sweep(np.flatnonzero(entering), 1)
 
-    def column(self, base: Array, index: Array) -> Array:
-        column = base[index] - (self.weights * self.rows[:, index]) @ self.rows
-        return jnp.where(self.active & self.marks(index), column - 2, column)
+    def solve(self, active: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, x and M x, where `known` is M x on `active` and x itself elsewhere.
 
-    def times(self, base: Array, vector: Array) -> Array:
-        waiting = (self.weights * (self.rows @ vector)) @ self.rows
-        return base @ vector - waiting - 2 * self.active * vector
+        A row is NaN if its active columns are nearly dependent.
+        """
+        differs = active != self.active
+        given = np.where(differs, 0, known)
+        product = _times(given, self.matrix)
+        if differs.any():
+            missing = self._solve_blocks(differs, np.where(active, known, -known) - product)
+            given += missing
+            product += _times(missing, self.matrix)
+        return np.where(self.active, -product, given), np.where(self.active, given, product)
 
-    def add(self, index: Array, column: Array, wanted: Array) -> "Pivots":
-        """Move `index`, whose column is given, in or out; unless not `wanted`."""
-        here = self.marks(index)
-        return Pivots(
-            self.active ^ (here & wanted),
-            self.rows.at[self.count].set(column + here * jnp.where(self.active, 1, -1)),
-            self.weights.at[self.count].set(jnp.where(wanted, 1 / column[index], 0)),
-            self.count + wanted,
-        )
+    def _solve_blocks(self, chosen: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """For each row, the solve with the block of T at its `chosen` indices."""
+        counts, order = chosen.sum(axis=1), (~chosen).argsort(axis=1, kind="stable")
+        solution, k = np.zeros(right.shape), len(self.matrix)
+        for rows in _by_size(counts):
+            places = np.arange(counts[rows].max())
+            index, real = order[rows, : len(places)], places < counts[rows, None]
+            blocks = self.matrix.take(k * index[:, :, None] + index[:, None])
+            blocks[~real] = np.eye(len(places))[(~real).nonzero()[1]]
+            # A second, arbitrary right-hand side shows how near to singular each block is.
+            units, sides = self.units[index], np.empty((*index.shape, 2))
+            sides[..., 0], sides[..., 1] = right[rows[:, None], index], units * np.cos(places**2)
+            found = _solve_each(blocks, sides * real[..., None])
+            solution[rows[:, None], index] = found[..., 0] * real
+            solution[rows[~(abs(found[..., 1] * units).max(axis=1) < _WORST_CONDITION)]] = np.nan
+        return solution
 
-    def flush(self, base: Array) -> tuple[Array, "Pivots"]:
-        return _minus_product(base, self.rows.T * self.weights, self.rows), Pivots.none(
-            base, self.active
-        )
+    def _sweep(self, indices: np.ndarray, sign: int) -> "Tableau":
+        """Move `indices` in (sign 1) or out (-1), by a Cholesky factor of their block."""
+        if not len(indices):
+            return self
+        factor, units = sign * self.matrix[indices], self.units
+        moved = np.zeros_like(self.active)
+        for start in range(0, len(indices), _BLOCK):
+            block, rows = indices[start : start + _BLOCK], factor[start : start + _BLOCK]
+            rows[:, moved] = 0
+            if start:
+                rows -= factor[:start, block].T @ factor[:start]
+            root = _cholesky(rows[:, block], units[block])
+            if root is None:
+                rows[:] = 0
+                continue
+            rows[:, block] = -np.eye(len(block))
+            rows[:] = np.linalg.inv(root) @ rows
+            # Earlier rows have now given these columns all that they owe them.
+            factor[:start, block], moved[block] = 0, True
+        matrix = factor.T @ factor
+        matrix *= -sign
+        if 2 * len(indices) > len(matrix):
+            matrix[~moved] += self.matrix[~moved] * ~moved
+        else:
+            rows = matrix[moved]
+            matrix += self.matrix
+            matrix[moved], matrix[:, moved] = rows, rows.T
+        return Tableau(matrix, self.active ^ moved, np.where(moved, 1 / units, units))
 
-    def marks(self, index: Array) -> Array:
-        return jnp.arange(len(self.active)) == index
+
+def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The product, for rows that are often zero in most columns."""
+    if len(matrix) > _SMALL and 3 * len(used := np.flatnonzero(rows.any(axis=0))) < len(matrix):
+        return rows[:, used] @ matrix[used]
+    return rows @ matrix
 
 
-def start_tableau(gram: Array, likely: Array) -> tuple[Array, Pivots]:
-    """A base and no pivots. The host makes `likely` indices active, in well-posed blocks."""
-    active = namespace(gram).zeros(len(gram), bool)
-    if not on_host(gram) or not likely.any():
-        return gram, Pivots.none(gram, active)
-    indices = np.flatnonzero(likely)
-    factor = np.zeros((len(indices), len(gram)))
-    for start in range(0, len(indices), _BLOCK):
-        block = indices[start : start + _BLOCK]
-        rows = gram[block] - factor[:start, block].T @ factor[:start]
-        with contextlib.suppress(np.linalg.LinAlgError):
-            root = np.linalg.cholesky(rows[:, block])
-            if root.diagonal().min() > _LEAST_BLOCK_PIVOT:
-                rows[np.arange(len(block)), block] -= 1
-                factor[start : start + len(block)] = np.linalg.inv(root) @ rows
-                active[block] = True
-    return _minus_product(gram, factor.T, factor), Pivots.none(gram, active)
+def _by_size(counts: np.ndarray) -> list[np.ndarray]:
+    """Sets of rows whose blocks are of nearly one size, or small, and so are solved together."""
+    if counts.max() <= 2 * _SIZE_STEP:
+        return [counts.nonzero()[0]]
+    sizes = np.maximum(-(-counts // _SIZE_STEP), 2 * (counts > 0))
+    return [np.flatnonzero(sizes == size) for size in set(sizes.tolist()) - {0}]
 
 
-def _minus_product(matrix: Array, left: Array, right: Array) -> Array:
-    if not on_host(matrix):
-        return matrix - left @ right
-    product = np.matmul(left, right, out=zeros(matrix.shape, matrix, cleared=False))
-    return np.subtract(matrix, product, out=product)
+def _cholesky(block: np.ndarray, units: np.ndarray) -> np.ndarray | None:
+    with contextlib.suppress(np.linalg.LinAlgError):
+        root = np.linalg.cholesky(block)
+        if (root.diagonal() > _LEAST_PIVOT * units).all():
+            return root
+    return None
+
+
+def _solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
+    """NumPy refuses a whole stack for one singular matrix. Here that one gives NaN."""
+    try:
+        return np.linalg.solve(matrices, sides)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full_like(sides, np.nan)
+        pairs = zip(matrices[:, None], sides[:, None], strict=True)
+        return np.concatenate([_solve_each(*pair) for pair in pairs])

@@ -13,6 +13,7 @@ from jaxpath._linalg.logarithm import log_positive
 from jaxpath._linalg.scalar_search import minimize_each
 
 _SAFE_PREDICTOR = 40
+DOMAIN_ROUNDING = 64  # machine epsilons by which a dual point may leave the domain
 
 
 class Loss(eqx.Module):
@@ -121,4 +122,6 @@ def logistic(eta: Array) -> Array:
 def x_log_x(x: Array, scale: Array) -> Array:
     """x log x: zero at zero and within rounding (relative to `scale`) below it, then infinite."""
     positive = jnp.where(x > 0, x, 1)
-    return jnp.where(x >= -64 * epsilon(x) * scale, positive * log_positive(positive), jnp.inf)
+    return jnp.where(
+        x >= -DOMAIN_ROUNDING * epsilon(x) * scale, positive * log_positive(positive), jnp.inf
+    )

@@ -4,11 +4,12 @@ import functools
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, epsilon, in_chunks, kernel, namespace, row_dot
+from jaxpath._linalg.backend import Array, epsilon, in_chunks, namespace, row_dot
 from jaxpath._linalg.hessian import invert_total
 from jaxpath._problem.certificate import ROUNDING, Candidate, Goal, certify
-from jaxpath._problem.datafit import DataFit
+from jaxpath._problem.datafit import DataFit, loss_kernel
 from jaxpath._problem.problem import Problem
 
 _CHUNK_ENTRIES = 1 << 20
@@ -43,7 +44,7 @@ def assess(problem: Problem, goal: Goal, lambdas: Array, coef: Array, intercept:
         candidate = Candidate(
             coef, intercept, loss, score, total, dual_score, xp.nan, slack, ~sound
         )
-        loss_gap = functools.partial(_loss_gaps, problem.fit, eta, dual)
+        loss_gap = functools.partial(_loss_gaps, problem.fit, eta, dual, loss)
         verdict = certify(problem, goal, lambdas, candidate, scaled_loss_gap=loss_gap)
         return Summary(intercept, loss, *verdict[:3])
 
@@ -51,29 +52,33 @@ def assess(problem: Problem, goal: Goal, lambdas: Array, coef: Array, intercept:
     return in_chunks(judge, (lambdas, coef, intercept), chunk if len(lambdas) > 1 else 1)
 
 
-@kernel
-def _loss_gaps(fit: DataFit, eta: Array, dual: Array, scale: Array) -> Array:
-    return jax.vmap(fit.fenchel_gap)(eta, scale[:, None] * dual)
+@loss_kernel
+def _loss_gaps(fit: DataFit, eta: Array, dual: Array, loss: Array, scale: Array) -> Array:
+    return fit.fenchel_gap(eta, scale[:, None] * dual, loss)
 
 
-@kernel
+@loss_kernel
 def _dual_points(fit: DataFit, eta: Array, intercept: bool) -> tuple[Array, ...]:
-    xp, n = namespace(eta), len(fit.weights)
-    units = xp.repeat(xp.eye(eta.shape[1] // n, dtype=eta.dtype), n, axis=1)
-
-    def one(eta: Array) -> tuple[Array, ...]:
-        loss, residual = fit.total_and_residual(eta)
-        dual = residual
-        if intercept:
-            levels = jax.vmap(lambda unit: fit.hessian_times(eta, unit))(units)
-            if fit.loss._coupling == "none":
-                levels = units * fit.positive(abs(levels).sum(axis=0))
-            dual = residual - units @ residual @ invert_total(levels @ units.T) @ levels
-        return (
-            loss,
-            residual,
-            dual,
-            fit.size(fit.hessian_times(eta, eta)),
+    """The loss, the residual, the dual point, and how much the rounding of eta moves them."""
+    loss, residual = fit.total_and_residual(eta)
+    if fit.loss._coupling != "none":
+        dual = jax.vmap(functools.partial(_centred, fit))(eta, residual) if intercept else residual
+        return loss, residual, dual, fit.size(jax.vmap(fit.hessian_times)(eta, eta))
+    dual, curvature = residual, fit.curvature(eta)
+    if intercept:
+        by_response = len(eta), -1, len(fit.weights)
+        shares, totals = (
+            fit.positive(abs(curvature)).reshape(by_response),
+            dual.reshape(by_response),
         )
+        shares *= totals.sum(axis=2, keepdims=True) / shares.sum(axis=2, keepdims=True)
+        dual = residual - shares.reshape(eta.shape)
+    return loss, residual, dual, fit.size(curvature * eta)
 
-    return jax.vmap(one)(eta)
+
+def _centred(fit: DataFit, eta: Array, residual: Array) -> Array:
+    """The residual after a Newton step of the intercepts, for a loss that couples them."""
+    n = len(fit.weights)
+    units = jnp.repeat(jnp.eye(len(eta) // n, dtype=eta.dtype), n, axis=1)
+    levels = jax.vmap(lambda unit: fit.hessian_times(eta, unit))(units)
+    return residual - units @ residual @ invert_total(levels @ units.T) @ levels

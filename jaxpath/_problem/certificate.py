@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, row_dot
+from jaxpath._linalg.backend import Array, clip, epsilon, namespace, row_dot
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Problem
@@ -93,7 +93,7 @@ def certify(
 
     # A free column needs a score of exactly zero, which rounding never gives: forgive that much.
     dual_violation = terms.violation(lam, coef, candidate.dual_score)
-    forgiven = xp.clip(dual_violation, -slack, slack)
+    forgiven = clip(dual_violation, -slack, slack)
     score = candidate.dual_score - forgiven
     scale = xp.minimum(terms.dual_scale(lam, coef, score), outside_scale)
     excess = xp.maximum(candidate.loss - goal.saturated, 0)

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.backend import Array, clip, host_cached, namespace, on_host
 from jaxpath._problem.terms import SplitTerms
 
 
@@ -37,17 +37,26 @@ class CoordinateTerms(SplitTerms):
 
     def violation(self, lam: Array, coef: Array, score: Array) -> Array:
         pull = score if self.l2 is None else score - lam * self.l2 * coef
-        return self.beyond_kink(coef, pull, lam * self.l1)
+        kink = lam * self.l1
+        if self._boxed:
+            return self.beyond_kink(coef, pull, kink)
+        xp = namespace(coef, pull)
+        return pull - xp.where(coef == 0, clip(pull, -kink, kink), xp.copysign(kink, coef))
 
     def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
         xp = namespace(coef, score)
         kink = lam * self.l1
-        over = (abs(score) > kink) & ~self._held(coef, score) & (lam * self.ridge == 0)
-        return xp.where(over, kink / abs(score), 1).min(axis=-1)
+        size = abs(score)
+        over = size > kink
+        if self._boxed or self.l2 is not None:
+            over &= ~self._held(coef, score) & (lam * self.ridge == 0)
+        return xp.where(over, kink / size, 1).min(axis=-1)
 
     def fenchel_gap(self, lam: Array, coef: Array, score: Array) -> Array:
-        xp = namespace(coef, score)
-        kink, ridge = lam * self.l1, lam * self.ridge
+        xp, kink = namespace(coef, score), lam * self.l1
+        if self.l2 is None and not self._boxed:
+            return (kink * abs(coef) - score * coef).sum(axis=-1)
+        ridge = lam * self.ridge
         best = xp.where(self._held(coef, score) & (abs(score) > kink), coef, 0)
         if self.l2 is not None:
             best = xp.where(ridge > 0, self.minimize(score, ridge, kink), best)
@@ -55,12 +64,14 @@ class CoordinateTerms(SplitTerms):
         return gain.sum(axis=-1)
 
     def entry(self, score: Array) -> Array:
-        xp = namespace(score)
-        inverse = xp.where(
-            self.l1 > 0, 1 / xp.where(self.l1 > 0, self.l1, 1), 1e30
-        )  # finite, so that a score of 0 gives 0
-        return xp.maximum(
-            score * (inverse * (self.upper > 0)), score * -(inverse * (self.lower < 0))
+        if not self._boxed:
+            return abs(score) * self._inverse_l1
+        upward, downward = self._inverse_l1 * (self.upper > 0), self._inverse_l1 * (self.lower < 0)
+        return namespace(score).maximum(score * upward, score * -downward)
+
+    def reach(self, size: Array) -> Array:
+        return size * (
+            self._inverse_l1 * (self.lower < self.upper) if self._boxed else self._inverse_l1
         )
 
     def prox(self, lam: Array, point: Array) -> Array:
@@ -79,8 +90,10 @@ class CoordinateTerms(SplitTerms):
 
     def minimize(self, pull: Array, curvature: Array, kink: Array) -> Array:
         """The b within bounds that minimises curvature b^2 / 2 - pull b + kink |b|."""
-        xp = namespace(pull)
-        return xp.clip((pull - xp.clip(pull, -kink, kink)) / curvature, self.lower, self.upper)
+        return self.within_bounds((pull - clip(pull, -kink, kink)) / curvature)
+
+    def within_bounds(self, coef: Array) -> Array:
+        return clip(coef, self.lower, self.upper) if self._boxed else coef
 
     def face(self, lam: Array, side: Array) -> tuple[Array, Array]:
         """The interval on the given side of zero over which the penalty is smooth."""
@@ -90,12 +103,26 @@ class CoordinateTerms(SplitTerms):
         return low, xp.where(kinked & (side <= 0), 0, self.upper)
 
     def confine(self, lam: Array, coef: Array, side: Array) -> Array:
-        return namespace(coef).clip(coef, *self.face(lam, side))
+        return clip(coef, *self.face(lam, side))
 
     def allowance(self, lam: Array, share: Array, gap: Array) -> Array:
+        if self.l2 is None:
+            return share * lam * self.l1
         xp = namespace(lam)
         smooth = xp.sqrt(2 * gap * lam * self.ridge / len(self.l1))
         return xp.where(self.ridge > 0, smooth, share * lam * self.l1)
+
+    @host_cached
+    def _boxed(self) -> bool:
+        """Whether there may be any bound. The host skips much work where there is none."""
+        known = on_host(self.lower, self.upper)
+        return not (known and (self.lower == -np.inf).all() and (self.upper == np.inf).all())
+
+    @host_cached
+    def _inverse_l1(self) -> Array:
+        """Finite, so that a score of 0 gives 0."""
+        xp = namespace(self.l1)
+        return xp.where(self.l1 > 0, 1 / xp.where(self.l1 > 0, self.l1, 1), 1e30)
 
     def _held(self, coef: Array, score: Array) -> Array:
         """Where the score presses a coefficient against its bound."""

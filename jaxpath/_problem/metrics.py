@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, Held, in_chunks, kernel, namespace
+from jaxpath._linalg.backend import Array, Held, in_chunks, kernel, namespace, on_host
 from jaxpath._linalg.hessian import Metric
 from jaxpath._linalg.stacked import AnyDesign
-from jaxpath._problem.datafit import DataFit
+from jaxpath._problem.datafit import DataFit, loss_kernel
 
 _CHUNK = 64  # columns for each call of a loss that couples its rows
 
@@ -75,13 +75,14 @@ def _coupled_product(metric: Coupled, change: Array) -> Array:
     return product(change) + metric.damping * metric.fit.tree.weights_like(change) * change
 
 
-@kernel
+@loss_kernel
 def metric_at(fit: DataFit, eta: Array) -> Metric:
     """The Hessian at one linear predictor."""
-    return shared_metric(fit, eta[None], jnp.ones(1, bool), jnp.zeros((), eta.dtype))[0]
+    xp = namespace(eta)
+    return shared_metric(fit, eta[None], xp.ones(1, bool), xp.zeros((), eta.dtype))[0]
 
 
-@kernel
+@loss_kernel
 def shared_metric(fit: DataFit, eta: Array, chosen: Array, damping: Array) -> tuple[Metric, Array]:
     """One Hessian to stand for the `chosen` rows of eta, and each row's size relative to it.
 
@@ -89,11 +90,12 @@ def shared_metric(fit: DataFit, eta: Array, chosen: Array, damping: Array) -> tu
     """
     share, extra = chosen / chosen.sum().astype(eta.dtype), damping * fit.weights_like(eta)
     if fit.loss._coupling == "none":
-        curvature = jax.vmap(lambda eta: fit.hessian_times(eta, jnp.ones_like(eta)))(eta)
-        curvature = jnp.where(jnp.isfinite(curvature), abs(curvature), 0) + extra
-        weights, totals = _cautious_mean(curvature, share), curvature.sum(axis=-1)
-        weights = fit.positive(weights)
-        return Diagonal(weights), jnp.where(totals > 0, totals / weights.sum(), 1)
+        xp, curvature = namespace(eta), fit.curvature(eta)
+        if not (on_host(curvature) and xp.isfinite(curvature.sum())):
+            curvature = xp.where(xp.isfinite(curvature), abs(curvature), 0)
+        curvature += extra
+        weights, totals = fit.positive(_cautious_mean(curvature, share)), curvature.sum(axis=-1)
+        return Diagonal(weights), xp.where(totals > 0, totals / weights.sum(), 1)
     middle, ones = share @ eta, jnp.ones_like(share)
     if fit.loss._coupling == "rows":
         bound = fit.loss._curvature_bound(fit.y, middle, fit.weights)
@@ -110,6 +112,8 @@ def _cautious_mean(curvature: Array, share: Array) -> Array:
 
     Where the loss is flat for some, as Huber's can be, it would be zero, so the plain mean serves.
     """
-    totals, flat = curvature.sum(axis=-1), curvature < jnp.finfo(curvature.dtype).tiny
-    harmonic = (share @ totals) / ((share * totals) @ jnp.where(flat, 0, 1 / curvature))
-    return jnp.where(share @ flat > 0, share @ curvature, harmonic)
+    xp, totals = namespace(curvature), curvature.sum(axis=-1)
+    least = xp.finfo(curvature.dtype).tiny ** 0.5
+    reciprocal = (share * totals) @ (1 / xp.maximum(curvature, least))
+    flat = share @ (curvature == 0) > 0
+    return xp.where(flat, share @ curvature, (share @ totals) / reciprocal)

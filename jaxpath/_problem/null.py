@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon, kernel
+from jaxpath._linalg.backend import Array, constant, epsilon, namespace
 from jaxpath._linalg.hessian import invert_total
-from jaxpath._linalg.scalar_search import minimize_each
-from jaxpath._problem.datafit import DataFit
+from jaxpath._linalg.scalar_search import find_roots, minimize_each
+from jaxpath._problem.datafit import DataFit, loss_kernel
 
 _MAX_CYCLES = 500
 
@@ -30,20 +30,19 @@ class NullModel(NamedTuple):
         return self.loss - self.saturated
 
 
-@kernel
+@loss_kernel
 def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
-    n = len(fit.weights)
-    levels = jnp.zeros(len(offset) // n, offset.dtype)
+    xp, n = namespace(offset), len(fit.weights)
+    levels = xp.zeros(len(offset) // n, offset.dtype)
     if intercept:
         levels = _best_levels(fit, offset, levels)
-    eta = offset + jnp.repeat(levels, n)
-    loss, residual = fit.total_and_residual(eta)
-    saturated = fit.loss._saturated(fit.y, fit.weights)
-    saturated = jnp.where(saturated > loss, loss, saturated)
+    eta = offset + xp.repeat(levels, n)
+    (loss, residual), saturated = fit.total_and_residual(eta), fit.saturated()
+    saturated = xp.where(saturated > loss, loss, saturated)
     blur = fit.size(fit.hessian_times(eta, eta))
-    magnitude = abs(loss) + jnp.nan_to_num(abs(saturated))
+    magnitude = abs(loss) + xp.nan_to_num(abs(saturated))
     magnitude += 0 if fit.loss.quadratic else abs(residual * eta).sum()
-    sizes = lax.stop_gradient((fit.size(residual), blur, magnitude))
+    sizes = constant((fit.size(residual), blur, magnitude))
     return NullModel(levels, loss, saturated, residual, *sizes)
 
 
@@ -51,6 +50,12 @@ def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
     def total(levels: Array) -> Array:
         return fit.total(offset + jnp.repeat(levels, len(fit.weights)))
 
+    if form := fit.form(offset):
+        start = form.link(fit.weights @ fit.y) - fit.weights @ offset + levels
+        if fit.loss.quadratic or offset.min() == offset.max():
+            slope, curvature = _derivatives(fit, offset, start)
+            return start - slope / curvature  # which takes out the rounding of the mean
+        return find_roots(lambda level: _derivatives(fit, offset, level), start)
     if fit.loss._coupling == "none":
         return minimize_each(total, levels)
 
@@ -74,3 +79,9 @@ def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
         return invert_total(jax.vmap(times)(jnp.eye(len(right), dtype=right.dtype))) @ right
 
     return lax.custom_root(jax.grad(total), levels, search, solve)
+
+
+def _derivatives(fit: DataFit, offset: Array, level: Array) -> tuple[Array, Array]:
+    """The first two, of the loss in its one intercept."""
+    residual, curvature = fit.total_and_residual(offset + level)[1], fit.curvature(offset + level)
+    return -residual.sum(keepdims=True), curvature.sum(keepdims=True)

@@ -16,6 +16,9 @@ class Point(NamedTuple):
     loss: Array
     score: Array  # minus the gradient of the loss in the coefficients
 
+    def take(self, columns: Array) -> "Point":
+        return self._replace(coef=self.coef[columns], score=self.score[columns])
+
 
 class Problem(NamedTuple):
     """Minimise fit(offset + b0 + design b) + lambda terms(b), with b0 = 0 unless `intercept`.

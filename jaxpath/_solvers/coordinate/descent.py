@@ -15,9 +15,8 @@ from jaxpath._solvers.coordinate.quadratic import Quadratics, padded_gram, reach
 
 def descend_on_gram(hessian: Hessian, problems: Quadratics, max_iter: Array) -> Array:
     gram, diagonal = padded_gram(hessian)
-    return _solve_rows(gram, diagonal, problems.padded(len(gram)), max_iter)[
-        :, : len(hessian.diagonal)
-    ]
+    solved = _solve_rows(gram, diagonal, problems.in_kernel_rows().padded(len(gram)), max_iter)
+    return solved[: len(problems.coef), : len(hessian.diagonal)]
 
 
 def descend_without_gram(
@@ -93,8 +92,9 @@ def _solve_rows(gram: Array, diagonal: Array, problems: Quadratics, max_iter: Ar
     """One row after another, each from its own start or the last solution, whichever is better."""
     terms = problems.terms
 
-    def solve(last: Array, row: tuple) -> tuple[Array, Array]:
-        own = Quadratics._make([terms, *(leaf[None] for leaf in row), problems.root])
+    def solve(row: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        last, solutions = state
+        own = Quadratics._make([terms, *(leaf[row, None] for leaf in problems.rows), problems.root])
         change = last - own.coef
         product = change @ gram
         saved = own.lam[:, 0] * (terms.value(own.coef) - terms.value(last))
@@ -105,6 +105,7 @@ def _solve_rows(gram: Array, diagonal: Array, problems: Quadratics, max_iter: Ar
         end = _descend(
             lambda d: d @ gram, diagonal, start, max_iter, lambda p: sweep(gram, diagonal, p)
         )
-        return end.coef, end.coef[0]
+        return end.coef, solutions.at[row].set(end.coef[0])
 
-    return lax.scan(solve, problems.coef[:1], problems.rows)[1]
+    count = (problems.pending * (1 + jnp.arange(len(problems.pending)))).max()
+    return lax.fori_loop(0, count, solve, (problems.coef[:1], problems.coef))[1]

@@ -1,6 +1,6 @@
 """A window of lambdas for a quadratic loss: the model is exact, so one solve is enough."""
 
-from jaxpath._linalg.backend import Array, namespace, row_dot
+from jaxpath._linalg.backend import Array, namespace, on_host, row_dot
 from jaxpath._problem.certificate import Candidate, score_slack
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_at
@@ -18,7 +18,8 @@ def solve_least_squares(
     loss, residual = evaluate(problem.fit, eta)
     model = build_model(problem, metric_at(problem.fit, eta), coef)
     hessian, total = model.hessian, design.totals(residual)
-    pull = hessian.reduce(design.correlate(residual), total)
+    at_top = on_host(coef) and not coef.any()
+    pull = hessian.reduce(anchor.score if at_top else design.correlate(residual), total)
 
     ones = xp.ones_like(task.lambdas)
     start = pull - hessian.times(design, guess - coef)

@@ -7,6 +7,7 @@ from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import Hessian, Metric, build_hessian
 from jaxpath._linalg.sparse import Sparse
 from jaxpath._linalg.stacked import AnyDesign
+from jaxpath._linalg.tableau import Tableau
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.group_terms import GroupTerms
@@ -15,6 +16,7 @@ from jaxpath._problem.profile_terms import ProfileTerms
 from jaxpath._problem.terms import Terms
 from jaxpath._solvers.coordinate.accelerated import accelerate
 from jaxpath._solvers.coordinate.descent import descend_on_gram, descend_without_gram
+from jaxpath._solvers.coordinate.exchange import exchange
 from jaxpath._solvers.coordinate.jumps import descend_with_jumps
 from jaxpath._solvers.coordinate.pivoting import Pivoting
 from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics, reachable
@@ -39,7 +41,20 @@ class Task(NamedTuple):
 
 class Model(NamedTuple):
     hessian: Hessian
-    pivoting: Pivoting | None
+    tableau: Tableau | None  # for a lasso on the host
+    pivoting: Pivoting | None  # for a traced lasso, or once the host has needed it
+
+
+class Legacy(NamedTuple):
+    """What a window leaves to the next, on the host."""
+
+    model: Model
+    rounds: int
+
+
+def takes_any_rows(problem: Problem) -> bool:
+    """Whether a window may have any number of lambdas without compiling anything more."""
+    return bool(problem.fit.form(problem.offset)) and not isinstance(problem.terms, ProfileTerms)
 
 
 def is_lasso(terms: Terms) -> bool:
@@ -83,8 +98,11 @@ def build_model(problem: Problem, metric: Metric, coef: Array) -> Model:
     """The model with this Hessian of the loss, ready to solve near `coef`."""
     as_gram = suits_gram(problem)
     hessian = build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
-    pivots = as_gram and is_lasso(problem.terms)
-    return Model(hessian, Pivoting.prepare(hessian, coef) if pivots else None)
+    if not (as_gram and is_lasso(problem.terms)):
+        return Model(hessian, None, None)
+    if on_host(coef):
+        return Model(hessian, Tableau.of(hessian.gram, hessian.diagonal), None)
+    return Model(hessian, None, Pivoting.prepare(hessian, coef))
 
 
 def minimize_model(
@@ -108,9 +126,8 @@ def minimize_model(
     problems = Quadratics(
         terms, lam * softness, coef, pull * softness, allowance, pending, softness, hessian.root
     )
-    if model.pivoting is not None:
-        coef, pivoting = model.pivoting.minimize(problems)
-        return coef, model._replace(pivoting=pivoting)
+    if hessian.gram is not None and is_lasso(terms):
+        return _solve_lasso(model, problems, rank=design.shape[0] - problem.intercept)
     if isinstance(terms, CoordinateTerms):
         if hessian.gram is not None:
             return descend_on_gram(hessian, problems, limit), model
@@ -121,6 +138,19 @@ def minimize_model(
     if isinstance(terms, GroupTerms):
         return split(design, hessian, problems, limit, _distance(task, problems, loss)), model
     return descend_with_jumps(hessian, problems, limit), model
+
+
+def _solve_lasso(model: Model, problems: Quadratics, rank: int) -> tuple[Array, Model]:
+    if model.tableau is not None:
+        problems, tableau = exchange(model.hessian.gram, model.tableau, problems, rank)
+        model = model._replace(tableau=tableau)
+        if not problems.pending.any():
+            return problems.coef, model
+    pivoting = model.pivoting or Pivoting.prepare(
+        model.hessian, problems.coef[problems.pending.argmax()]
+    )
+    coef, pivoting = pivoting.minimize(problems)
+    return coef, model._replace(pivoting=pivoting)
 
 
 def _distance(task: Task, problems: Quadratics, loss: Array) -> Distance:

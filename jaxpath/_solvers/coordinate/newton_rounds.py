@@ -6,6 +6,9 @@ shared Hessian by its own stiffness, and the Hessian is rebuilt only when progre
 
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
 from jaxpath._linalg.backend import (
     Array,
     cond,
@@ -13,6 +16,7 @@ from jaxpath._linalg.backend import (
     namespace,
     on_host,
     placeholder,
+    put,
     select_rows,
     while_loop,
 )
@@ -20,7 +24,14 @@ from jaxpath._problem.certificate import Candidate, certify
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Point
-from jaxpath._solvers.coordinate.model import Model, Task, build_model, is_stepwise
+from jaxpath._solvers.coordinate.model import (
+    Legacy,
+    Model,
+    Task,
+    build_model,
+    is_stepwise,
+    takes_any_rows,
+)
 from jaxpath._solvers.coordinate.newton_step import Rows, Step, first_of, take_step
 
 _SLOW = 0.2  # a round should promise at most this share of what the last one did
@@ -32,20 +43,26 @@ _QUICK_ROUNDS = 2  # a Hessian that needed no more than these serves the next wi
 class _Round(NamedTuple):
     candidate: Candidate
     rows: Rows
-    model: Model
     stiffness: Array
     pending: Array
     promise: Array
+    model: Model
     damping: Array  # curvature added to every row, for flat stretches of the loss
     stale: Array  # whether the next step needs a new Hessian
     hessians: Array
     count: Array
 
+    @property
+    def by_lambda(self) -> tuple:
+        """The fields that have a row for each lambda."""
+        return self[:5]
+
 
 def solve_by_newton(
-    task: Task, anchor: Point, guess: tuple[Array, Array], inherited: Model | None
-) -> tuple[Candidate, Rows, Model | None]:
-    """The candidates, their rows, and the model if the next window may inherit it."""
+    task: Task, anchor: Point, guess: tuple[Array, Array], legacy: Legacy | None
+) -> tuple[Candidate, Rows, Legacy | None]:
+    """The candidates, their rows, and on the host what the next window may use."""
+    inherited = legacy.model if legacy and legacy.rounds <= _QUICK_ROUNDS else None
     xp, (candidate, rows) = namespace(task.lambdas), _start(task, anchor, guess)
     ones, zero, damping = xp.ones_like(task.lambdas), xp.asarray(0), xp.zeros_like(anchor.loss)
     stale = xp.asarray(inherited is None) | (task.lambdas[0] == 0)
@@ -53,16 +70,17 @@ def solve_by_newton(
         lambda: _rebuild(task, candidate, rows, task.wanted, damping)[0], ones
     )
     start = _Round(
-        candidate, rows, model, ones, task.wanted, xp.inf * ones, damping, stale, zero, zero
+        candidate, rows, ones, task.wanted.copy(), xp.inf * ones, model, damping, stale, zero, zero
     )
 
     def unfinished(last: _Round) -> Array:
         patient = last.pending[0] | (last.count < _ROUNDS_FOR_STRAGGLERS)
         return last.pending.any() & patient & (last.count < task.max_iter)
 
-    end = while_loop(unfinished, lambda last: _advance(task, last), start)
-    quick = on_host(end.count) and end.count <= _QUICK_ROUNDS
-    return end.candidate, end.rows, end.model if quick else None
+    advance = _advance_pending if takes_any_rows(task.problem) else _advance
+    end = while_loop(unfinished, lambda last: advance(task, last), start)
+    left = Legacy(end.model, end.count) if on_host(end.count) else None
+    return end.candidate, end.rows, left
 
 
 def _start(task: Task, anchor: Point, guess: tuple[Array, Array]) -> tuple[Candidate, Rows]:
@@ -93,6 +111,19 @@ def _rebuild(
     return build_model(task.problem, metric, candidate.coef[first]), stiffness
 
 
+def _advance_pending(task: Task, last: _Round) -> _Round:
+    """On the host, a round need not carry the lambdas that have finished."""
+    if last.pending.all():
+        return _advance(task, last)
+    rows = np.flatnonzero(last.pending)
+    run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
+    some = jax.tree.map(lambda values: values[run], last.by_lambda)
+    part = task._replace(lambdas=task.lambdas[run], wanted=task.wanted[run])
+    new = _advance(part, _Round._make([*some, *last[len(some) :]]))
+    whole = jax.tree.map(lambda old, part: put(old, run, part), last.by_lambda, new.by_lambda)
+    return _Round._make([*whole, *new[len(some) :]])
+
+
 def _advance(task: Task, last: _Round) -> _Round:
     xp, stepwise, first = (
         namespace(last.pending),
@@ -111,8 +142,7 @@ def _advance(task: Task, last: _Round) -> _Round:
     hopeless = step.candidate.diverging & (
         step.promise < epsilon(stiffness) ** 0.5 * task.goal.excess
     )
-    converged = certify(task.problem, task.goal, task.lambdas, step.candidate).converged
-    pending = last.pending & ~converged & ~hopeless
+    pending = last.pending & ~_converged(task, step.candidate) & ~hopeless
     slow = (step.promise > _SLOW * last.promise) | (step.length < 1) | (task.lambdas == 0)
     met = xp.clip(step.met, stiffness / 4, 4 * stiffness / xp.where(failed, 1, step.length))
     if stepwise:
@@ -134,6 +164,12 @@ def _advance(task: Task, last: _Round) -> _Round:
         hessians=hessians,
         count=last.count + 1,
     )
+
+
+def _converged(task: Task, candidate: Candidate) -> Array:
+    if on_host(candidate.loss) and (candidate.loss_gap == np.inf).all() and task.goal.by_gap:
+        return np.zeros_like(task.wanted)
+    return certify(task.problem, task.goal, task.lambdas, candidate).converged
 
 
 def _damping(damping: Array, step: Step, served: Array) -> Array:

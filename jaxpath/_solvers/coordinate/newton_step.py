@@ -6,13 +6,10 @@ conditions exactly. It is the dual point, and its gap is of second order in the 
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
 from jaxpath._linalg.backend import (
     Array,
-    kernel,
     namespace,
+    on_host,
     on_rows,
     row_dot,
     select_rows,
@@ -20,10 +17,11 @@ from jaxpath._linalg.backend import (
 )
 from jaxpath._linalg.hessian import Metric
 from jaxpath._problem.certificate import Candidate, score_slack
-from jaxpath._problem.datafit import DataFit
+from jaxpath._problem.datafit import DataFit, loss_kernel
 from jaxpath._solvers.coordinate.model import Model, Task, is_stepwise, minimize_model
 
 _SHORTEST_STEP = 1e-30
+_HOPELESS = 1e4  # after a step that gains this many tolerances, the gap is not worth computing
 _SHORTEST_LATER_STEP = 0.01  # a lambda that is not the first can wait for a better Hessian
 
 
@@ -49,7 +47,6 @@ class _Trial(NamedTuple):
     coef: Array
     rows: Rows
     loss: Array
-    loss_gap: Array
     next_length: Array
 
 
@@ -75,14 +72,14 @@ def take_step(
 
     def attempt(last: _Trial) -> _Trial:
         length = last.next_length
-        new_rows, loss, gap = _move(problem.fit, rows, change, length, hessian.metric, stiffness)
+        new_rows, loss = _move(problem.fit, rows, change, length, hessian.metric, stiffness)
         coef = select_rows(length == 1, solved, old.coef + length[:, None] * step)
         fall = old.loss - loss + cost - terms.cost(task.lambdas, coef)
         enough = fall >= sufficient * length * promise - goal.loss_rounding
         shorter = xp.where(length * shortening < shortest, 0, length * shortening)
-        return _Trial(length, coef, new_rows, loss, gap, xp.where(enough, length, shorter))
+        return _Trial(length, coef, new_rows, loss, xp.where(enough, length, shorter))
 
-    none = _Trial(0 * stiffness, old.coef, rows, old.loss, old.loss_gap, pending.astype(step.dtype))
+    none = _Trial(0 * stiffness, old.coef, rows, old.loss, pending.astype(step.dtype))
     trial = while_loop(lambda trial: (trial.next_length != trial.length).any(), attempt, none)
 
     score = on_rows(pending, design.correlate, trial.rows.residual)
@@ -90,6 +87,9 @@ def take_step(
     turned = slope - row_dot(step, score) - row_dot(shift, total)
     met = turned / (trial.length * hessian.bend(step, product, shift))
     met = xp.where((met > 0) & (promise > 10 * goal.loss_rounding), met, stiffness)
+    far = (
+        on_host(promise) and (promise > _HOPELESS * (goal.gap + goal.loss_rounding))[pending].all()
+    )
     new = Candidate(
         coef=trial.coef,
         intercept=old.intercept + trial.length[:, None] * shift,
@@ -97,35 +97,46 @@ def take_step(
         score=score,
         intercept_score=total,
         dual_score=pull - firm * product,
-        loss_gap=trial.loss_gap,
+        loss_gap=xp.full_like(met, xp.inf)
+        if far
+        else _loss_gap(problem.fit, trial.rows, trial.loss),
         slack=score_slack(problem, goal, hessian, firm * trial.coef),
         # Near an optimum, a true Newton step meets the curvature that it expected. Down the
         # endless slope of separable data, it always meets 1 - 1/e of it.
         diverging=(task.lambdas == 0) & (met < 0.8 * stiffness),
     )
-    return Step(
-        select_rows(trial.length > 0, new, old), trial.rows, model, trial.length, promise, met
-    )
+    if not (on_host(met) and trial.length.all()):
+        new = select_rows(trial.length > 0, new, old)
+    return Step(new, trial.rows, model, trial.length, promise, met)
 
 
 def first_of(mask: Array) -> Array:
     return mask & (namespace(mask).cumsum(mask) == 1)
 
 
-@kernel
+@loss_kernel
 def _move(
     fit: DataFit, rows: Rows, change: Array, length: Array, metric: Metric, stiffness: Array
-) -> tuple[Rows, Array, Array]:
-    """The new rows, their loss and its Fenchel gap. A length of zero keeps a row as it is."""
+) -> tuple[Rows, Array]:
+    """The new rows and their loss. A length of zero keeps a row as it is."""
+    whole = on_host(length) and (length == 1).all()
+    eta = rows.eta + (
+        change
+        if whole
+        else select_rows(
+            length > 0, length[:, None] * change, namespace(change).zeros((), change.dtype)
+        )
+    )
+    loss, residual = fit.total_and_residual(eta)
+    dual = residual
+    if fit.loss._has_conjugate:
+        dual = metric.times(change)
+        dual *= -stiffness[:, None]
+        dual += rows.residual
+        dual = dual if whole else select_rows(length > 0, dual, rows.dual)
+    return Rows(eta, residual, dual), loss
 
-    def one(rows: Rows, change: Array, length: Array, stiffness: Array) -> tuple:
-        eta = rows.eta + jnp.where(length > 0, length * change, 0)
-        loss, residual = fit.total_and_residual(eta)
-        dual = residual
-        if fit.loss._has_conjugate:
-            dual = jnp.where(
-                length > 0, rows.residual - stiffness * metric.times(change), rows.dual
-            )
-        return Rows(eta, residual, dual), loss, fit.fenchel_gap(eta, dual)
 
-    return jax.vmap(one)(rows, change, length, stiffness)
+@loss_kernel
+def _loss_gap(fit: DataFit, rows: Rows, loss: Array) -> Array:
+    return fit.fenchel_gap(rows.eta, rows.dual, loss)

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxpath._linalg.backend import Array, cond, epsilon, kernel, namespace, pad, while_loop
 from jaxpath._linalg.hessian import Hessian
-from jaxpath._linalg.tableau import Pivots, start_tableau
+from jaxpath._linalg.pivots import Pivots, start_pivots
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._solvers.coordinate.quadratic import Quadratics, kernel_width, reachable
 
@@ -50,7 +50,7 @@ class Pivoting(NamedTuple):
         gram *= padded_unit
         gram *= padded_unit[:, None]
         coef = pad(coef / unit, (width,))
-        base, pivots = start_tableau(gram, coef != 0)
+        base, pivots = start_pivots(gram, coef != 0)
         return Pivoting(unit, gram, base, _Vertex(pivots, coef, xp.sign(coef)))
 
     def minimize(self, given: Quadratics) -> tuple[Array, "Pivoting"]:
@@ -64,9 +64,10 @@ class Pivoting(NamedTuple):
         ).padded(len(self.gram))
         # From here on, `pull` is the pull at zero.
         problems = problems._replace(pull=problems.pull + problems.coef @ self.gram)
+        problems = problems.in_kernel_rows()
         # Go through the pending rows from whichever end is nearer to where the last solve stopped.
-        rows, count = xp.arange(len(given.pending)), given.pending.sum()
-        queue = xp.argsort(~given.pending, stable=True)
+        rows, count = xp.arange(len(problems.pending)), problems.pending.sum()
+        queue = xp.argsort(~problems.pending, stable=True)
         distance = abs(
             problems.coef[queue[xp.stack([0 * count, count - 1])]] - self.vertex.coef
         ).sum(1)
@@ -81,7 +82,9 @@ class Pivoting(NamedTuple):
         zero = xp.asarray(0)
         start = self.base, _Progress(self.vertex, zero, zero, zero, problems.coef)
         base, end = while_loop(lambda state: state[1].position < count, resume, start)
-        return end.solutions[:, : len(unit)] * unit, self._replace(base=base, vertex=end.vertex)
+        return end.solutions[: len(given.coef), : len(unit)] * unit, self._replace(
+            base=base, vertex=end.vertex
+        )
 
 
 @kernel

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, pad
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._problem.certificate import ROUNDING
+
+MOST_ROWS = 128
 
 
 class Quadratics(NamedTuple):
@@ -34,6 +37,14 @@ class Quadratics(NamedTuple):
             (self.terms, self.coef, self.pull, self.allowance, self.root),
         )
         return Quadratics(terms, self.lam, coef, pull, allowance, self.pending, self.softness, root)
+
+    def in_kernel_rows(self) -> "Quadratics":
+        """On the host, with more rows, none pending, so that every window compiles alike."""
+        if not on_host(self.coef):
+            return self
+        count, rows = len(self.coef), np.arange(MOST_ROWS)
+        more = Quadratics._make([self.terms, *(a[rows % count] for a in self.rows), self.root])
+        return more._replace(pending=more.pending & (rows < count))
 
 
 Distance = Callable[[Array, Array], Array]

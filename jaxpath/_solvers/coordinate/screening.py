@@ -8,11 +8,12 @@ from jaxpath._linalg.backend import Array, largest, namespace, on_host, put
 from jaxpath._problem.certificate import Certificate
 from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Point, Problem
+from jaxpath._solvers.coordinate.model import is_lasso
 from jaxpath._solvers.coordinate.quadratic import rung
 
 _TINY = 1e-30  # stands in for a lambda of zero under a division
-_SURPRISE = 0.1  # how much faster than forecast a score may grow, as lambda falls by one
-_SPARE_PLACES = 24
+_SURPRISE = 0.15  # how much faster than forecast a score may grow, as lambda falls by one
+_SPARE_PLACES = 48
 
 
 class Outlook(NamedTuple):
@@ -60,31 +61,48 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     eligible = needed | (entry >= 2 * last - anchor.lam) | (outlook.missed > 1) | outlook.possible
     count = needed.sum()
     grouped = isinstance(terms, GroupTerms)
-    most = min(max(count, 160), max(problem.design.shape[0] // 2, 32))
+    most = min(max(2 * count, 160), max(problem.design.shape[0] // 2, 32))
     if grouped:  # groups enter many columns at a time, and outgrow the number of rows
         most = max(count // 2, 10 * len(needed) // terms.groups.count, 160)
     elif problem.design.is_sparse:  # more columns cost little
         most = max(4 * count, 160)
     growth = min((likely & ~needed).sum(), most) + _SPARE_PLACES
-    # A compiled kernel costs the same up to its next size, so those places are filled.
-    size = int(count + growth) if grouped else rung(int(count + growth))
-    chosen = largest(priority * eligible, min(size, max(eligible.sum(), 1)))
+    size = int(count + growth)
+    if not (grouped or is_lasso(terms)):  # a compiled kernel costs the same up to its next size
+        size = rung(size)
+    chosen = np.flatnonzero(eligible) if eligible.any() else priority.argmax(keepdims=True)
+    chosen = chosen[largest(priority[chosen], min(size, len(chosen)))]
     return np.flatnonzero(terms.closure(put(np.zeros_like(needed), chosen, True)))
 
 
 def check_outside(
-    problem: Problem, columns: Array, lambdas: Array, scores: Array, dual_scores: Array
+    problem: Problem,
+    columns: Array,
+    lambdas: Array,
+    dual_scores: Array,
+    residual: Array,
+    dual: Array,
 ) -> tuple[Array, Array]:
     """For the columns left out: the scale that makes each dual point feasible, and their KKT."""
-    terms, xp, lam = problem.terms, namespace(scores), lambdas[:, None]
-    outside = terms.closure(put(xp.ones(scores.shape[1], bool), columns, False))
-    if on_host(scores):
+    terms, design, xp, lam = problem.terms, problem.design, namespace(dual), lambdas[:, None]
+    outside = terms.closure(put(xp.ones(design.shape[1], bool), columns, False))
+    if on_host(dual):
         # Nearly all columns are far from entering, and one cheap pass shows which.
-        size = abs(scores) if scores is dual_scores else np.maximum(abs(scores), abs(dual_scores))
-        size /= lam + _TINY
-        suspects = np.flatnonzero(outside & (terms.reach(size.max(axis=0)) > 1))
-        terms, outside = terms.take(suspects), outside[suspects]
-        scores, dual_scores = scores[:, suspects], dual_scores[:, suspects]
+        size = abs(dual_scores)
+        size *= 1 / (lam + _TINY)
+        size = size.max(axis=0)
+        if dual is not residual:  # by Cauchy and Schwarz, this covers the true scores too
+            size += (problem.fit.size(residual - dual) / (lambdas + _TINY)).max() * design.norm
+        suspects = np.flatnonzero(outside & ~(terms.reach(size) <= 1))
+        if not len(suspects):
+            return np.ones_like(lambdas), np.zeros_like(lambdas)
+        terms, outside, dual_scores = (
+            terms.take(suspects),
+            outside[suspects],
+            dual_scores[:, suspects],
+        )
+        design = design if dual is residual else design.take(suspects)
+    scores = dual_scores if dual is residual else design.correlate(residual)
     entry = (terms.entry(dual_scores) * outside).max(axis=1, initial=0)
     violation = terms.violation(lam, xp.zeros_like(scores), scores) * outside
     return xp.where(entry > lambdas, lambdas / entry, 1), abs(violation).max(axis=1, initial=0)

@@ -12,7 +12,15 @@ from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
-from jaxpath._solvers.coordinate.model import Model, Task, is_lasso, is_stepwise, suits_gram
+from jaxpath._solvers.coordinate.model import (
+    Legacy,
+    Task,
+    is_lasso,
+    is_stepwise,
+    suits_gram,
+    takes_any_rows,
+)
+from jaxpath._solvers.coordinate.quadratic import MOST_ROWS
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.repeats import first_copies, merge
 from jaxpath._solvers.coordinate.screening import (
@@ -21,7 +29,7 @@ from jaxpath._solvers.coordinate.screening import (
 from jaxpath._solvers.coordinate.window import look_ahead, solve_window
 
 _WINDOW = 16
-_GRAM_WINDOW = 128  # when a window costs nothing of the size of the data
+_WIDEST_WINDOW = 21  # for a screened lasso, where each window costs a pass over all of X
 _WINDOW_ENTRIES = 1 << 24  # in any array with a row for each lambda
 _WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
@@ -87,8 +95,9 @@ class CoordinateDescent(Solver):
             capacity = min(p, self.capacity or enough)
         one_pass = problem.fit.loss.quadratic and not isinstance(terms, GroupTerms)
         if capacity == p and one_pass and suits_gram(problem):
-            return _Plan(capacity, _GRAM_WINDOW, float("inf"), self.max_iter)
-        window = min(_WINDOW, max(2, _WINDOW_ENTRIES // max(n, p)))
+            return _Plan(capacity, MOST_ROWS, float("inf"), self.max_iter)  # X is read only once
+        widest = _WIDEST_WINDOW if capacity is None and _exchanges(problem) else _WINDOW
+        window = min(widest, max(2, _WINDOW_ENTRIES // max(n, p)))
         if is_stepwise(problem.terms) and not problem.fit.loss.quadratic:
             window = 1
         return _Plan(capacity, window, _WINDOW_SPAN, self.max_iter)
@@ -107,7 +116,7 @@ class _State(NamedTuple):
     stopped: Array
     outlook: Outlook
     record: Record
-    model: Model | None  # of the last window, if the next may use it
+    legacy: Legacy | None
 
 
 def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> _State:
@@ -117,10 +126,16 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     rows = state.position + order
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
     wanted = (rows < len(request.lambdas) * request.valid) & (lambdas >= lambdas[0] / plan.span)
+    if plan.capacity is None and _exchanges(problem):
+        # Large active sets change fast, and exchanges cost the cube of the change.
+        active = np.count_nonzero(state.outlook.anchor.coef)
+        wanted &= order < max(plan.window / (1 + active / 400), plan.window / 3)
     last = xp.maximum(wanted.sum() - 1, 0)
     lambdas = xp.maximum(lambdas, lambdas[last])
+    if takes_any_rows(problem):
+        order, rows, lambdas, wanted = (a[: last + 1] for a in (order, rows, lambdas, wanted))
     task = Task(problem, request.goal, lambdas, wanted, xp.asarray(plan.max_iter))
-    window, model = solve_window(task, plan.capacity, state.outlook, state.model)
+    window, legacy = solve_window(task, plan.capacity, state.outlook, state.legacy)
 
     # A lambda that keeps failing is accepted as it stands, and marked.
     give_up = state.stalls >= xp.where(window.outgrown[0], _MAX_STALLS, 1)
@@ -138,5 +153,9 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
         stopped=(accepted & ends).any(),
         outlook=look_ahead(problem, window, count, last, state.outlook.anchor),
         record=state.record.add(rows, accepted, window.columns, candidate.coef, summary),
-        model=model,
+        legacy=legacy,
     )
+
+
+def _exchanges(problem: Problem) -> bool:
+    return takes_any_rows(problem) and is_lasso(problem.terms) and not problem.design.is_sparse

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import jax
 
-from jaxpath._linalg.backend import Array, namespace, put
+from jaxpath._linalg.backend import Array, choose, namespace, on_host, put
 from jaxpath._problem.certificate import Candidate, Certificate, certify
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers.coordinate.least_squares import solve_least_squares
-from jaxpath._solvers.coordinate.model import Model, Task, is_stepwise
+from jaxpath._solvers.coordinate.model import Legacy, Task, is_stepwise, minimize_model
 from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
 from jaxpath._solvers.coordinate.screening import (
     Outlook,
@@ -24,8 +24,7 @@ class Window(NamedTuple):
     lambdas: Array
     columns: Array
     candidate: Candidate
-    scores: Array  # (B, p)
-    dual_scores: Array
+    scores: Array  # (B, p); of the dual points, if the working set leaves any column out
     verdict: Certificate
     outgrown: Array  # whether a column outside the working set wants in
 
@@ -36,8 +35,8 @@ class Window(NamedTuple):
 
 
 def solve_window(
-    task: Task, capacity: int | None, outlook: Outlook, model: Model | None
-) -> tuple[Window, Model | None]:
+    task: Task, capacity: int | None, outlook: Outlook, legacy: Legacy | None
+) -> tuple[Window, Legacy | None]:
     """Without a `capacity`, the working set is sized to fit."""
     problem, lambdas, xp = task.problem, task.lambdas, namespace(task.lambdas)
     whole = capacity == problem.design.shape[1]
@@ -46,31 +45,29 @@ def solve_window(
     else:
         columns = choose_columns(problem, outlook, lambdas[-1], capacity)
         task = task._replace(problem=problem.take(columns))
-    anchor, probe = (p._replace(coef=p.coef[columns]) for p in (outlook.anchor, outlook.probe))
-    guess = _extrapolate(task, anchor, probe)
+    anchor, probe = (p.take(columns) for p in (outlook.anchor, outlook.probe))
+    legacy = legacy if whole else None
+    guess = _extrapolate(task, anchor, probe, legacy)
     if problem.fit.loss.quadratic:
         candidate, residual = solve_least_squares(task, anchor, guess[0], not whole)
         dual = residual
     else:
-        candidate, (_, residual, dual), model = solve_by_newton(task, anchor, guess, model)
+        candidate, (_, residual, dual), legacy = solve_by_newton(task, anchor, guess, legacy)
 
-    scores, dual_scores = candidate.score, candidate.dual_score
-    outside = xp.ones_like(lambdas), xp.zeros_like(lambdas)
+    scores, outside = candidate.score, (xp.ones_like(lambdas), xp.zeros_like(lambdas))
     if not whole:
-        if dual is residual or not task.goal.by_gap:
-            scores = dual_scores = problem.design.correlate(residual)
-        else:
-            scores, dual_scores = xp.split(problem.design.correlate(xp.concat([residual, dual])), 2)
-        outside = check_outside(problem, columns, lambdas, scores, dual_scores)
+        dual = dual if task.goal.by_gap else residual
+        scores = problem.design.correlate(dual)
+        outside = check_outside(problem, columns, lambdas, scores, residual, dual)
     verdict = certify(task.problem, task.goal, lambdas, candidate, *outside)
     if is_stepwise(problem.terms):  # zero can be stationary, and still worth a jump
         verdict = verdict._replace(converged=verdict.converged & (outside[0] == 1))
-    return Window(
-        lambdas, columns, candidate, scores, dual_scores, verdict, outside[0] < 1
-    ), model if whole else None
+    return Window(lambdas, columns, candidate, scores, verdict, outside[0] < 1), legacy
 
 
-def _extrapolate(task: Task, anchor: Point, probe: Point) -> tuple[Array, Array]:
+def _extrapolate(
+    task: Task, anchor: Point, probe: Point, legacy: Legacy | None
+) -> tuple[Array, Array]:
     """Starting values on the line through two points.
 
     Paths run between straight in lambda (least squares) and straight in its logarithm (separable
@@ -79,21 +76,32 @@ def _extrapolate(task: Task, anchor: Point, probe: Point) -> tuple[Array, Array]
     xp = namespace(task.lambdas)
     along = toward_probe(anchor.lam**0.5, probe.lam**0.5, task.lambdas**0.5)
     along = 0 * along if is_stepwise(task.problem.terms) else along
-    coef = anchor.coef + along[:, None] * (probe.coef - anchor.coef)
+    line, intercept, score = (
+        start + along[:, None] * (end - start)
+        for start, end in zip(
+            *((p.coef, p.intercept, p.score) for p in (anchor, probe)), strict=True
+        )
+    )
     side = xp.where((anchor.coef == 0) & (along[:, None] > 0), probe.coef, anchor.coef)
-    coef = task.problem.terms.confine(task.lambdas[:, None], coef, side)
-    return coef, anchor.intercept + along[:, None] * (probe.intercept - anchor.intercept)
+    coef = task.problem.terms.confine(task.lambdas[:, None], line, side)
+    if legacy is None or legacy.model.tableau is None:
+        return coef, intercept
+    # The last Hessian finds who enters and leaves along the line, without a look at the data.
+    hessian, ones = legacy.model.hessian, xp.ones_like(along)
+    pull = score - (coef - line) @ hessian.gram
+    coef, _ = minimize_model(task, legacy.model, coef, pull, anchor.loss, ones, task.wanted)
+    return coef, intercept + hessian.intercept_step(0, coef - line)
 
 
 def look_ahead(problem: Problem, window: Window, count: Array, last: Array, old: Point) -> Outlook:
     xp, failed = namespace(count), count <= last
     anchor = window.point(xp.maximum(count - 1, 0))
     probe = window.point(xp.where(failed, last, xp.maximum(last - 5, 0)))
-    probe = jax.tree.map(lambda a, b: xp.where(probe.lam == anchor.lam, a, b), old, probe)
-    if len(window.columns) == len(anchor.coef):
+    probe = choose(probe.lam == anchor.lam, old, probe)
+    if len(window.columns) == len(anchor.coef) or (on_host(failed) and not failed):
         return Outlook.at(anchor)._replace(probe=probe)
     row = xp.minimum(count, last)
-    lam, dual_score = window.lambdas[row], window.dual_scores[row]
+    lam, dual_score = window.lambdas[row], window.scores[row]
     missed = xp.where(failed, problem.terms.entry(dual_score) / (lam + 1e-30), 0)
     verdict = jax.tree.map(operator.itemgetter(row), window.verdict)
     possible = (count == 0) & gap_safe_survivors(problem, lam, dual_score, verdict)

@@ -1,0 +1,67 @@
+"""A `tableau` that changes one index at a time, in compiled code.
+
+Moving an index in or out is a rank-one change. Those wait in a list of `Pivots` and are applied
+together, so that the large matrix is written only by matrix products. The Gram matrix must have a
+diagonal near 1, and
+
+    T = base - pivots.rows' diag(pivots.weights) pivots.rows - 2 diag(pivots.active).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._linalg.backend import Array, namespace, on_host, pad, zeros
+from jaxpath._linalg.tableau import Tableau
+
+
+class Pivots(NamedTuple):
+    active: Array  # (k,)
+    rows: Array  # (m, k)
+    weights: Array  # (m,)
+    count: Array
+
+    @staticmethod
+    def none(base: Array, active: Array) -> "Pivots":
+        xp, depth = namespace(base), 2 * round(len(base) ** 0.5)
+        rows = zeros((depth, len(base)), base)
+        return Pivots(active, rows, xp.zeros(depth, base.dtype), xp.asarray(0))
+
+    @property
+    def full(self) -> Array:
+        return self.count == len(self.weights)
+
+    def column(self, base: Array, index: Array) -> Array:
+        column = base[index] - (self.weights * self.rows[:, index]) @ self.rows
+        return jnp.where(self.active & self.marks(index), column - 2, column)
+
+    def times(self, base: Array, vector: Array) -> Array:
+        waiting = (self.weights * (self.rows @ vector)) @ self.rows
+        return base @ vector - waiting - 2 * self.active * vector
+
+    def add(self, index: Array, column: Array, wanted: Array) -> "Pivots":
+        """Move `index`, whose column is given, in or out; unless not `wanted`."""
+        here = self.marks(index)
+        return Pivots(
+            self.active ^ (here & wanted),
+            self.rows.at[self.count].set(column + here * jnp.where(self.active, 1, -1)),
+            self.weights.at[self.count].set(jnp.where(wanted, 1 / column[index], 0)),
+            self.count + wanted,
+        )
+
+    def flush(self, base: Array) -> tuple[Array, "Pivots"]:
+        return base - (self.rows.T * self.weights) @ self.rows, Pivots.none(base, self.active)
+
+    def marks(self, index: Array) -> Array:
+        return jnp.arange(len(self.active)) == index
+
+
+def start_pivots(gram: Array, likely: Array) -> tuple[Array, Pivots]:
+    """A base and no pivots. The host starts with the `likely` indices active."""
+    if not on_host(gram):
+        return gram, Pivots.none(gram, jnp.zeros(len(gram), bool))
+    matrix, active, _ = Tableau.of(gram, np.ones(len(gram))).toward(likely)
+    base = pad(matrix, matrix.shape, copy=True)
+    base[active, active] += 2
+    return base, Pivots.none(gram, active)

@@ -1,0 +1,141 @@
+"""Exact lasso solves on the host, by exchanging many active columns at a time.
+
+Each step solves every row on its own active set. Then all coefficients that crossed zero or a bound
+leave, and those that pull hardest enter. That takes a few steps, each a few matrix products, and
+compiles nothing. It can cycle, or meet dependent columns; those rows are left for `pivoting`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpath._linalg.tableau import Tableau
+from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
+
+_MAX_STEPS = 40
+_TRIES = 3
+_ROWS = 12  # at a time, when there are many
+_MANY_ROWS = 40
+_SHARE_OF_ROOM = 0.25  # of the rank that is still unused, what one step may fill
+_BOLD_STEPS = 6  # after which entries are rationed, so that correlated columns cannot cycle
+
+
+class _Rows(NamedTuple):
+    """The rows that are not yet solved."""
+
+    index: np.ndarray
+    lam: np.ndarray
+    allowance: np.ndarray
+    coef: np.ndarray
+    pull: np.ndarray
+    held: np.ndarray  # where each coefficient goes if it is not active
+    active: np.ndarray
+    slope: np.ndarray  # of the penalty, where active
+
+    def take(self, rows: np.ndarray) -> "_Rows":
+        index = rows.nonzero()[0]
+        return _Rows._make([values.take(index, axis=0) for values in self])
+
+
+def exchange(
+    gram: np.ndarray, tableau: Tableau, given: Quadratics, rank: int
+) -> tuple[Quadratics, Tableau]:
+    """The problems, with the rows that were solved moved there and no longer pending."""
+    coef, pending, rows = given.coef.copy(), given.pending.copy(), np.flatnonzero(given.pending)
+    for part in [rows] if len(rows) < _MANY_ROWS else np.array_split(rows, len(rows) // _ROWS):
+        if part[0] > rows[0]:  # the last solution is nearer than a guess from far away
+            coef[part] = coef[part[0] - 1]
+        # Pulls drift in the steps, so the true ones judge, and start another try if they must.
+        for tries_left in range(_TRIES, -1, -1):
+            left = _start(gram, given, part, coef[part])
+            if tries_left < _TRIES:
+                solved = ~_judge(given, left)[1].any(axis=1)
+                pending[part[solved]] = False
+                if solved.all() or not tries_left:
+                    break
+                left = left.take(~solved)
+            part, tableau = _walk(tableau, given, left, rank, coef)
+            if not len(part):
+                break
+    coef[pending] = given.coef[pending]
+    return given._replace(coef=coef, pending=pending), tableau
+
+
+def _start(gram: np.ndarray, given: Quadratics, index: np.ndarray, coef: np.ndarray) -> _Rows:
+    terms, lam, change = given.terms, given.lam[index], coef - given.coef[index]
+    pull = given.pull[index] - change @ gram if change.any() else given.pull[index]
+    inside = (coef != 0) & (coef > terms.lower) & (coef < terms.upper)
+    slope = lam * terms.l1 * np.sign(coef)
+    return _Rows(index, lam, given.allowance[index], coef, pull, coef, inside, slope)
+
+
+def _judge(given: Quadratics, rows: _Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The violations, and which of them are too large."""
+    violation = given.terms.violation(rows.lam, rows.coef, rows.pull)
+    return violation, abs(violation) > reachable(rows.allowance, given.root, rows.coef)
+
+
+def _walk(
+    tableau: Tableau, given: Quadratics, rows: _Rows, rank: int, solutions: np.ndarray
+) -> tuple[np.ndarray, Tableau]:
+    """The rows that come to rest, whose coefficients are written into `solutions`."""
+    rested = np.zeros(len(solutions), bool)
+    for count in range(_MAX_STEPS):
+        tableau = _centred(tableau, rows.active)
+        rows, moving = _step(tableau, given, rows, rank, count)
+        if not moving.all():
+            sound = ~moving & np.isfinite(rows.coef.sum(axis=1))
+            solutions[rows.index[sound]], rested[rows.index[sound]] = rows.coef[sound], True
+            if not moving.any():
+                break
+            rows = rows.take(moving)
+    return rested.nonzero()[0], tableau
+
+
+def _centred(tableau: Tableau, active: np.ndarray) -> Tableau:
+    """Moved to the middle row's active set, if the rows' own solves would cost more than that."""
+    middle = active[len(active) // 2]
+    distance = np.count_nonzero(middle != tableau.active)
+    far = distance > 8 and 3 * len(active) * distance**2 > len(middle) ** 2
+    return tableau.toward(middle) if far else tableau
+
+
+def _step(
+    tableau: Tableau, given: Quadratics, last: _Rows, rank: int, count: int
+) -> tuple[_Rows, np.ndarray]:
+    """The rows with their next active sets, and which of those have changed."""
+    terms, active = given.terms, last.active
+    known = np.where(active, last.pull - last.slope, last.held - last.coef)
+    step, product = tableau.solve(active, known)
+    coef = np.where(active, last.coef + step, last.held)
+    held = terms.within_bounds(np.where(coef * last.slope < 0, 0, coef))
+    new = last._replace(coef=coef, pull=np.where(active, last.slope, last.pull - product))
+    leaving = abs(held - coef) > 0
+    new, entering = _admit(given, new._replace(held=held), rank, count, leaving)
+    return new, (entering | leaving).any(axis=1)
+
+
+def _admit(
+    given: Quadratics, rows: _Rows, rank: int, count: int, leaving: np.ndarray
+) -> tuple[_Rows, np.ndarray]:
+    """The rows with new active sets, and all the columns that wanted in."""
+    violation, wrong = _judge(given, rows)
+    wanting, staying = wrong & ~rows.active, rows.active & ~leaving
+    if not wanting.any():
+        return rows._replace(active=staying), wanting
+    room = np.maximum(_SHARE_OF_ROOM * (rank - staying.sum(axis=1)), 1)
+    if count >= _BOLD_STEPS:
+        room = np.minimum(room, ~leaving.any(axis=1) * max(_MAX_STEPS // count - 2, 1))
+    entering = _strongest(wanting, abs(violation) / given.root, room.astype(int))
+    side = np.where(rows.coef == 0, violation, rows.coef)
+    slope = np.where(entering, np.copysign(rows.lam * given.terms.l1, side), rows.slope)
+    return rows._replace(active=staying | entering, slope=slope), wanting
+
+
+def _strongest(mask: np.ndarray, strength: np.ndarray, most: np.ndarray) -> np.ndarray:
+    """The mask, cut down to at most so many entries in each row."""
+    if (mask.sum(axis=1) <= most).all():
+        return mask
+    strength = strength * mask
+    ranked = np.sort(strength, axis=1)[np.arange(len(mask)), -np.clip(most, 1, mask.shape[1])]
+    return mask & (strength >= ranked[:, None]) & (most > 0)[:, None]
