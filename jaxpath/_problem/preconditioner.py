@@ -1,0 +1,130 @@
+"""Approximate solves with the Hessian on the support, at every lambda of a path at once.
+
+A window of lambdas shares one `tableau`, at the support of its middle point. Each lambda then
+factors only the small block in which its own support differs. For the lasso with a quadratic loss,
+that is exact.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy import linalg
+
+from jaxpath._linalg.backend import Array, constant, epsilon, largest, select_rows
+from jaxpath._linalg.hessian import Hessian, build_hessian
+from jaxpath._problem.metrics import shared_metric
+from jaxpath._problem.problem import Problem
+from jaxpath._problem.terms import Terms
+
+_WINDOWS = 6
+_TABLEAU_ENTRIES = 1 << 25  # for all windows together
+_LEAST_BLOCK = 32
+
+
+class _Factors(NamedTuple):
+    """For one window, with c of the k columns."""
+
+    columns: Array  # those most worth factoring
+    hessian: Hessian  # on them
+    diagonal: Array  # (B, k) for the columns that no factor covers
+    tableau: Array  # (c, c)
+    base: Array  # (c,) the columns that are active in it
+    index: Array  # (B, d) where each support differs from that, and padding
+    real: Array  # (B, d) which of those are not padding
+    blocks: tuple[Array, Array]  # the LU factors of the tableau there
+
+
+def preconditioner(
+    problem: Problem, lambdas: Array, points: Array, moving: Array
+) -> Callable[[Array], Array]:
+    """`points` and `moving` have the coefficients and then the intercepts of each lambda."""
+    (n, k), count = problem.design.shape, len(lambdas)
+    capacity = min(k, n + max(n // 2, 32), math.isqrt(_TABLEAU_ENTRIES // min(count, _WINDOWS)))
+    size = -(-count // _WINDOWS)
+    windows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    same = problem.fit.loss.quadratic and capacity == k
+    shared = _curvature(problem, points[:1], capacity) if same else None
+
+    def factor(rows: Array) -> _Factors:
+        columns, hessian, diagonal = shared or _curvature(problem, points[rows], capacity)
+        bend = constant(_penalty_bend(problem.terms, lambdas[rows], points[rows, :k]))
+        diagonal = jnp.where(moving[rows, :k] & (diagonal > 0), diagonal + bend, 1)
+        inside = moving[rows][:, columns]
+        bend = (bend[:, columns] * inside).sum(axis=0) / jnp.maximum(inside.sum(axis=0), 1)
+        # The jitter covers columns that the others span.
+        gram = hessian.gram + jnp.diag(bend + epsilon(points) ** 0.75 * hessian.diagonal)
+        return _Factors(columns, hessian._replace(gram=None), diagonal, *_factor(gram, inside))
+
+    def divide(factors: _Factors, moving: Array, residual: Array) -> Array:
+        columns, hessian, diagonal = factors[:3]
+        pull, level, inside = residual[:, :k], residual[:, k:], moving[:, columns]
+        reduced = jnp.where(inside, hessian.reduce(pull[:, columns], level), pull[:, columns])
+        step = _solve(factors, inside, reduced, reduced / diagonal[:, columns])
+        shift = jnp.where(moving[:, k:], hessian.intercept_step(level, step * inside), level)
+        step = step if capacity == k else (pull / diagonal).at[:, columns].set(step)
+        return jnp.concatenate([step, shift], axis=1)
+
+    factors = lax.map(factor, windows)
+    return lambda residual: jnp.concatenate(
+        jax.vmap(divide)(factors, moving[windows], residual[windows])
+    )[:count]
+
+
+def _factor(gram: Array, inside: Array) -> tuple[Array, Array, Array, Array, tuple[Array, Array]]:
+    base, eye = inside[len(inside) // 2], jnp.eye(len(gram), dtype=gram.dtype)
+    root = lax.linalg.cholesky(jnp.where(base & base[:, None], gram, eye), symmetrize_input=False)
+    sound = jnp.isfinite(root[-1, -1])
+    base, root = base & sound, jnp.where(sound, root, eye)
+    rows = linalg.solve_triangular(root, jnp.where(base, -eye, gram) * base[:, None], lower=True)
+    tableau = jnp.where(base | base[:, None], 0, gram) - rows.T @ rows
+
+    differs = (inside != base) & sound
+    depth = min(len(gram), max(len(gram) // 4, _LEAST_BLOCK))
+    index = lax.top_k(differs.astype(jnp.float32), depth)[1]
+    real = jnp.take_along_axis(differs, index, axis=1)
+    blocks = tableau[index[:, :, None], index[:, None]]
+    blocks = jnp.where(real[:, :, None] & real[:, None], blocks, eye[:depth, :depth])
+    blocks, _, order = lax.linalg.lu(blocks)
+    sound = abs(jnp.diagonal(blocks, axis1=1, axis2=2)).min(axis=1) > 0
+    blocks = select_rows(sound, blocks, eye[:depth, :depth])
+    return tableau, base, index, real & sound[:, None], (blocks, order)
+
+
+def _solve(factors: _Factors, inside: Array, right: Array, fallback: Array) -> Array:
+    """As `Tableau.solve`. Where a support differs in too many places, `fallback` stands in."""
+    tableau, base, index, real, (blocks, order) = factors[3:]
+    rows = jnp.arange(len(index))[:, None]
+    differs = jnp.zeros_like(inside).at[rows, index].set(real)
+    covered = inside & (base != differs)
+    given = jnp.where(covered & base, right, 0)
+    product = given @ tableau
+    missing = ((jnp.where(covered, right, 0) - product)[rows, index] * real)[rows, order, None]
+    missing = linalg.solve_triangular(blocks, missing, lower=True, unit_diagonal=True)
+    missing = linalg.solve_triangular(blocks, missing)[..., 0] * real
+    missing = jnp.zeros_like(right).at[rows, index].set(missing)
+    return jnp.where(covered, jnp.where(base, -product - missing @ tableau, missing), fallback)
+
+
+def _curvature(problem: Problem, points: Array, capacity: int) -> tuple[Array, Hessian, Array]:
+    k = problem.design.shape[1]
+    eta = problem.predictor(points[:, :k], points[:, k:])
+    metric = shared_metric(problem.fit, eta, jnp.ones(len(eta), bool), 0 * eta[0, 0])[0]
+    columns, design = jnp.arange(k), problem.design
+    if capacity < k:
+        columns = largest(abs(points[:, :k]).sum(axis=0), capacity)
+        design = design.take(columns)
+    hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=True)
+    return columns, hessian, problem.design.gram_diagonal(metric.diagonal)
+
+
+def _penalty_bend(terms: Terms, lambdas: Array, coef: Array) -> Array:
+    """About the diagonal of the penalty's Hessian."""
+    if hasattr(terms, "bend"):
+        return jnp.nan_to_num(terms.bend(lambdas[:, None], coef), posinf=0)
+    slope = jax.grad(lambda coef: terms.cost(lambdas, coef).sum())
+    return jnp.maximum(jnp.nan_to_num(jax.jvp(slope, (coef,), (jnp.ones_like(coef),))[1]), 0)
