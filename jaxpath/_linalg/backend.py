@@ -7,6 +7,7 @@ arrays that they are given.
 """
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import math
@@ -17,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import get_opaque_trace_state
 
 Array: TypeAlias = Any
 """A NumPy array on the host, or a JAX array or tracer."""
@@ -26,6 +28,7 @@ P = ParamSpec("P")
 
 _XLA_ALIGNMENT = 64
 _DYNAMIC = object()
+_HOSTING: contextvars.ContextVar[Any] = contextvars.ContextVar("hosting", default=None)
 
 
 def on_host(*arrays: Array) -> bool:
@@ -58,7 +61,11 @@ def host_context() -> Iterator[None]:
     """Double precision on the CPU, at once, even inside a caller's trace."""
     cpu = jax.local_devices(backend="cpu")[0]
     with jax.enable_x64(), jax.default_device(cpu), jax.core.eval_context(), device_context():
-        yield
+        token = _HOSTING.set(get_opaque_trace_state())
+        try:
+            yield
+        finally:
+            _HOSTING.reset(token)
 
 
 @contextlib.contextmanager
@@ -94,7 +101,7 @@ class Held:
         return structure.unflatten([next(values) if s is _DYNAMIC else s for s in slots])
 
 
-def jit(function: Callable[P, T]) -> Callable[P, T]:
+def jit(function: Callable[P, T], options: dict[str, Any] | None = None) -> Callable[P, T]:
     """`jax.jit` that traces arrays and floats, and holds every other leaf static."""
 
     def unpack(held: Held) -> T:
@@ -102,7 +109,7 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     unpack.__name__ = function.__name__  # for profiles
-    compiled = jax.jit(unpack)
+    compiled = jax.jit(unpack, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -113,14 +120,27 @@ def jit(function: Callable[P, T]) -> Callable[P, T]:
 
 def kernel(function: Callable[P, T]) -> Callable[P, T]:
     """A compiled JAX function whose results, outside a trace, are NumPy views."""
-    compiled = jit(function)
+    inner, outer = jit(function), functools.cache(lambda: jit(function, _quick_options()))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        result = compiled(*args, **kwargs)
+        outermost = _HOSTING.get() and get_opaque_trace_state() == _HOSTING.get()
+        result = (outer() if outermost else inner)(*args, **kwargs)
         return result if is_traced(result) else jax.tree.map(np.asarray, result)
 
     return call
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """XLA's older CPU emitters compile twice as fast, where they exist. Unlike a flag, an unknown
+    option raises and does not abort."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return None
+    return options
 
 
 def host_cached(method: Callable[[Any], T]) -> "functools.cached_property[T]":

@@ -57,10 +57,11 @@ def reachable(allowance: Array, root: Array, coef: Array) -> Array:
     return namespace(coef).maximum(allowance, floor)
 
 
-def rung(size: int) -> int:
-    """The next of a few sizes, so that the host compiles each kernel only a few times."""
+def rung(size: int, steps: int | None = None) -> int:
+    """The next of a few sizes, `steps` to a doubling, so that each kernel compiles seldom."""
     power = max(64, 1 << (size - 1).bit_length())
-    return power * 3 // 4 if 512 < size <= power * 3 // 4 else power
+    unit = power // 2 // (steps or (2 if size > 512 else 1))
+    return max(64, -(-size // unit) * unit)
 
 
 def padded_gram(hessian: Hessian) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ class Factor(NamedTuple):
 
     def solve(self, right: Array) -> Array:
         """inv(H[A, A]) right[A] along the last axis, with zeros for the other features."""
-        solved = right[..., self.features] @ self.basis.T @ self.basis
+        solved = (self.basis @ right[..., self.features].T).T @ self.basis
         return namespace(solved).where(self.slots >= 0, solved[..., self.slots], 0)
 
     def add(self, feature: Array, row: Array, root: Array, wanted: Array) -> tuple["Factor", Array]:
@@ -59,7 +59,8 @@ class Factor(NamedTuple):
             column, here = basis[:, slot], xp.arange(len(used)) == slot
             normal = column + here * xp.copysign(xp.sqrt(column @ column), column[slot])
             basis = basis - xp.outer(normal, 2 / (normal @ normal) * (normal @ basis))
-            basis = xp.where(here | here[:, None], 0, basis)
+            # Not by a mask, which XLA would build before the loop, at every knot.
+            basis = put(put(basis, slot, 0), (..., slot), 0)
             return Factor(basis, features, used & ~here, put(slots, feature, -1)), ~state[1]
 
         # A loop of at most one trip leaves the basis in place, where a `cond` would copy it.

@@ -80,7 +80,7 @@ def follow_lines(problem: Problem, goal: Goal, plan: Plan) -> Solution:
     walk, capacity = start, min(k, _FEW_COLUMNS) if on_host(zero) else plan.capacity
     compiled = on_host(zero) and as_gram and k > _FEW_COLUMNS
     if compiled:
-        capacity = rung(k)
+        capacity = rung(k, steps=4)
         padded = jax.tree.map(lambda array: pad(array, (capacity,) * array.ndim), model)
         walk = start._replace(coef=pad(start.coef, (capacity,)), sign=pad(start.sign, (capacity,)))
     free = _factor_free_columns(padded, capacity)

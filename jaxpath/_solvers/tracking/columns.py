@@ -9,6 +9,8 @@ from jaxpath._linalg.backend import Array
 from jaxpath._linalg.dense import Dense
 from jaxpath._problem.problem import Problem
 
+_PARTS = 8
+
 
 class _ByColumns(NamedTuple):
     """`Dense`'s products, written so that XLA never makes a transposed copy inside a loop."""
@@ -29,7 +31,15 @@ class _ByColumns(NamedTuple):
         return self.columns**2 @ weights
 
     def gram(self, weights: Array) -> Array:
-        return jnp.inner(self.columns * weights, self.columns)
+        """For weights of either sign. XLA runs a batch of products on all cores, but not one."""
+        size = len(weights) // _PARTS
+        left, right = (
+            a[:, : _PARTS * size].reshape(len(a), _PARTS, size).swapaxes(0, 1)
+            for a in (self.columns * weights, self.columns)
+        )
+        rest = self.columns[:, _PARTS * size :]
+        parts = jnp.einsum("bin,bjn->bij", left, right)
+        return parts.sum(axis=0) + jnp.inner(rest * weights[_PARTS * size :], rest)
 
 
 def by_columns(problem: Problem) -> Problem:
