@@ -120,12 +120,23 @@ def jit(function: Callable[P, T], options: dict[str, Any] | None = None) -> Call
 
 def kernel(function: Callable[P, T]) -> Callable[P, T]:
     """A compiled JAX function whose results, outside a trace, are NumPy views."""
-    inner, outer = jit(function), functools.cache(lambda: jit(function, _quick_options()))
+    compiled = jit(function)
+    return _with_views(function, lambda: compiled)
 
+
+def loop_kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """A `kernel` for a long loop of small steps, where compiling is what costs."""
+    inner, outer = jit(function), functools.cache(lambda: jit(function, _quick_options()))
+    # Only the outermost `jit` may have options.
+    return _with_views(
+        function, lambda: outer() if get_opaque_trace_state() == _HOSTING.get() else inner
+    )
+
+
+def _with_views(function: Callable[P, T], compiled: Callable[[], Callable[P, T]]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        outermost = _HOSTING.get() and get_opaque_trace_state() == _HOSTING.get()
-        result = (outer() if outermost else inner)(*args, **kwargs)
+        result = compiled()(*args, **kwargs)
         return result if is_traced(result) else jax.tree.map(np.asarray, result)
 
     return call
@@ -133,8 +144,10 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
 
 @functools.cache
 def _quick_options() -> dict[str, Any] | None:
-    """XLA's older CPU emitters compile twice as fast, where they exist. Unlike a flag, an unknown
-    option raises and does not abort."""
+    """XLA's older CPU emitters compile twice as fast, but vectorise large arrays less well.
+
+    Newer versions lack them. Unlike a flag, an unknown option raises and does not abort.
+    """
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda x: x, compiler_options=options).lower(0).compile()

@@ -125,21 +125,23 @@ class Grid(_Edges):
         return tails, heads
 
     def times(self, coef: Array) -> Array:
-        return self.join(self.to_blocks(coef))
+        return self.join(self.to_blocks(self.to_cells(coef)))
 
     def correlate(self, dual: Array) -> Array:
-        return self.from_blocks(self.split(dual))
+        return self._flat(self.from_blocks(self.split(dual)))
 
     def sums(self) -> tuple[Array, Array]:
         return 2.0, 2.0 * len(self.sides)
 
-    def to_blocks(self, coef: Array) -> Blocks:
-        cells = coef.reshape(*coef.shape[:-1], *self.sides)
-        return tuple(namespace(coef).diff(cells, axis=a) for a in range(-len(self.sides), 0))
+    def to_cells(self, coef: Array) -> Array:
+        return coef.reshape(*coef.shape[:-1], *self.sides)
+
+    def to_blocks(self, cells: Array) -> Blocks:
+        return tuple(namespace(cells).diff(cells, axis=a) for a in range(-len(self.sides), 0))
 
     def from_blocks(self, blocks: Blocks) -> Array:
         first, *rest = map(_transposed_difference, blocks, range(-len(self.sides), 0))
-        return self._flat(sum(rest, first))
+        return sum(rest, first)
 
     def split(self, dual: Array) -> Blocks:
         shapes = self._block_shapes

@@ -66,10 +66,13 @@ class Operator(abc.ABC):
     def ends(self) -> tuple[Array, Array]:
         raise NotImplementedError
 
-    # Loops keep D b in blocks of its natural shapes, so that XLA fuses them as stencils.
+    # Loops keep b and D b in their natural shapes, so that XLA fuses them as stencils.
 
-    def to_blocks(self, coef: Array) -> Blocks:
-        return (self.times(coef),)
+    def to_cells(self, coef: Array) -> Array:
+        return coef
+
+    def to_blocks(self, cells: Array) -> Blocks:
+        return (self.times(cells),)
 
     def from_blocks(self, blocks: Blocks) -> Array:
         return self.correlate(blocks[0])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, cond, kernel, namespace, row_dot, while_loop
+from jaxpath._linalg.backend import Array, cond, loop_kernel, namespace, row_dot, while_loop
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._solvers.coordinate.face_newton import newton_step
@@ -87,7 +87,7 @@ def sweep(gram: Array, diagonal: Array, problem: Quadratics) -> Quadratics:
     return problem._replace(coef=coef[None], pull=pull[None])
 
 
-@kernel
+@loop_kernel
 def _solve_rows(gram: Array, diagonal: Array, problems: Quadratics, max_iter: Array) -> Array:
     """One row after another, each from its own start or the last solution, whichever is better."""
     terms = problems.terms

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon, kernel
+from jaxpath._linalg.backend import Array, epsilon, loop_kernel
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._problem.profile_terms import ProfileTerms
 from jaxpath._solvers.coordinate.quadratic import Quadratics, padded_gram, reachable
@@ -37,7 +37,7 @@ def descend_with_jumps(hessian: Hessian, problems: Quadratics, max_iter: Array) 
     ]
 
 
-@kernel
+@loop_kernel
 def _solve_rows(
     gram: Array, diagonal: Array, problems: Quadratics, shape: Array, max_iter: Array
 ) -> Array:

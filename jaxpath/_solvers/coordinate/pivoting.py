@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, cond, epsilon, kernel, namespace, pad, while_loop
+from jaxpath._linalg.backend import Array, cond, epsilon, loop_kernel, namespace, pad, while_loop
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.pivots import Pivots, start_pivots
 from jaxpath._problem.coordinate_terms import CoordinateTerms
@@ -87,7 +87,7 @@ class Pivoting(NamedTuple):
         )
 
 
-@kernel
+@loop_kernel
 def _solve_rows(
     problems: Quadratics, queue: Array, gram: Array, base: Array, progress: _Progress
 ) -> _Progress:

@@ -104,6 +104,7 @@ def _steps(
     def advance(_: Array, state: tuple[Blocks, Array]) -> tuple[Blocks, Array]:
         moves = zip(state[0], D.to_blocks(state[1]), strict=True)
         counts = tuple(count + (jump > 0) - (jump < 0).astype(jnp.int32) for count, jump in moves)
-        return counts, y - step * D.from_blocks(counts).astype(y.dtype)
+        return counts, D.to_cells(y) - step * D.from_blocks(counts).astype(y.dtype)
 
-    return lax.fori_loop(first, last, advance, state)
+    counts, cells = lax.fori_loop(first, last, advance, (state[0], D.to_cells(state[1])))
+    return counts, cells.ravel()

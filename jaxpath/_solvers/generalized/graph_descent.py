@@ -66,8 +66,8 @@ def _steps(
         for old, length, jump in zip(carry[0], lengths, D.to_blocks(carry[1]), strict=True):
             dual = jnp.clip(old.imag + length * jump, -lam, lam)
             both.append(lax.complex(dual, dual + momentum * (dual - old.real)))
-        return both, y - D.from_blocks(tuple(both)).imag
+        return both, D.to_cells(y) - D.from_blocks(tuple(both)).imag
 
-    start = list(map(lax.complex, *state)), y - D.from_blocks(state[1])
+    start = list(map(lax.complex, *state)), D.to_cells(y) - D.from_blocks(state[1])
     both = lax.fori_loop(first, last, step, start)[0]
     return tuple(block.real for block in both), tuple(block.imag for block in both)

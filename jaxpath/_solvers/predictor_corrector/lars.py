@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, kernel, namespace, on_host, pad, row_dot, while_loop
+from jaxpath._linalg.backend import Array, loop_kernel, namespace, on_host, pad, row_dot, while_loop
 from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.assess import Summary
@@ -142,7 +142,7 @@ def _run(model: _Quadratic, schedule: Schedule, limits: Limits, walk: Walk, rows
     return take_steps(functools.partial(_step, model, schedule), limits, walk, rows)
 
 
-_compiled_run = kernel(_run)
+_compiled_run = loop_kernel(_run)
 
 
 def _step(model: _Quadratic, schedule: Schedule, walk: Walk) -> Walk:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon, kernel
+from jaxpath._linalg.backend import Array, epsilon, loop_kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.smooth.expansion import is_smooth, objective_rounding
@@ -23,7 +23,7 @@ class Iterate(NamedTuple):
     length: Array  # of a step; zero if it is yet to be estimated
 
 
-@kernel
+@loop_kernel
 def accelerate(problem: Problem, goal: Goal, lam: Array, start: Iterate, count: Array) -> Iterate:
     """Try `count` steps. Each reads the design twice; one that is too long halves the length."""
     design, terms, width = problem.design, problem.terms, problem.design.shape[1]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, kernel, namespace, while_loop
+from jaxpath._linalg.backend import Array, loop_kernel, namespace, while_loop
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.smooth.conjugate import conjugate_gradients
@@ -44,7 +44,7 @@ def polish(
     )
 
 
-@kernel
+@loop_kernel
 def _newton_step(problem: Problem, goal: Goal, lam: Array, last: Polished) -> Polished:
     terms, rough = problem.terms, rough_part(problem.terms, last.coef)
     here = Expansion.at(problem, last.coef, last.intercept, as_gram=False)

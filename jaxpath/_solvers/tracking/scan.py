@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, kernel, namespace
+from jaxpath._linalg.backend import Array, loop_kernel, namespace
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.smooth.expansion import Expansion, objective_rounding, rough_part
@@ -65,7 +65,7 @@ class Rows(NamedTuple):
         return Rows._make([*numbers, xp.zeros(count, int)])
 
 
-@kernel
+@loop_kernel
 def track(
     problem: Problem, goal: Goal, plan: Plan, lambdas: Array, wanted: Array, tracker: Tracker
 ) -> tuple[Tracker, Rows, Array]:
