@@ -1,5 +1,6 @@
 """Independent fits on a few threads. NumPy and XLA release the interpreter while they work."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +8,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxpath._linalg.design import Matrix
 from jaxpath._linalg.progress import Progress
@@ -41,9 +43,11 @@ def map_tasks(
     """
     results, pool = [], ThreadPoolExecutor(threads)
     try:
-        for result in (pool.map if threads > 1 else map)(function, tasks):
-            results.append(result)
-            progress.advance()
+        # With its own threads on top of these, BLAS makes the whole slower than one thread.
+        with threadpool_limits(1, "blas") if threads > 1 else contextlib.nullcontext():
+            for result in (pool.map if threads > 1 else map)(function, tasks):
+                results.append(result)
+                progress.advance()
     finally:
         pool.shutdown(cancel_futures=True)
     return results

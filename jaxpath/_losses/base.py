@@ -94,9 +94,9 @@ class Loss(eqx.Module):
             eta = select_rows(weights > 0, eta, jnp.clip(eta, -_SAFE_PREDICTOR, _SAFE_PREDICTOR))
         return (weights @ self.value(y, eta)).sum()
 
-    def _curvature_bound(self, y: Array, eta: Array, weights: Array) -> Array:
+    def _curvature_bound(self, y: Array, residual: Array, weights: Array) -> Array:
         """For a loss that couples rows: about the diagonal of its Hessian, to precondition with."""
-        return jnp.ones_like(eta)
+        return jnp.ones_like(residual)
 
     def _saturated(self, y: Array, weights: Array) -> Array:
         """`_total` for a perfect fit."""

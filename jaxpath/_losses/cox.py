@@ -6,10 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxpath._linalg.arrays import as_array, as_numbers, read_labels
-from jaxpath._linalg.backend import Array, is_traced, namespace
+from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
 from jaxpath._linalg.logarithm import log_positive
 from jaxpath._losses.base import Loss
 
@@ -144,7 +145,7 @@ class Cox(Loss):
         if self.ties == "breslow":
             return deaths, deaths, 0 * deaths
         dies = (deaths > 0).astype(deaths.dtype)
-        count, before = jnp.maximum(self._tie_sum(dies), 1), jnp.cumsum(dies) - dies
+        count, before = namespace(dies).maximum(self._tie_sum(dies), 1), dies.cumsum() - dies
         return (
             deaths,
             dies * self._tie_sum(deaths) / count,
@@ -153,6 +154,9 @@ class Cox(Loss):
 
     def _tie_sum(self, values: Array) -> Array:
         first = self._risk_sets.first
+        if on_host(values, first):
+            new = first == np.arange(len(first))
+            return np.add.reduceat(values, first[new], axis=-1).take(new.cumsum() - 1, axis=-1)
         return jax.ops.segment_sum(values, first, len(values), indices_are_sorted=True)[first]
 
     def _running_sum(self, values: Array, *, reverse: bool = False) -> Array:
@@ -170,12 +174,13 @@ class Cox(Loss):
 
     def _saturated(self, y: Array, weights: Array) -> Array:
         deaths, shared, fraction = self._deaths(y, weights)
-        risk = jnp.where(deaths > 0, self._tie_sum(deaths) * (1 - fraction), 1)
-        return shared @ (jnp.log(risk) + self._risk_sets.log_weight)
+        xp = namespace(deaths)
+        risk = xp.where(deaths > 0, self._tie_sum(deaths) * (1 - fraction), 1)
+        return shared @ (xp.log(risk) + self._risk_sets.log_weight)
 
-    def _curvature_bound(self, y: Array, eta: Array, weights: Array) -> Array:
+    def _curvature_bound(self, y: Array, residual: Array, weights: Array) -> Array:
         """The expected number of deaths."""
-        return abs(jax.grad(self._total, argnums=1)(y, eta, weights) + weights * y[:, 1])
+        return abs(weights * y[:, 1] - residual)
 
     def _log_hazard(self, y: Array, eta: Array, weights: Array) -> Array:
         """In sorted order: the log of the cumulative baseline hazard at each row's time."""

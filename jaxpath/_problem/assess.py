@@ -3,10 +3,7 @@
 import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-
-from jaxpath._linalg.backend import Array, epsilon, in_chunks, namespace, row_dot
+from jaxpath._linalg.backend import Array, epsilon, in_chunks, map_rows, namespace, row_dot
 from jaxpath._linalg.hessian import invert_total
 from jaxpath._problem.certificate import ROUNDING, Candidate, Goal, certify
 from jaxpath._problem.datafit import DataFit, loss_kernel
@@ -62,8 +59,8 @@ def _dual_points(fit: DataFit, eta: Array, intercept: bool) -> tuple[Array, ...]
     """The loss, the residual, the dual point, and how much the rounding of eta moves them."""
     loss, residual = fit.total_and_residual(eta)
     if fit.loss._coupling != "none":
-        dual = jax.vmap(functools.partial(_centred, fit))(eta, residual) if intercept else residual
-        return loss, residual, dual, fit.size(jax.vmap(fit.hessian_times)(eta, eta))
+        dual = map_rows(lambda row: _centred(fit, *row), (eta, residual)) if intercept else residual
+        return loss, residual, dual, fit.size(fit.hessian_times(eta, eta))
     dual, curvature = residual, fit.curvature(eta)
     if intercept:
         by_response = len(eta), -1, len(fit.weights)
@@ -78,7 +75,5 @@ def _dual_points(fit: DataFit, eta: Array, intercept: bool) -> tuple[Array, ...]
 
 def _centred(fit: DataFit, eta: Array, residual: Array) -> Array:
     """The residual after a Newton step of the intercepts, for a loss that couples them."""
-    n = len(fit.weights)
-    units = jnp.repeat(jnp.eye(len(eta) // n, dtype=eta.dtype), n, axis=1)
-    levels = jax.vmap(lambda unit: fit.hessian_times(eta, unit))(units)
+    units, levels = fit.level_products(eta)
     return residual - units @ residual @ invert_total(levels @ units.T) @ levels

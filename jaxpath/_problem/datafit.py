@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxpath._linalg.backend import Array, epsilon, is_traced, kernel, namespace, on_host
 from jaxpath._losses.base import Loss
-from jaxpath._losses.closed_forms import ClosedForm, closed_form
+from jaxpath._losses.closed_forms.base import ClosedForm
+from jaxpath._losses.closed_forms.catalogue import closed_form
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -26,56 +27,52 @@ class DataFit(NamedTuple):
     y: Array
     weights: Array  # (n,) they sum to one
 
-    def form(self, eta: Array) -> ClosedForm | None:
-        """The loss in NumPy, if there is such a form and NumPy can serve."""
-        usable = self.y.ndim == 1 and on_host(self.y, self.weights, eta)
-        return closed_form(self.loss) if usable else None
+    def form(self, *arrays: Array) -> ClosedForm | None:
+        """The loss in NumPy, if it has such a form and the arrays are all NumPy's."""
+        return closed_form(*self) if on_host(self.y, self.weights, *arrays) else None
 
     def total(self, eta: Array) -> Array:
         """At one predictor."""
         return self.loss._total(self.y, self.by_row(eta), self.weights)
 
-    def hessian_times(self, eta: Array, change: Array) -> Array:
-        """At one predictor."""
-        if self.form(eta) and on_host(change):
-            return self.curvature(eta) * change
-        return jax.jvp(jax.grad(self.total), (eta,), (change,))[1]
-
     def total_and_residual(self, eta: Array) -> tuple[Array, Array]:
         """The mean loss, and minus its gradient."""
         if form := self.form(eta):
-            value, residual = form.value_and_residual(self.y, self._counted(eta))
-            residual *= self.weights
-            return value @ self.weights, residual
+            return form.total_and_residual(eta)
         total, gradient = _over_rows(jax.value_and_grad(self.total), eta)
         return total, -gradient
 
+    def hessian_times(self, eta: Array, change: Array) -> Array:
+        """`eta` is one predictor, or one for each change."""
+        if form := self.form(eta, change):
+            return form.hessian_times(eta, change)
+        if eta.ndim < change.ndim:
+            return jax.vmap(lambda change: self.hessian_times(eta, change))(change)
+        return _over_rows(lambda a, b: jax.jvp(jax.grad(self.total), (a,), (b,))[1], eta, change)
+
     def curvature(self, eta: Array) -> Array:
-        """The row sums of the Hessian: its diagonal, if the loss couples nothing."""
+        """The diagonal of the Hessian, for a loss that couples nothing."""
         if form := self.form(eta):
-            return form.curvature(self._counted(eta)) * self.weights
-        return _over_rows(lambda eta: self.hessian_times(eta, jnp.ones_like(eta)), eta)
+            return form.hessian_times(eta, 1.0)
+        return self.hessian_times(eta, jnp.ones_like(eta))
+
+    def level_products(self, eta: Array) -> tuple[Array, Array]:
+        """At one predictor: what each intercept adds to it, and the Hessian times that."""
+        xp, n = namespace(eta), len(self.weights)
+        units = xp.repeat(xp.eye(len(eta) // n, dtype=eta.dtype), n, axis=1)
+        return units, self.hessian_times(eta, units)
 
     def saturated(self) -> Array:
         """The mean loss of a perfect fit."""
-        if form := self.form(self.y):
-            return -form.conjugate(self.y, 0 * self.y) @ self.weights
-        return self.loss._saturated(self.y, self.weights)
+        form = self.form()
+        return form.saturated() if form else self.loss._saturated(self.y, self.weights)
 
-    def fenchel_gap(self, eta: Array, dual: Array, total: Array | None = None) -> Array:
-        """The loss's share of the duality gap, with `dual` in place of the residual.
-
-        `total` is the mean loss at eta, if that is known.
-        """
+    def fenchel_gap(self, eta: Array, dual: Array, total: Array) -> Array:
+        """The share of the duality gap of a loss that is `total`, with `dual` for the residual."""
         if not self.loss._has_conjugate:
-            return jnp.full(eta.shape[:-1], jnp.nan, eta.dtype)
-        if not (form := self.form(eta)):
-            return _over_rows(self._fenchel_gap, eta, dual)
-        slope = self._counted(dual * -self._inverse_weights(dual))
-        if self.loss.quadratic:
-            return self.loss._fenchel_gap(self.y, self._counted(eta), slope) @ self.weights
-        total = self.total_and_residual(eta)[0] if total is None else total
-        return total + form.conjugate(self.y, slope) @ self.weights + np.vecdot(dual, eta)
+            return namespace(eta).full(eta.shape[:-1], np.nan, eta.dtype)
+        form = self.form(eta, dual)
+        return form.fenchel_gap(eta, dual, total) if form else _over_rows(self._gap, eta, dual)
 
     def positive(self, curvature: Array) -> Array:
         """Second derivatives, raised just enough that a step is finite where the loss is flat."""
@@ -98,7 +95,7 @@ class DataFit(NamedTuple):
         xp = namespace(eta, self.weights)
         return self.weights if responses == 1 else xp.tile(self.weights, responses)
 
-    def _fenchel_gap(self, eta: Array, dual: Array) -> Array:
+    def _gap(self, eta: Array, dual: Array) -> Array:
         slope = self.by_row(dual * -self._inverse_weights(dual))
         gaps = self.loss._fenchel_gap(self.y, self.by_row(eta), slope)
         gaps = gaps.reshape(len(gaps), -1).sum(axis=1)
@@ -107,10 +104,6 @@ class DataFit(NamedTuple):
     def _inverse_weights(self, like: Array) -> Array:
         weights = self.weights_like(like)
         return 1 / namespace(weights).where(weights > np.finfo(weights.dtype).tiny, weights, 1)
-
-    def _counted(self, values: np.ndarray) -> np.ndarray:
-        """Rows without weight count for nothing, even if they would overflow."""
-        return values if self.weights.all() else np.where(self.weights > 0, values, 0)
 
 
 def _over_rows(function: Callable[..., T], *arrays: Array) -> T:
@@ -127,7 +120,7 @@ def loss_kernel(
 
     @functools.wraps(function)
     def call(fit: DataFit, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        direct = fit.form(fit.y) and not is_traced((args, kwargs))
+        direct = fit.form() and not is_traced((args, kwargs))
         return (function if direct else compiled)(fit, *args, **kwargs)
 
     return call

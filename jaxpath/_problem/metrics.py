@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxpath._linalg.backend import Array, Held, in_chunks, kernel, namespace, on_host
+from jaxpath._linalg.backend import Array, Held, in_chunks, namespace, on_host
 from jaxpath._linalg.hessian import Metric
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.datafit import DataFit, loss_kernel
@@ -35,7 +34,10 @@ class RowBlocks(NamedTuple):
         return self.blocks.diagonal().T.ravel()
 
     def times(self, change: Array) -> Array:
-        return _block_product(self.blocks, change)
+        by_response = change.reshape(-1, *self.blocks.shape[1:])
+        if on_host(change, self.blocks):
+            return np.einsum("cdn,bdn->bcn", self.blocks, by_response).reshape(change.shape)
+        return (self.blocks * by_response[:, None]).sum(axis=2).reshape(change.shape)
 
     def gram(self, design: AnyDesign) -> Array:
         return design.gram(self.blocks)
@@ -50,29 +52,23 @@ class Coupled(NamedTuple):
     diagonal: Array
 
     def times(self, change: Array) -> Array:
-        return _coupled_product(self, change)
+        return _coupled_product(self.fit.tree, self.eta, self.damping, change)
 
     def gram(self, design: AnyDesign) -> Array:
         def columns(units: Array) -> Array:
             return design.correlate(self.times(design.times(units)))
 
         units = namespace(self.eta).eye(design.shape[1], dtype=self.eta.dtype)
-        gram = in_chunks(columns, units, _CHUNK)
+        size = _CHUNK
+        if self.fit.tree.form(self.eta):  # nothing compiles, so the chunks can fit exactly
+            size = -(-len(units) // -(-2 * len(units) // _CHUNK))
+        gram = in_chunks(columns, units, size)
         return (gram + gram.T) / 2
 
 
-@kernel
-def _block_product(blocks: Array, change: Array) -> Array:
-    by_response = change.reshape(-1, *blocks.shape[1:])
-    return (blocks * by_response[:, None]).sum(axis=2).reshape(change.shape)
-
-
-@kernel
-def _coupled_product(metric: Coupled, change: Array) -> Array:
-    product = jnp.vectorize(
-        lambda row: metric.fit.tree.hessian_times(metric.eta, row), signature="(n)->(n)"
-    )
-    return product(change) + metric.damping * metric.fit.tree.weights_like(change) * change
+@loss_kernel
+def _coupled_product(fit: DataFit, eta: Array, damping: Array, change: Array) -> Array:
+    return fit.hessian_times(eta, change) + damping * fit.weights_like(change) * change
 
 
 @loss_kernel
@@ -96,15 +92,12 @@ def shared_metric(fit: DataFit, eta: Array, chosen: Array, damping: Array) -> tu
         curvature += extra
         weights, totals = fit.positive(_cautious_mean(curvature, share)), curvature.sum(axis=-1)
         return Diagonal(weights), xp.where(totals > 0, totals / weights.sum(), 1)
-    middle, ones = share @ eta, jnp.ones_like(share)
+    middle, ones = share @ eta, namespace(eta).ones_like(share)
     if fit.loss._coupling == "rows":
-        bound = fit.loss._curvature_bound(fit.y, middle, fit.weights)
+        bound = fit.loss._curvature_bound(fit.y, fit.total_and_residual(middle)[1], fit.weights)
         return Coupled(Held.of(fit), middle, damping, bound + extra), ones
-    n = len(fit.weights)
-    m = len(middle) // n
-    units = jnp.repeat(jnp.eye(m, dtype=eta.dtype), n, axis=1)
-    blocks = jax.vmap(lambda unit: fit.hessian_times(middle, unit) + unit * extra)(units)
-    return RowBlocks(blocks.reshape(m, m, n)), ones
+    units, blocks = fit.level_products(middle)
+    return RowBlocks((blocks + units * extra).reshape(len(units), len(units), -1)), ones
 
 
 def _cautious_mean(curvature: Array, share: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import lax
 
 from jaxpath._linalg.backend import Array, constant, epsilon, namespace
 from jaxpath._linalg.hessian import invert_total
-from jaxpath._linalg.scalar_search import find_roots, minimize_each
+from jaxpath._linalg.scalar_search import minimize_each
 from jaxpath._problem.datafit import DataFit, loss_kernel
 
 _MAX_CYCLES = 500
@@ -51,11 +51,7 @@ def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
         return fit.total(offset + jnp.repeat(levels, len(fit.weights)))
 
     if form := fit.form(offset):
-        start = form.link(fit.weights @ fit.y) - fit.weights @ offset + levels
-        if fit.loss.quadratic or offset.min() == offset.max():
-            slope, curvature = _derivatives(fit, offset, start)
-            return start - slope / curvature  # which takes out the rounding of the mean
-        return find_roots(lambda level: _derivatives(fit, offset, level), start)
+        return form.levels(offset)
     if fit.loss._coupling == "none":
         return minimize_each(total, levels)
 
@@ -79,9 +75,3 @@ def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
         return invert_total(jax.vmap(times)(jnp.eye(len(right), dtype=right.dtype))) @ right
 
     return lax.custom_root(jax.grad(total), levels, search, solve)
-
-
-def _derivatives(fit: DataFit, offset: Array, level: Array) -> tuple[Array, Array]:
-    """The first two, of the loss in its one intercept."""
-    residual, curvature = fit.total_and_residual(offset + level)[1], fit.curvature(offset + level)
-    return -residual.sum(keepdims=True), curvature.sum(keepdims=True)

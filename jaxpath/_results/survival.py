@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, in_chunks, kernel, namespace, on_host
+from jaxpath._linalg.backend import Array, in_chunks, namespace, on_host
+from jaxpath._losses.closed_forms.partial_likelihood import PartialLikelihood
 from jaxpath._losses.cox import Cox
-from jaxpath._problem.datafit import DataFit
+from jaxpath._problem.datafit import DataFit, loss_kernel
 from jaxpath._problem.problem import Problem
 
 if TYPE_CHECKING:
@@ -38,8 +39,10 @@ def baseline_hazard(problem: Problem, loss: Cox, coef: Any) -> tuple[Steps, Arra
     return Steps(fit.y[rows, 0], strata), in_chunks(hazards, coef.values, 16)
 
 
-@kernel
+@loss_kernel
 def _log_hazards(fit: DataFit, eta: Array) -> Array:
+    if isinstance(form := fit.form(eta), PartialLikelihood):
+        return form.log_hazard(eta)
     assert isinstance(fit.loss, Cox)
     loss = fit.loss
     return jax.vmap(lambda eta: loss._log_hazard(fit.y, eta, fit.weights))(eta)

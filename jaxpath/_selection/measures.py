@@ -12,6 +12,7 @@ from jaxpath._fit.pipeline import Job
 from jaxpath._linalg.backend import Array, in_chunks, kernel
 from jaxpath._losses.base import Loss
 from jaxpath._losses.cox import Cox
+from jaxpath._problem.datafit import DataFit
 from jaxpath._selection.folds import Fold
 from jaxpath._selection.ranking import area_under_curve, comparable_pairs, concordant_pairs
 
@@ -104,6 +105,10 @@ def _mean_deviances(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
 
 def _summed_deviance(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
     loss = loss._for_data(y, weights)[0]
+    if form := DataFit(loss, y, weights / weights.sum()).form(eta):
+        flat = np.moveaxis(eta, 1, -1).reshape(len(eta), -1)
+        totals = in_chunks(lambda eta: form.total_and_residual(eta)[0], flat, _POINTS_AT_ONCE)
+        return 2 * weights.sum() * (totals - form.saturated())
     means = in_chunks(lambda eta: _mean_deviances(loss, y, eta, weights), eta, _POINTS_AT_ONCE)
     return weights.sum() * means
 

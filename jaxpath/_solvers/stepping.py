@@ -194,7 +194,7 @@ def _judge(problem: Problem, goal: Goal, here: Position, lam: Array) -> Summary:
     )
 
     def loss_gap(scale: Array) -> Array:
-        gap = problem.fit.fenchel_gap(here.eta, scale[0] * here.residual)
+        gap = problem.fit.fenchel_gap(here.eta, scale[0] * here.residual, here.loss)
         return jnp.where(abs(total).max() <= 16 * noise, gap, jnp.inf)[None]
 
     candidate = jax.tree.map(lambda a: a[None], one)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxpath._linalg.tableau import Tableau
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
-_MAX_STEPS = 40
+_MAX_STEPS = 30
 _TRIES = 3
 _ROWS = 12  # at a time, when there are many
 _MANY_ROWS = 40
@@ -41,24 +41,42 @@ def exchange(
     gram: np.ndarray, tableau: Tableau, given: Quadratics, rank: int
 ) -> tuple[Quadratics, Tableau]:
     """The problems, with the rows that were solved moved there and no longer pending."""
-    coef, pending, rows = given.coef.copy(), given.pending.copy(), np.flatnonzero(given.pending)
-    for part in [rows] if len(rows) < _MANY_ROWS else np.array_split(rows, len(rows) // _ROWS):
-        if part[0] > rows[0]:  # the last solution is nearer than a guess from far away
-            coef[part] = coef[part[0] - 1]
-        # Pulls drift in the steps, so the true ones judge, and start another try if they must.
-        for tries_left in range(_TRIES, -1, -1):
-            left = _start(gram, given, part, coef[part])
-            if tries_left < _TRIES:
-                solved = ~_judge(given, left)[1].any(axis=1)
-                pending[part[solved]] = False
-                if solved.all() or not tries_left:
-                    break
-                left = left.take(~solved)
-            part, tableau = _walk(tableau, given, left, rank, coef)
-            if not len(part):
-                break
+    coef, pending = given.coef.copy(), given.pending.copy()
+    size = _ROWS if pending.sum() > _MANY_ROWS else _MANY_ROWS
+    while pending.any():
+        part = np.flatnonzero(pending)[:size]
+        # After the first try, the last solution is a better start than a guess from far away.
+        done = np.flatnonzero(given.pending[: part[0]])
+        if len(done):
+            coef[part] = coef[done[-1]]
+        solved, tableau = _solve(gram, tableau, given, rank, part, coef)
+        pending[solved] = False
+        if pending[part[0]]:
+            break
     coef[pending] = given.coef[pending]
     return given._replace(coef=coef, pending=pending), tableau
+
+
+def _solve(
+    gram: np.ndarray,
+    tableau: Tableau,
+    given: Quadratics,
+    rank: int,
+    index: np.ndarray,
+    coef: np.ndarray,
+) -> tuple[list[int], Tableau]:
+    """Those rows of `index` that it solves, from `coef` and into it."""
+    rows, solved = _start(gram, given, index, coef[index]), []
+    for _ in range(_TRIES):
+        index, tableau = _walk(tableau, given, rows, rank, coef)
+        # Pulls drift in the steps, so the true ones judge, and start another try if they must.
+        rows = _start(gram, given, index, coef[index])
+        wrong = _judge(given, rows)[1].any(axis=1)
+        solved += index[~wrong].tolist()
+        if not wrong.any():
+            break
+        rows = rows.take(wrong)
+    return solved, tableau
 
 
 def _start(gram: np.ndarray, given: Quadratics, index: np.ndarray, coef: np.ndarray) -> _Rows:
@@ -125,7 +143,7 @@ def _admit(
         return rows._replace(active=staying), wanting
     room = np.maximum(_SHARE_OF_ROOM * (rank - staying.sum(axis=1)), 1)
     if count >= _BOLD_STEPS:
-        room = np.minimum(room, ~leaving.any(axis=1) * max(_MAX_STEPS // count - 2, 1))
+        room = np.minimum(room, ~leaving.any(axis=1) * max(40 // count - 2, 1))
     entering = _strongest(wanting, abs(violation) / given.root, room.astype(int))
     side = np.where(rows.coef == 0, violation, rows.coef)
     slope = np.where(entering, np.copysign(rows.lam * given.terms.l1, side), rows.slope)

@@ -127,7 +127,8 @@ def minimize_model(
         terms, lam * softness, coef, pull * softness, allowance, pending, softness, hessian.root
     )
     if hessian.gram is not None and is_lasso(terms):
-        return _solve_lasso(model, problems, rank=design.shape[0] - problem.intercept)
+        rows = xp.count_nonzero(problem.fit.weights) - problem.intercept
+        return _solve_lasso(model, problems, rows * problem.fit.loss._free_levels(design.responses))
     if isinstance(terms, CoordinateTerms):
         if hessian.gram is not None:
             return descend_on_gram(hessian, problems, limit), model

@@ -7,12 +7,12 @@ predicts, satisfy Z' residual = D'u, so together they are a dual point of the tr
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, kernel, namespace, while_loop
+from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
 from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._linalg.operators import Operator
 from jaxpath._linalg.saddle import Saddle
 from jaxpath._problem.certificate import ROUNDING, Goal
-from jaxpath._problem.datafit import DataFit, evaluate
+from jaxpath._problem.datafit import DataFit, evaluate, loss_kernel
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.generalized.interior_point import Pair
@@ -123,6 +123,6 @@ def certify_iterate(problem: Problem, D: Operator, goal: Goal, lam: Array, at: I
     return Verdict(gap, kkt, gap <= goal.gap + rounding)
 
 
-@kernel
+@loss_kernel
 def _loss_gap(fit: DataFit, eta: Array, dual: Array) -> Array:
-    return fit.fenchel_gap(eta, dual)
+    return fit.fenchel_gap(eta, dual, fit.total_and_residual(eta)[0])
