@@ -8,6 +8,8 @@ its best value.
 from typing import NamedTuple, Protocol
 
 from jaxpath._linalg.backend import Array, epsilon, namespace, row_dot
+from jaxpath._linalg.design import Design
+from jaxpath._linalg.sparse_gram import SparseGram
 from jaxpath._linalg.stacked import AnyDesign
 
 
@@ -33,12 +35,29 @@ class Hessian(NamedTuple):
     diagonal: Array  # (k,) of H; positive
     root: Array  # (k,) square root of the diagonal of Z'WZ, which sets the size of rounding errors
     gram: Array | None  # (k, k)
+    sparse_gram: SparseGram | None = None
 
     def times(self, design: AnyDesign, step: Array) -> Array:
         """H d for each row d of `step`."""
         if self.gram is not None:
             return step @ self.gram
+        if self.sparse_gram is not None:
+            return self.sparse_gram.times(step)
         return design.correlate(self.metric.times(design.times(step, self.intercept_step(0, step))))
+
+    def with_sparse_gram(self, design: Design) -> "Hessian":
+        """For many products on the host, if the design is sparse and the metric diagonal."""
+        minus = self.inverse_total**0.5 @ self.coupling
+        return self._replace(sparse_gram=SparseGram.of(design, self.metric.diagonal, minus))
+
+    def take(self, columns: Array) -> "Hessian":
+        """Of one without `gram`."""
+        return self._replace(
+            coupling=self.coupling[:, columns],
+            diagonal=self.diagonal[columns],
+            root=self.root[columns],
+            sparse_gram=self.sparse_gram and self.sparse_gram.take(columns),
+        )
 
     def bend(self, step: Array, product: Array, shift: Array) -> Array:
         """The curvature along a step whose H d is `product`, as the intercept moves by `shift`."""

@@ -1,5 +1,6 @@
 """Products with a sparse matrix: by SciPy on the host, and by gathers and scatters in JAX."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from jaxpath._linalg.dense import Dense
 
 _BLAS_ADVANTAGE = 100  # dense multiplications that take as long as one sparse one
 _DENSE_BLOCK_ENTRIES = 1 << 22
+_FEW_VECTORS = 4
 
 
 @jax.tree_util.register_pytree_node_class
@@ -61,13 +63,17 @@ class Sparse:
 
     def times(self, coef: Array) -> Array:
         if on_host(self.data, coef):
-            return _scipy_product(self.scipy, coef)
+            return _scipy_product(coef, self.scipy)
         return _scatter(self.data, coef, self.columns, self.rows, self.shape[0])
 
     def correlate(self, rows: Array) -> Array:
         if on_host(self.data, rows):
-            return _scipy_product(self.scipy.T, rows)
+            return _scipy_product(rows, self.scipy.T)
         return _scatter(self.data, rows, self.rows, self.columns, self.shape[1])
+
+    def gram_times(self, coef: np.ndarray) -> np.ndarray:
+        """X'X b, on the host."""
+        return _scipy_product(coef, self.scipy, self.scipy.T)
 
     def take(self, columns: Array) -> "Sparse":
         if on_host(self.data, columns):
@@ -123,9 +129,16 @@ class ColumnStatistics(NamedTuple):
         return jnp.zeros(width, values.dtype).at[columns].max(values)
 
 
-def _scipy_product(matrix: Any, vectors: np.ndarray) -> np.ndarray:
+def _scipy_product(vectors: np.ndarray, *matrices: Any) -> np.ndarray:
+    """Each vector along the last axis, multiplied by the matrices in turn."""
+
+    def apply(columns: np.ndarray) -> np.ndarray:
+        return functools.reduce(lambda columns, matrix: matrix @ columns, matrices, columns)
+
     flat = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
-    return np.ascontiguousarray((matrix @ flat.T).T).reshape(*vectors.shape[:-1], matrix.shape[0])
+    few = 0 < len(flat) < _FEW_VECTORS  # SciPy's loop over several is slow to start, for each entry
+    product = np.stack(list(map(apply, flat))) if few else np.ascontiguousarray(apply(flat.T).T)
+    return product.reshape(*vectors.shape[:-1], matrices[-1].shape[0])
 
 
 def _scatter(data: Array, vectors: Array, source: Array, target: Array, size: int) -> Array:

@@ -39,10 +39,10 @@ def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
     eta = offset + xp.repeat(levels, n)
     (loss, residual), saturated = fit.total_and_residual(eta), fit.saturated()
     saturated = xp.where(saturated > loss, loss, saturated)
-    blur = fit.size(fit.hessian_times(eta, eta))
+    drift = fit.hessian_times(eta, eta)
     magnitude = abs(loss) + xp.nan_to_num(abs(saturated))
-    magnitude += 0 if fit.loss.quadratic else abs(residual * eta).sum()
-    sizes = constant((fit.size(residual), blur, magnitude))
+    magnitude += 0 if fit.loss.quadratic else (abs(residual * eta) + abs(drift)).sum()
+    sizes = constant((fit.size(residual), fit.size(drift), magnitude))
     return NullModel(levels, loss, saturated, residual, *sizes)
 
 

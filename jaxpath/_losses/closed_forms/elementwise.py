@@ -91,7 +91,7 @@ class Logistic(_Elementwise):
 class Counts(_Elementwise):
     def conjugate(self, slope: np.ndarray) -> np.ndarray:
         rate = self.y + slope
-        return x_log_x(rate, self.y.mean()) @ self.weights - rate @ self.weights
+        return (x_log_x(rate, self.y.mean()) - rate) @ self.weights
 
     def _value_and_residual(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rate = np.exp(eta)

@@ -23,6 +23,7 @@ from jaxpath._solvers.coordinate.pivoting import Pivoting
 from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics, reachable
 
 _STEPS = 20  # between checks
+_NEAR = 0.98  # of the way to entering
 _POLISHED_COLUMNS = 256
 
 
@@ -45,12 +46,13 @@ def accelerate(
     design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: Array, distance: Distance
 ) -> Array:
     xp = namespace(given.coef)
+    lasso_on_host = on_host(given.coef) and isinstance(given.terms, CoordinateTerms)
 
     def cycle(last: _Cycle) -> _Cycle:
         pending = given.pending & (last.distance > 1)
         rows = np.flatnonzero(pending) if on_host(pending) else slice(None)
         some = jax.tree.map(lambda values: values[rows], last.motion)
-        some = _run(
+        some = (_run_on_few if lasso_on_host else _run)(
             design,
             hessian,
             given._replace(lam=given.lam[rows], softness=given.softness[rows]),
@@ -59,7 +61,7 @@ def accelerate(
         motion = jax.tree.map(lambda whole, part: put(whole.copy(), rows, part), last.motion, some)
         motion = select_rows(pending, motion, last.motion)
         left = distance(*motion.now)
-        if on_host(left) and isinstance(given.terms, CoordinateTerms):
+        if lasso_on_host:
             stuck = pending & (left > np.maximum(last.distance / 1.5, 1))
             if stuck.any():
                 motion = _polish(design, hessian, given._replace(pending=stuck), motion)
@@ -72,6 +74,25 @@ def accelerate(
     point, ones = (given.coef, given.pull), xp.ones_like(given.lam[:, 0])
     start = _Cycle(_Motion(point, point, 0 * ones, 2 * ones), distance(*point), xp.asarray(0))
     return while_loop(unfinished, cycle, start).motion.now[0]
+
+
+def _run_on_few(design: AnyDesign, hessian: Hessian, given: Quadratics, motion: _Motion) -> _Motion:
+    """On the columns that are moving or about to. The others' pulls catch up afterwards."""
+    (coef, pull), before = motion.now, motion.before[0]
+    near = (coef != 0) | (before != 0) | (given.terms.entry(pull) > _NEAR * given.lam)
+    columns = np.flatnonzero(near.any(axis=0))
+    if not 0 < len(columns) < 0.9 * coef.shape[1]:
+        return _run(design, hessian, given, motion)
+    part = given._replace(terms=given.terms.take(columns), root=given.root[columns])
+    now, before = jax.tree.map(lambda values: values.take(columns, axis=1), motion[:2])
+    start = motion._replace(now=now, before=before)
+    end = _run(design.take(columns), hessian.take(columns), part, start)
+
+    def widened(values: Array) -> tuple[Array, Array]:
+        whole = put(np.zeros_like(coef), (..., columns), values)
+        return whole, pull - hessian.times(design, whole - coef)
+
+    return end._replace(now=widened(end.now[0]), before=widened(end.before[0]))
 
 
 def _run(design: AnyDesign, hessian: Hessian, given: Quadratics, motion: _Motion) -> _Motion:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._linalg.backend import Array, namespace, on_host, row_dot
 from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import Hessian, Metric, build_hessian
 from jaxpath._linalg.sparse import Sparse
@@ -26,6 +26,8 @@ _MAX_GRAM_COLUMNS = 3072
 _MAX_THIN_GRAM_COLUMNS = 1024
 _MAX_FACTOR_ENTRIES = 1 << 25
 _FORCING = 0.02  # a model that is itself rough needs only this much less violation
+_ROUGH = 0.1
+_LAST_STEP = 10  # tolerances that a step may gain and still leave a small enough gap
 _SHARE_OF_TOL = 0.1  # what inexact quadratic solves may use up
 
 
@@ -98,6 +100,9 @@ def build_model(problem: Problem, metric: Metric, coef: Array) -> Model:
     """The model with this Hessian of the loss, ready to solve near `coef`."""
     as_gram = suits_gram(problem)
     hessian = build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
+    design, diagonal = problem.design, problem.fit.loss._coupling == "none"
+    if not as_gram and diagonal and isinstance(design, Design) and _is_thin(design):
+        hessian = hessian.with_sparse_gram(design)
     if not (as_gram and is_lasso(problem.terms)):
         return Model(hessian, None, None)
     if on_host(coef):
@@ -179,8 +184,19 @@ def _distance(task: Task, problems: Quadratics, loss: Array) -> Distance:
 
     if task.problem.fit.loss.quadratic:
         return distance
-    enough = xp.maximum(_FORCING * distance(problems.coef, problems.pull), 1)
-    return lambda coef, pull: distance(coef, pull) / enough
+    rough = xp.maximum(_ROUGH * distance(problems.coef, problems.pull), 1)
+    cost = terms.cost(task.lambdas, problems.coef)
+
+    def loosened(coef: Array, pull: Array) -> Array:
+        """Only the last step must be exact, for its dual point. A long one is not the last."""
+        fall = row_dot(coef - problems.coef, pull + problems.pull) / (2 * problems.softness[:, 0])
+        fall += cost - terms.cost(task.lambdas, coef)
+        long = (fall > _LAST_STEP * goal.gap) | (not goal.by_gap)
+        # Last steps cost less when many rows take them together.
+        long |= 3 * (long & problems.pending).sum() > problems.pending.sum()
+        return distance(coef, pull) / xp.where(long, rough, 1)
+
+    return loosened
 
 
 def _loosened(task: Task, problems: Quadratics) -> Quadratics:
