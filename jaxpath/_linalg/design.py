@@ -61,7 +61,9 @@ class Design(NamedTuple):
 
     def toarray(self) -> Array:
         """Z itself, as a new dense array."""
-        return (self.matrix.toarray() - self.center) / self.scale
+        centred = self.matrix.toarray() - self.center
+        centred /= self.scale
+        return centred
 
     def gram(self, weights: Array) -> Array:
         """Z' diag(weights) Z, for weights that are not negative."""

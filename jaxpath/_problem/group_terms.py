@@ -3,6 +3,7 @@
 import dataclasses
 
 import jax
+import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace, on_host
 from jaxpath._linalg.group_norms import dual_exponent, norms, shrink, subgradient
@@ -46,6 +47,11 @@ class GroupTerms(SplitTerms):
             kink = lam * self.l1
             score = score - xp.where(coef == 0, xp.clip(score, -kink, kink), kink * xp.sign(coef))
         dual = norms(groups, score, dual_exponent(self.q))
+        if self.q == 2 and on_host(coef, score):  # the same, with fewer passes
+            size = norms(groups, coef, 2)
+            share = np.where(size > 0, 1, np.where(dual > radius, 1 - radius / dual, 0))
+            slope = groups.spread(np.where(size > 0, radius / size, 0)) * coef
+            return (groups.spread(share) * score - slope) * (self.upper > 0)
         beyond = score * groups.spread(xp.where(dual > radius, 1 - radius / dual, 0))
         active = score - subgradient(groups, coef, self.q, radius, score)
         return xp.where(self.closure(coef != 0), active, beyond) * (self.upper > 0)

@@ -33,11 +33,23 @@ def solve_lengths(factor: np.ndarray, given: Quadratics, distance: Distance) -> 
     """The problems, with the rows that were solved moved there and no longer pending."""
     with contextlib.suppress(np.linalg.LinAlgError):
         allowed = given.terms.upper > 0
-        coef, pull = _newton(factor if allowed.all() else factor * allowed, given, distance)
-        solved = given.pending & (distance(coef, pull) <= 1)
+        coef, pull, left = _newton(factor if allowed.all() else factor * allowed, given, distance)
+        solved = given.pending & (left <= 1)
         coef, pull = select_rows(solved, (coef, pull), (given.coef, given.pull))
         return given._replace(coef=coef, pull=pull, pending=given.pending & ~solved)
     return given
+
+
+class _Rough(NamedTuple):
+    """F in single precision, which is enough for the slopes, as `unit` times `matrix`."""
+
+    matrix: np.ndarray
+    unit: float
+
+    @staticmethod
+    def of(factor: np.ndarray, root: np.ndarray) -> "_Rough":
+        unit = float(root.max()) or 1.0
+        return _Rough(np.multiply(factor, 1 / unit, out=np.empty(factor.shape, "float32")), unit)
 
 
 class _Inverse(NamedTuple):
@@ -47,9 +59,9 @@ class _Inverse(NamedTuple):
     t: np.ndarray
 
     @staticmethod
-    def at(factor: np.ndarray, groups: Groups, t: np.ndarray) -> "_Inverse":
-        scaled = factor * np.sqrt(groups.spread(t))
-        return _Inverse(np.linalg.inv(scaled @ scaled.T + np.eye(len(factor))), t)
+    def at(rough: _Rough, groups: Groups, t: np.ndarray) -> "_Inverse":
+        scaled = rough.matrix * groups.spread(np.sqrt(t) * rough.unit).astype("float32")
+        return _Inverse(np.linalg.inv(scaled @ scaled.T + np.eye(len(scaled))), t)
 
     def scale(self, t: np.ndarray) -> np.ndarray:
         """What to multiply it by to stand for each row's own."""
@@ -66,24 +78,26 @@ class _Slopes(NamedTuple):
 
     @staticmethod
     def at(
-        factor: np.ndarray, groups: Groups, inverse: _Inverse, t: np.ndarray, heading: np.ndarray
+        rough: _Rough, groups: Groups, inverse: _Inverse, t: np.ndarray, heading: np.ndarray
     ) -> "_Slopes":
+        (factor, unit), heading, scale = rough, heading.astype("float32"), inverse.scale(t)
         along = np.stack([heading[:, b] @ factor[:, b].T for b in groups.blocks], axis=1)
-        scale, fit = (
-            inverse.scale(t),
-            (along.reshape(-1, len(factor)) @ inverse.matrix).reshape(along.shape),
+        fit = (along.reshape(-1, len(factor)) @ inverse.matrix.astype("float32")).reshape(
+            along.shape
         )
-        fit *= scale[..., None]
-        return _Slopes(scale, fit, fit @ along.swapaxes(1, 2))
+        size = unit * scale[..., None]
+        return _Slopes(scale, size * fit, size * unit * (fit @ along.swapaxes(1, 2)))
 
 
 def _newton(
     factor: np.ndarray, given: Quadratics, distance: Distance
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The coefficients, their pulls and their distance."""
     groups, radius, rows = given.terms.groups, given.lam * given.terms.weight, given.pending
     first_pull, origin = given.pull * (given.terms.upper > 0), given.coef @ factor.T
     t, fit = norms(groups, given.coef, 2) / radius, np.zeros_like(origin)
-    inverse = _Inverse.at(factor, groups, t[rows].mean(axis=0))
+    rough = _Rough.of(factor, given.root)
+    inverse = _Inverse.at(rough, groups, t[rows].mean(axis=0))
     history: list[Any] = []
     near, last = 1e-5, np.inf
     for step in range(_MAX_STEPS):
@@ -92,17 +106,17 @@ def _newton(
         mismatch, excess = coef @ factor.T - origin - fit, size - radius
         error = (np.where(t > 0, abs(excess), excess) / radius)[rows].max()
         if not error > near:  # the true distance costs a step, so it is read only when it may do
-            left = distance(coef, pull - mismatch @ factor)[rows].max()
-            if not left > 1:
-                break
-            near = error / left * 3
+            left = distance(coef, true := pull - mismatch @ factor)
+            if not left[rows].max() > 1:
+                return coef, true, left
+            near = error / left[rows].max() * 3
         if step in (0, 2) or error > max(last / 2, 1e-3):
             if abs(t[rows].mean(axis=0) - inverse.t).sum() > inverse.t.sum() / 4:
-                inverse = _Inverse.at(factor, groups, t[rows].mean(axis=0))
+                inverse = _Inverse.at(rough, groups, t[rows].mean(axis=0))
             # A guess has better directions than its pull has.
             heading = pull if step else np.where(groups.spread(t) > 0, given.coef, pull)
             heading = heading / groups.spread(norms(groups, heading, 2) + _TINY)
-            slopes, history = _Slopes.at(factor, groups, inverse, t, heading), []
+            slopes, history = _Slopes.at(rough, groups, inverse, t, heading), []
             excess = groups.sum(heading * pull) - radius
         lengths, last = t * radius, error
         change = _change_lengths(
@@ -115,7 +129,7 @@ def _newton(
         ]
         fit, mixed = np.split(_extrapolate(history), [len(factor)], axis=1)
         t = np.maximum(mixed, 0) * (lengths + change > 0) / radius
-    return coef, pull - mismatch @ factor
+    return coef, (true := pull - mismatch @ factor), distance(coef, true)
 
 
 def _change_lengths(coupling: np.ndarray, excess: np.ndarray, lengths: np.ndarray) -> np.ndarray:

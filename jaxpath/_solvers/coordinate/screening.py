@@ -39,13 +39,14 @@ def toward_probe(anchor: Array, probe: Array, target: Array) -> Array:
 def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: int | None) -> Array:
     """The working set for the lambdas down to `last`. Without a capacity, it is sized to fit."""
     terms, anchor, probe = problem.terms, outlook.anchor, outlook.probe
-    xp = namespace(anchor.coef)
+    xp, grouped = namespace(anchor.coef), isinstance(terms, GroupTerms)
+    width = len(anchor.coef) // terms.groups.count if grouped else 1  # a long norm is steadier
     forecast = anchor.score + toward_probe(anchor.lam, probe.lam, last) * (
         probe.score - anchor.score
     )
     entry, fall = terms.entry(anchor.score), xp.maximum(anchor.lam - last, 0)
     # How much of its distance from entering each column may cover by the end of the window.
-    covered = xp.maximum(fall + terms.entry(forecast) - entry, 0) + _SURPRISE * fall
+    covered = xp.maximum(fall + terms.entry(forecast) - entry, 0) + _SURPRISE * fall / width**0.5
     priority = (covered + xp.maximum(entry - anchor.lam, 0)) / xp.maximum(
         anchor.lam - entry, 1e-3 * anchor.lam + _TINY
     )
@@ -60,10 +61,9 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     # The strong rule proposes. Where it has been wrong, the gap-safe rule, which cannot be, does.
     eligible = needed | (entry >= 2 * last - anchor.lam) | (outlook.missed > 1) | outlook.possible
     count = needed.sum()
-    grouped = isinstance(terms, GroupTerms)
     most = min(max(2 * count, 160), max(problem.design.shape[0] // 2, 32))
     if grouped:  # groups enter many columns at a time, and outgrow the number of rows
-        most = max(count // 2, 10 * len(needed) // terms.groups.count, 160)
+        most = max(count // 2, 10 * width, 160)
     elif problem.design.is_sparse:  # more columns cost little
         most = max(4 * count, 160)
     growth = min((likely & ~needed).sum(), most) + _SPARE_PLACES
