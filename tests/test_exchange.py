@@ -44,3 +44,12 @@ def test_a_first_lasso_fit_compiles_nothing(family, shape, compilations):
     assert jp.fit_path(X, y, loss=family).converged.all()
     assert jp.cross_validate(X, y, loss=family, folds=3, n_lambdas=20).path.converged.all()
     assert compilations == []
+
+
+def test_a_small_elastic_net_compiles_nothing(compilations):
+    jax.clear_caches()
+    for penalty in (jp.ElasticNet(0.3), jp.Ridge()):
+        assert jp.fit_path(
+            *make("binomial", 60, 100), loss="binomial", penalty=penalty
+        ).converged.all()
+    assert compilations == []

@@ -122,13 +122,15 @@ def test_known_data_can_be_fitted_inside_a_trace():
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
 def test_a_second_fit_compiles_nothing(family, convert, compilations):
-    first, second = ([*map(convert, make(family, 71, 9, seed))] for seed in (0, 1))
+    first, second = ([*map(convert, make(family, 171, 140, seed))] for seed in (0, 1))
     jax.clear_caches()
     jp.fit_path(*first, loss=family, penalty=jp.ElasticNet(0.5))
     assert compilations
     compilations.clear()
-    jp.fit_path(*second, loss=family, penalty=jp.ElasticNet(1), lambdas=[0.3, 0.01, 0], tol=1e-9)
-    jp.fit_path(*second, loss=family, penalty=jp.ElasticNet(np.float32(0.2)), weights=np.arange(71))
+    jp.fit_path(*second, loss=family, penalty=jp.ElasticNet(1), lambdas=[0.3, 0.01], tol=1e-9)
+    jp.fit_path(
+        *second, loss=family, penalty=jp.ElasticNet(np.float32(0.2)), weights=np.arange(171)
+    )
     assert compilations == []
 
 

@@ -2,10 +2,9 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxpath._fit.launch import _not_differentiable, warn
+from jaxpath._fit.launch import warn
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.seen import as_holed, read_cells
 from jaxpath._fit.settings import Settings, read_flag, read_settings
@@ -16,6 +15,7 @@ from jaxpath._losses.gaussian import Gaussian
 from jaxpath._problem.cells import Cells
 from jaxpath._problem.certificate import ROUNDING
 from jaxpath._problem.coefficients import Coefficients
+from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.path import Statistics
 from jaxpath._solvers.atoms import AtomSolver, Outlook
@@ -76,7 +76,7 @@ def complete_matrix(
             cells, placement.cast_floats(solver), settings, Layout.of_shape(Y.shape), valid
         )
     if is_traced(path):
-        path = jax.tree.map(_not_differentiable, path)
+        path = refuse_derivatives(path, "A path of complete_matrix cannot be differentiated.")
     warn(solver, path, stacklevel=2)
     return placement.deliver(path)
 

@@ -25,7 +25,6 @@ from jaxpath._losses.base import Loss
 from jaxpath._losses.names import LossLike, as_loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import Lasso
-from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import ConvergenceWarning, Solver, Traits
 
@@ -185,7 +184,3 @@ def _read_warm_start(path: Any, layout: Layout, names: tuple[str, ...] | None) -
     if len({names, path.feature_names} - {None}) > 1:
         raise ValueError("warm_start has other features than X, or has them in another order.")
     return dataclasses.replace(path, classes=None, feature_names=None, _schema=None, _loss=None)
-
-
-def _not_differentiable(value: Any) -> Any:
-    return refuse_derivatives(value, "This path cannot be differentiated.")

@@ -34,21 +34,26 @@ class Tableau(NamedTuple):
         leaving, entering = self.active & ~active, active & ~self.active
         return self._sweep(np.flatnonzero(leaving), -1)._sweep(np.flatnonzero(entering), 1)
 
-    def solve(self, active: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def solve(
+        self, active: np.ndarray, known: np.ndarray, ridge: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """For each row, x and M x, where `known` is M x on `active` and x itself elsewhere.
 
-        A row is NaN if its active columns are nearly dependent.
+        A row is NaN if its active columns are nearly dependent. If the tableau has no active
+        set of its own, `known` may include each row's `ridge` times x.
         """
         differs = active != self.active
         given = np.where(differs, 0, known)
         product = _times(given, self.matrix)
         if differs.any():
-            missing = self._solve_blocks(differs, np.where(active, known, -known) - product)
+            missing = self._solve_blocks(differs, np.where(active, known, -known) - product, ridge)
             given += missing
             product += _times(missing, self.matrix)
         return np.where(self.active, -product, given), np.where(self.active, given, product)
 
-    def _solve_blocks(self, chosen: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def _solve_blocks(
+        self, chosen: np.ndarray, right: np.ndarray, ridge: np.ndarray | None
+    ) -> np.ndarray:
         """For each row, the solve with the block of T at its `chosen` indices."""
         counts, order = chosen.sum(axis=1), (~chosen).argsort(axis=1, kind="stable")
         solution, k = np.zeros(right.shape), len(self.matrix)
@@ -56,6 +61,8 @@ class Tableau(NamedTuple):
             places = np.arange(counts[rows].max())
             index, real = order[rows, : len(places)], places < counts[rows, None]
             blocks = self.matrix.take(k * index[:, :, None] + index[:, None])
+            if ridge is not None:
+                blocks[:, places, places] += ridge[rows[:, None], index]
             blocks[~real] = np.eye(len(places))[(~real).nonzero()[1]]
             # A second, arbitrary right-hand side shows how near to singular each block is.
             units, sides = self.units[index], np.empty((*index.shape, 2))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.scipy import linalg
 
-from jaxpath._linalg.backend import Array, constant, epsilon, largest, select_rows
+from jaxpath._linalg.backend import Array, constant, epsilon, largest, namespace, select_rows
 from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
@@ -57,7 +57,9 @@ def preconditioner(
         inside = moving[rows][:, columns]
         bend = (bend[:, columns] * inside).sum(axis=0) / jnp.maximum(inside.sum(axis=0), 1)
         # The jitter covers columns that the others span.
-        gram = hessian.gram + jnp.diag(bend + epsilon(points) ** 0.75 * hessian.diagonal)
+        gram = (
+            namespace(bend).diag(bend + epsilon(points) ** 0.75 * hessian.diagonal) + hessian.gram
+        )
         return _Factors(columns, hessian._replace(gram=None), diagonal, *_factor(gram, inside))
 
     def divide(factors: _Factors, moving: Array, residual: Array) -> Array:

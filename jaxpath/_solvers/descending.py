@@ -1,7 +1,8 @@
 """For solvers that step downhill: how long a step suits the data, and when to stop."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
@@ -9,7 +10,7 @@ from jaxpath._linalg.backend import Array, kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Point, Problem
-from jaxpath._solvers.base import Request, Traits, check_count
+from jaxpath._solvers.base import Request, Solver, Traits, check_count, read_number
 from jaxpath._solvers.stepping import Position, times_few
 
 _MAX_HALVINGS = 60
@@ -87,6 +88,29 @@ def objection_to_steps(traits: Traits) -> str | None:
     if traits.lambdas_given:
         return "finds its own lambdas, so takes none (read its path with `Path.at`)"
     return "takes no bounds" if traits.bounded else None
+
+
+class Descending(Solver):
+    """A solver that takes small steps down the loss."""
+
+    step: Array | None
+    n_steps: int | None = eqx.field(static=True)
+    keep_every: int | None = eqx.field(static=True)
+
+    _order: ClassVar[Literal["falling", "given", "own"]] = "own"
+    _by_step: ClassVar[bool] = True
+    _exact: ClassVar[bool] = False
+
+    def __init__(
+        self,
+        step: Array | None = None,
+        n_steps: int | None = None,
+        *,
+        keep_every: int | None = None,
+    ) -> None:
+        check_counts(n_steps=n_steps, keep_every=keep_every)
+        self.step = None if step is None else read_number("step", step)
+        self.n_steps, self.keep_every = n_steps, keep_every
 
 
 def check_counts(**counts: int | None) -> None:

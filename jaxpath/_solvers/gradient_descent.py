@@ -1,15 +1,14 @@
 """The path that plain gradient descent on the loss takes."""
 
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
 from jaxpath._linalg.backend import Array, kernel, namespace
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers import descending
-from jaxpath._solvers.base import Request, Solution, Solver, Traits, read_number
+from jaxpath._solvers.base import Request, Solution, Traits
 from jaxpath._solvers.stepping import Move, Position, walk
 
 _STEPS = 1_000
@@ -17,7 +16,7 @@ _STEP_SHARE = 0.25  # of the inverse of the largest curvature
 _POWER_STEPS = 16
 
 
-class GradientDescent(Solver):
+class GradientDescent(descending.Descending):
     """Steps down the gradient of the loss alone. Stopping early shrinks, much as ridge does.
 
     The penalty's factors divide the gradient. Otherwise it only measures the points: `lambdas`
@@ -29,25 +28,6 @@ class GradientDescent(Solver):
         n_steps: the most steps; by default 1,000.
         keep_every: store only these steps and the last; by default all, where that is small.
     """
-
-    step: Array | None
-    n_steps: int | None = eqx.field(static=True)
-    keep_every: int | None = eqx.field(static=True)
-
-    _order: ClassVar[Literal["falling", "given", "own"]] = "own"
-    _by_step: ClassVar[bool] = True
-    _exact: ClassVar[bool] = False
-
-    def __init__(
-        self,
-        step: Array | None = None,
-        n_steps: int | None = None,
-        *,
-        keep_every: int | None = None,
-    ) -> None:
-        descending.check_counts(n_steps=n_steps, keep_every=keep_every)
-        self.step = None if step is None else read_number("step", step)
-        self.n_steps, self.keep_every = n_steps, keep_every
 
     def _objection(self, traits: Traits) -> str | None:
         if not traits.penalty._offers("coordinate_weights"):

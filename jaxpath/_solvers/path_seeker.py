@@ -1,8 +1,7 @@
 """Friedman's generalized path seeking."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -12,7 +11,7 @@ from jaxpath._problem.problem import Point, Problem
 from jaxpath._problem.slope_terms import SlopeTerms
 from jaxpath._problem.terms import SplitTerms, Terms
 from jaxpath._solvers import descending
-from jaxpath._solvers.base import Request, Solution, Solver, Traits, read_number
+from jaxpath._solvers.base import Request, Solution, Traits
 from jaxpath._solvers.stepping import Move, Position, walk
 
 _STEPS_ALONE = 50  # by default, to fit the best column alone
@@ -20,7 +19,7 @@ _STEPS_PER_COLUMN, _FEWEST_STEPS, _MOST_STEPS = 50, 1_000, 10_000
 _NEEDS = "needs a penalty that grows with the size of each coefficient"
 
 
-class PathSeeker(Solver):
+class PathSeeker(descending.Descending):
     """Approximate paths for any penalty that grows with each |b|, convex or not.
 
     Each step moves the coefficient with the largest ratio of loss gradient to penalty slope,
@@ -34,25 +33,6 @@ class PathSeeker(Solver):
             from 1,000 to 10,000.
         keep_every: store only these steps and the last; by default all, where that is small.
     """
-
-    step: Array | None
-    n_steps: int | None = eqx.field(static=True)
-    keep_every: int | None = eqx.field(static=True)
-
-    _order: ClassVar[Literal["falling", "given", "own"]] = "own"
-    _by_step: ClassVar[bool] = True
-    _exact: ClassVar[bool] = False
-
-    def __init__(
-        self,
-        step: Array | None = None,
-        n_steps: int | None = None,
-        *,
-        keep_every: int | None = None,
-    ) -> None:
-        descending.check_counts(n_steps=n_steps, keep_every=keep_every)
-        self.step = None if step is None else read_number("step", step)
-        self.n_steps, self.keep_every = n_steps, keep_every
 
     def _objection(self, traits: Traits) -> str | None:
         if traits.penalty._offers("operator") or traits.penalty._mixes_coefficients:

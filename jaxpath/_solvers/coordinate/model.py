@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxpath._linalg.backend import Array, namespace, on_host, row_dot
 from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import Hessian, Metric, build_hessian
@@ -24,6 +26,7 @@ from jaxpath._solvers.coordinate.splitting import split
 
 _MAX_GRAM_COLUMNS = 3072
 _MAX_THIN_GRAM_COLUMNS = 1024
+_MAX_RIDGE_EXCHANGE_COLUMNS = 128
 _MAX_FACTOR_ENTRIES = 1 << 25
 _FORCING = 0.02  # a model that is itself rough needs only this much less violation
 _ROUGH = 0.1
@@ -43,7 +46,7 @@ class Task(NamedTuple):
 
 class Model(NamedTuple):
     hessian: Hessian
-    tableau: Tableau | None  # for a lasso on the host
+    tableau: Tableau | None  # for exchanges, on the host
     pivoting: Pivoting | None  # for a traced lasso, or once the host has needed it
 
 
@@ -77,6 +80,11 @@ def suits_gram(problem: Problem) -> bool:
     return k <= _MAX_GRAM_COLUMNS and not _suits_row_gram(problem)
 
 
+def _suits_exchange(problem: Problem) -> bool:
+    small = problem.design.shape[1] <= _MAX_RIDGE_EXCHANGE_COLUMNS
+    return is_lasso(problem.terms) or (small and isinstance(problem.terms, CoordinateTerms))
+
+
 def _is_thin(design: AnyDesign) -> bool:
     """Whether a product with the design costs far less than one with its Gram matrix."""
     single = design if isinstance(design, Design) else design.single
@@ -103,11 +111,10 @@ def build_model(problem: Problem, metric: Metric, coef: Array) -> Model:
     design, diagonal = problem.design, problem.fit.loss._coupling == "none"
     if not as_gram and diagonal and isinstance(design, Design) and _is_thin(design):
         hessian = hessian.with_sparse_gram(design)
-    if not (as_gram and is_lasso(problem.terms)):
-        return Model(hessian, None, None)
-    if on_host(coef):
+    if hessian.gram is not None and on_host(coef) and _suits_exchange(problem):
         return Model(hessian, Tableau.of(hessian.gram, hessian.diagonal), None)
-    return Model(hessian, None, Pivoting.prepare(hessian, coef))
+    pivots = as_gram and is_lasso(problem.terms)
+    return Model(hessian, None, Pivoting.prepare(hessian, coef) if pivots else None)
 
 
 def minimize_model(
@@ -131,9 +138,15 @@ def minimize_model(
     problems = Quadratics(
         terms, lam * softness, coef, pull * softness, allowance, pending, softness, hessian.root
     )
+    if model.tableau is not None:
+        problems, tableau = exchange(hessian.gram, model.tableau, problems, _rank(problem))
+        model = model._replace(tableau=tableau)
+        if not problems.pending.any():
+            return problems.coef, model
     if hessian.gram is not None and is_lasso(terms):
-        rows = xp.count_nonzero(problem.fit.weights) - problem.intercept
-        return _solve_lasso(model, problems, rows * problem.fit.loss._free_levels(design.responses))
+        pivoting = model.pivoting or Pivoting.prepare(hessian, coef[problems.pending.argmax()])
+        coef, pivoting = pivoting.minimize(problems)
+        return coef, model._replace(pivoting=pivoting)
     if isinstance(terms, CoordinateTerms):
         if hessian.gram is not None:
             return descend_on_gram(hessian, problems, limit), model
@@ -146,17 +159,12 @@ def minimize_model(
     return descend_with_jumps(hessian, problems, limit), model
 
 
-def _solve_lasso(model: Model, problems: Quadratics, rank: int) -> tuple[Array, Model]:
-    if model.tableau is not None:
-        problems, tableau = exchange(model.hessian.gram, model.tableau, problems, rank)
-        model = model._replace(tableau=tableau)
-        if not problems.pending.any():
-            return problems.coef, model
-    pivoting = model.pivoting or Pivoting.prepare(
-        model.hessian, problems.coef[problems.pending.argmax()]
-    )
-    coef, pivoting = pivoting.minimize(problems)
-    return coef, model._replace(pivoting=pivoting)
+def _rank(problem: Problem) -> int:
+    """The most coefficients that can be active."""
+    if problem.terms.ridge.any():
+        return _MAX_RIDGE_EXCHANGE_COLUMNS + problem.design.shape[0]
+    rows = int(np.count_nonzero(problem.fit.weights)) - problem.intercept
+    return rows * problem.fit.loss._free_levels(problem.design.responses)
 
 
 def _distance(task: Task, problems: Quadratics, loss: Array) -> Distance:
