@@ -63,7 +63,8 @@ class Tableau(NamedTuple):
             blocks = self.matrix.take(k * index[:, :, None] + index[:, None])
             if ridge is not None:
                 blocks[:, places, places] += ridge[rows[:, None], index]
-            blocks[~real] = np.eye(len(places))[(~real).nonzero()[1]]
+            block, place = (~real).nonzero()
+            blocks[block, place], blocks[block, place, place] = 0, 1
             # A second, arbitrary right-hand side shows how near to singular each block is.
             units, sides = self.units[index], np.empty((*index.shape, 2))
             sides[..., 0], sides[..., 1] = right[rows[:, None], index], units * np.cos(places**2)

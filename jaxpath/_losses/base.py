@@ -4,19 +4,19 @@ import abc
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpath._linalg.backend import Array, epsilon, host_context, namespace, on_host, select_rows
 from jaxpath._linalg.logarithm import log_positive
+from jaxpath._linalg.module import Module
 from jaxpath._linalg.scalar_search import minimize_each
 
 _SAFE_PREDICTOR = 40
 DOMAIN_ROUNDING = 64  # machine epsilons by which a dual point may leave the domain
 
 
-class Loss(eqx.Module):
+class Loss(Module):
     """A convex function of the linear predictor. Subclasses must define only `value`.
 
     Derivatives come from autodiff. A subclass that also defines `conjugate` gets a duality gap.

@@ -4,15 +4,15 @@ import abc
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
-import equinox as eqx
 import numpy as np
 
 from jaxpath._linalg.arrays import as_parameter as as_parameter
 from jaxpath._linalg.backend import Array, on_host
 from jaxpath._linalg.layout import Layout
+from jaxpath._linalg.module import Module
 
 
-class Penalty(eqx.Module):
+class Penalty(Module):
     """A function P of the coefficients. Subclasses define `value`, and what abilities they have.
 
     Solvers ask for abilities and never for classes, so any subclass works like the built-in ones.

@@ -12,6 +12,7 @@ from jaxpath._linalg.arrays import as_numbers
 from jaxpath._linalg.backend import Array, device_context, namespace, on_host
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.memory import require_room
+from jaxpath._linalg.module import Module
 from jaxpath._linalg.schema import Schema
 from jaxpath._losses.base import Loss
 from jaxpath._problem.coefficients import Coefficients
@@ -35,7 +36,7 @@ class Statistics(NamedTuple):
     intercepts: Array
 
 
-class Path(eqx.Module):
+class Path(Module):
     """The fits at K lambdas, each with its certificate. K is the leading axis of every array.
 
     Attributes:

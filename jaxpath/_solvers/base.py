@@ -5,11 +5,11 @@ import math
 import numbers
 from typing import Any, ClassVar, Literal, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
 from jaxpath._linalg.arrays import as_numbers
 from jaxpath._linalg.backend import Array, is_traced, namespace
+from jaxpath._linalg.module import Module
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.assess import Summary
@@ -58,7 +58,7 @@ class Solution(NamedTuple):
     details: dict[str, Array] | None = None  # more numbers for each point, for `Path.details`
 
 
-class Solver(eqx.Module):
+class Solver(Module):
     """A method that fits a path."""
 
     _order: ClassVar[Literal["falling", "given", "own"]] = "falling"

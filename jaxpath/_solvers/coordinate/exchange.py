@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array
+from jaxpath._linalg.backend import Array, clip
 from jaxpath._linalg.tableau import Tableau
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
@@ -189,5 +189,5 @@ def _strongest(mask: np.ndarray, strength: np.ndarray, most: np.ndarray) -> np.n
     if (mask.sum(axis=1) <= most).all():
         return mask
     strength = strength * mask
-    ranked = np.sort(strength, axis=1)[np.arange(len(mask)), -np.clip(most, 1, mask.shape[1])]
+    ranked = np.sort(strength, axis=1)[np.arange(len(mask)), -clip(most, 1, mask.shape[1])]
     return mask & (strength >= ranked[:, None]) & (most > 0)[:, None]

@@ -99,7 +99,7 @@ def _newton(
     rough = _Rough.of(factor, given.root)
     inverse = _Inverse.at(rough, groups, t[rows].mean(axis=0))
     history: list[Any] = []
-    near, last = 1e-5, np.inf
+    near, last = 1e-6, np.inf
     for step in range(_MAX_STEPS):
         pull = first_pull - fit @ factor
         size, coef = norms(groups, pull, 2), groups.spread(t) * pull
@@ -110,7 +110,7 @@ def _newton(
             if not left[rows].max() > 1:
                 return coef, true, left
             near = error / left[rows].max() * 3
-        if step in (0, 2) or error > max(last / 2, 1e-3):
+        if not step or (step == 2 and error > 1e-4) or error > max(last / 2, 1e-3):
             if abs(t[rows].mean(axis=0) - inverse.t).sum() > inverse.t.sum() / 4:
                 inverse = _Inverse.at(rough, groups, t[rows].mean(axis=0))
             # A guess has better directions than its pull has.
