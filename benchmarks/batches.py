@@ -4,15 +4,19 @@ Both sides fit the same data at the same lambdas. Without R and glmnet, ours is 
 """
 
 import argparse
+import resource
 import shutil
 import subprocess
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 
 import jaxpath as jp
 from benchmarks.timing import Timing, measure, print_row
+from benchmarks.workloads import words
 
 _PRELUDE = """
 suppressMessages(library(glmnet))
@@ -38,10 +42,13 @@ give(seconds, sapply(fits, explained))
 """
 
 _FOLDS = """
-n <- sizes[1]; p <- sizes[2]; K <- sizes[3]
-X <- take("X", n, p); y <- c(take("y", n)); folds <- c(take("folds", n))
-lambdas <- c(take("lambdas", K))
-invisible(glmnet(X, y, family = family, nlambda = 3))
+n <- sizes[1]; p <- sizes[2]; K <- sizes[3]; stored <- sizes[4]
+X <- if (is.na(stored)) take("X", n, p) else Matrix::sparseMatrix(
+  i = c(take("rows", stored)), p = c(take("starts", p + 1)), x = c(take("X", stored)),
+  dims = c(n, p), index1 = FALSE
+)
+y <- c(take("y", n)); folds <- c(take("folds", n)); lambdas <- c(take("lambdas", K))
+invisible(glmnet(X[, 1:9], y, family = family, nlambda = 3))
 seconds <- system.time(
   cv <- cv.glmnet(X, y, family = family, foldid = folds, lambda = lambdas)
 )[["elapsed"]]
@@ -115,18 +122,40 @@ def folds(rows: int, with_peer: bool) -> None:
     report(f"10 folds of {rows} x 57, binomial", timing, cv.path.converged.all(), peer, cv.mean)
 
 
+def sparse_folds(with_peer: bool) -> None:
+    """It takes minutes, so it runs once."""
+    work = words()
+    X, y, labels = work.X, work.y, 1 + np.random.default_rng(0).permutation(len(work.y)) % 10
+    start = time.perf_counter()
+    cv = jp.cross_validate(X, y, loss="binomial", folds=labels, progress=False)
+    seconds, peer = time.perf_counter() - start, None
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        1e9 if sys.platform == "darwin" else 1e6
+    )
+    if with_peer:
+        parts = {"X": X.data, "rows": X.indices, "starts": X.indptr, "y": y, "folds": labels}
+        sizes = (*X.shape, len(cv.lambdas), X.nnz)
+        peer = run_glmnet(_FOLDS, "binomial", sizes, lambdas=cv.lambdas, **parts)
+    task = f"10 folds of {X.shape[0]} x {X.shape[1]}, binomial, in {peak:.1f} GB"
+    report(task, Timing(cv, seconds, seconds), cv.path.converged.all(), peer, cv.mean)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--members", type=int, default=1000)
     parser.add_argument("--rows", type=int, default=4601)
+    parser.add_argument("--sparse", action="store_true", help="only the folds of a bag of words")
     options, with_peer = parser.parse_args(), has_glmnet()
     if not with_peer:
         print("Rscript with glmnet was not found, so there is no peer.\n")
     ours = ["task", "first call (s)", "warm (s)", "converged"]
     print_row([*ours, "glmnet (s)", "times faster", "largest difference"], header=True)
-    for loss in ("gaussian", "binomial"):
-        many_paths(loss, options.members, with_peer)
-    folds(options.rows, with_peer)
+    if options.sparse:
+        sparse_folds(with_peer)
+    else:
+        for loss in ("gaussian", "binomial"):
+            many_paths(loss, options.members, with_peer)
+        folds(options.rows, with_peer)
     print("\nDifferences are in the deviance ratio, or in the cross-validated deviance.")
 
 

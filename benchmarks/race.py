@@ -39,7 +39,9 @@ def run_here(workload: str, entrant: str, best: list[float] | None) -> dict:
             warm = fit.seconds or (first if slow else measure(call).warm)
             unit = 1 if sys.platform == "darwin" else 1024
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-            return {"warm": warm, "first": first, "peak": peak, "objective": objective.tolist()}
+            floor = measure(work.floor).warm if best is None else None
+            times = {"warm": warm, "first": first, "floor": floor}
+            return {**times, "peak": peak, "objective": objective.tolist()}
     return {"note": "-" if call is None else "inaccurate"}
 
 
@@ -76,7 +78,8 @@ def race(workload: str, peers: list[str], timeout: float) -> list:
     if not is_accurate(ours["objective"], best):
         lead = "jaxpath is inaccurate"
     times = [result.get("note") or f"{result['warm'] * 1e3:,.0f}" for result in (ours, *results)]
-    return [workload, *times, lead, f"{ours['first']:.1f}", f"{ours['peak'] / 1e6:,.0f}"]
+    floor, first, peak = ours["floor"] * 1e3, ours["first"], ours["peak"] / 1e6
+    return [workload, *times, lead, f"{floor:,.1f}", f"{first:.2f}", f"{peak:,.0f}"]
 
 
 def main() -> None:
@@ -96,7 +99,7 @@ def main() -> None:
     peers = [peer for peer in options.peers.split(",") if peer]
     if unknown := (set(options.workloads) - set(WORKLOADS)) | (set(peers) - set(ENTRANTS)):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
-    names = ["workload", "jaxpath, ms", *peers, "lead", "first call, s", "peak memory, MB"]
+    names = ["workload", "jaxpath, ms", *peers, "lead", "floor, ms", "first call, s", "peak, MB"]
     print_row(names, header=True)
     for workload in options.workloads or WORKLOADS:
         print_row(race(workload, peers, options.timeout))

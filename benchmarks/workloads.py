@@ -41,6 +41,15 @@ class Workload:
             values.append(self._loss(eta) + self.lambdas[k] * self._group_norms(b).sum())
         return np.array(values)
 
+    def floor(self) -> None:
+        """Work that no certified path avoids: a Gram matrix, or each lambda's pass over X."""
+        n, p = self.X.shape
+        if n > p:
+            self.X.T @ self.X
+        else:
+            for _ in range(5):
+                np.ones((len(self.lambdas) // 5, n)) @ self.X
+
     def _loss(self, eta: np.ndarray) -> float:
         if self.family == "multinomial":
             return np.mean(special.logsumexp(eta, axis=1) - (self._indicators() * eta).sum(axis=1))
@@ -125,6 +134,7 @@ def words(n: int = 11_314, p: int = 805_614) -> Workload:
 WORKLOADS: dict[str, Callable[[], Workload]] = {
     "diabetes-squared": diabetes_squared,
     "breast-cancer": breast_cancer,
+    "genes": lambda: generated(72, 4_000, "binomial", shared=0.3),
     "tall": lambda: generated(20_000, 500, "gaussian", chain=0.8),
     "wide": lambda: generated(200, 20_000, "gaussian", shared=0.5),
     "square": lambda: generated(1_000, 5_000, "gaussian", chain=0.5),
