@@ -1,6 +1,5 @@
 """Independent fits on a few threads. NumPy and XLA release the interpreter while they work."""
 
-import contextlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -8,10 +7,10 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from jaxpath._linalg.design import Matrix
 from jaxpath._linalg.progress import Progress
+from jaxpath._linalg.threads import serial_blas
 from jaxpath._solvers.base import check_count
 
 S = TypeVar("S")
@@ -43,8 +42,7 @@ def map_tasks(
     """
     results, pool = [], ThreadPoolExecutor(threads)
     try:
-        # With its own threads on top of these, BLAS makes the whole slower than one thread.
-        with threadpool_limits(1, "blas") if threads > 1 else contextlib.nullcontext():
+        with serial_blas(threads > 1):
             for result in (pool.map if threads > 1 else map)(function, tasks):
                 results.append(result)
                 progress.advance()

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 
 from jaxpath._linalg.backend import Array, cond, namespace, on_host, put, select_rows, while_loop
+from jaxpath._linalg.threads import serial_blas
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count, read_number
@@ -91,17 +92,13 @@ class NewtonTracking(Solver):
             Tracker.at(start)._replace(lost=~no),
             Rows.blank(len(lambdas) + CHUNK, start),
         )
-        end = while_loop(
-            lambda state: (state.row < len(lambdas) * request.valid) & ~state.stopped,
-            advance,
-            _State(
-                xp.asarray(0),
-                no,
-                tracker,
-                rows,
-                Anchors(lambdas * xp.nan, xp.zeros(len(lambdas), bool)),
-            ),
-        )
+        anchors = Anchors(lambdas * xp.nan, xp.zeros(len(lambdas), bool))
+        with serial_blas(on_host(lambdas) and plan.with_trace):
+            end = while_loop(
+                lambda state: (state.row < len(lambdas) * request.valid) & ~state.stopped,
+                advance,
+                _State(xp.asarray(0), no, tracker, rows, anchors),
+            )
         count = end.row if on_host(lambdas) else len(lambdas)
         points = jax.tree.map(lambda a: a[:count], (lambdas, end.rows, end.anchors))
         return solution(problem, request, plan, *points)
