@@ -7,7 +7,7 @@ import pytest
 from reference import close, make
 
 import jaxpath as jp
-from jaxpath._linalg.backend import host_context
+from jaxpath._linalg.compiling import host_context
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.null import fit_null_model
 

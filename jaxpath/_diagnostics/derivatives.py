@@ -10,7 +10,8 @@ import numpy as np
 from jaxpath._diagnostics.differences import Comparison, along_lines, compare
 from jaxpath._fit.model import probe, read_penalty
 from jaxpath._linalg.arrays import Checks, as_array, as_numbers
-from jaxpath._linalg.backend import Array, host_context, is_traced
+from jaxpath._linalg.backend import Array, is_traced
+from jaxpath._linalg.compiling import host_context
 from jaxpath._linalg.layout import Layout
 from jaxpath._losses.base import Loss
 from jaxpath._losses.names import as_loss

@@ -16,7 +16,8 @@ from jaxpath._fit.launch import Call, prepare, warn
 from jaxpath._fit.model import read_penalty
 from jaxpath._fit.scaling import scale_problem
 from jaxpath._fit.settings import Settings
-from jaxpath._linalg.backend import Array, epsilon, is_traced, kernel, map_rows, namespace
+from jaxpath._linalg.backend import Array, epsilon, is_traced, map_rows, namespace
+from jaxpath._linalg.compiling import kernel
 from jaxpath._linalg.matrices import as_matrix
 from jaxpath._losses.names import LossLike, as_loss
 from jaxpath._penalties.base import Penalty

@@ -15,7 +15,8 @@ from jaxpath._fit.members import Batch, member, read_batch, take_members
 from jaxpath._fit.settings import read_flag
 from jaxpath._fit.stacking import blanked, stack_paths
 from jaxpath._fit.workers import count_threads, map_tasks
-from jaxpath._linalg.backend import Array, host_context, is_traced
+from jaxpath._linalg.backend import Array, is_traced
+from jaxpath._linalg.compiling import host_context
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.progress import showing
 from jaxpath._linalg.schema import listed

@@ -13,7 +13,8 @@ from jaxpath._fit.launch import Call, launch
 from jaxpath._fit.model import probe, read_penalty
 from jaxpath._fit.settings import Settings
 from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, epsilon, host_context, is_traced, namespace
+from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace
+from jaxpath._linalg.compiling import host_context
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.sparse import Sparse
 from jaxpath._losses.objective import Objective

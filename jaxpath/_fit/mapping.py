@@ -13,7 +13,8 @@ from jaxpath._fit.launch import Call, prepare
 from jaxpath._fit.members import Batch, member
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.workers import map_tasks
-from jaxpath._linalg.backend import Array, in_chunks, is_traced, jit
+from jaxpath._linalg.backend import Array, in_chunks, is_traced
+from jaxpath._linalg.compiling import jit
 from jaxpath._linalg.progress import Progress
 from jaxpath._results.path import Path
 

@@ -9,15 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import (
-    Array,
-    Held,
-    device_context,
-    host_context,
-    is_traced,
-    jit,
-    on_host,
-)
+from jaxpath._linalg.backend import Array, is_traced, on_host
+from jaxpath._linalg.compiling import Held, device_context, host_context, jit
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.design import Matrix
 from jaxpath._linalg.sparse import Sparse

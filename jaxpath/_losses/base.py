@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, host_context, namespace, on_host, select_rows
+from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, select_rows
+from jaxpath._linalg.compiling import host_context
 from jaxpath._linalg.logarithm import log_positive
 from jaxpath._linalg.module import Module
 from jaxpath._linalg.scalar_search import minimize_each

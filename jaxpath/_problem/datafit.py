@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, is_traced, kernel, namespace, on_host
+from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace, on_host
+from jaxpath._linalg.compiling import kernel
 from jaxpath._losses.base import Loss
 from jaxpath._losses.closed_forms.base import ClosedForm
 from jaxpath._losses.closed_forms.catalogue import closed_form

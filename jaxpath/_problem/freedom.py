@@ -2,7 +2,8 @@
 
 import jax
 
-from jaxpath._linalg.backend import Array, epsilon, kernel, map_rows, namespace, on_host
+from jaxpath._linalg.backend import Array, epsilon, map_rows, namespace, on_host
+from jaxpath._linalg.compiling import kernel
 from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import build_hessian
 from jaxpath._problem.coordinate_terms import CoordinateTerms

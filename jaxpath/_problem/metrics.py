@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array, Held, in_chunks, namespace, on_host
+from jaxpath._linalg.backend import Array, in_chunks, namespace, on_host
+from jaxpath._linalg.compiling import Held
 from jaxpath._linalg.hessian import Metric
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.datafit import DataFit, loss_kernel

@@ -5,7 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, kernel, namespace
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.compiling import kernel
 from jaxpath._linalg.layout import Layout
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.terms import Terms

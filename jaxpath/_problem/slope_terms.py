@@ -5,7 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, epsilon, kernel
+from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._linalg.compiling import kernel
 from jaxpath._problem.penalty_terms import PenaltyTerms
 from jaxpath._problem.terms import Terms
 

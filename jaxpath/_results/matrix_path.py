@@ -7,15 +7,8 @@ import jax
 import numpy as np
 
 from jaxpath._linalg.arrays import Checks, as_array
-from jaxpath._linalg.backend import (
-    Array,
-    device_context,
-    epsilon,
-    in_chunks,
-    map_rows,
-    namespace,
-    on_host,
-)
+from jaxpath._linalg.backend import Array, epsilon, in_chunks, map_rows, namespace, on_host
+from jaxpath._linalg.compiling import device_context
 from jaxpath._linalg.memory import require_room
 from jaxpath._results import batches
 from jaxpath._results.path import Path

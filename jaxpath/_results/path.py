@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxpath._linalg.arrays import as_numbers
-from jaxpath._linalg.backend import Array, device_context, namespace, on_host
+from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._linalg.compiling import device_context
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.memory import require_room
 from jaxpath._linalg.module import Module

@@ -11,7 +11,8 @@ from jaxpath._fit.launch import LASSO, Prepared, read_call, warn, with_labels
 from jaxpath._fit.model import read_penalty
 from jaxpath._fit.pipeline import Job
 from jaxpath._fit.workers import count_threads, map_tasks
-from jaxpath._linalg.backend import Array, host_context
+from jaxpath._linalg.backend import Array
+from jaxpath._linalg.compiling import host_context
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.frames import check_indexes
 from jaxpath._linalg.progress import Progress, showing

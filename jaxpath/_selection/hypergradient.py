@@ -13,7 +13,8 @@ import numpy as np
 from jaxpath._fit.launch import Prepared
 from jaxpath._fit.pipeline import Job
 from jaxpath._fit.scaling import scale_problem
-from jaxpath._linalg.backend import Array, constant, kernel
+from jaxpath._linalg.backend import Array, constant
+from jaxpath._linalg.compiling import kernel
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.coefficients import Coefficients

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpath._fit.pipeline import Job
-from jaxpath._linalg.backend import Array, in_chunks, kernel
+from jaxpath._linalg.backend import Array, in_chunks
+from jaxpath._linalg.compiling import kernel
 from jaxpath._losses.base import Loss
 from jaxpath._losses.cox import Cox
 from jaxpath._problem.datafit import DataFit

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, kernel, namespace
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.compiling import kernel
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Point, Problem

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, kernel
+from jaxpath._linalg.backend import Array
+from jaxpath._linalg.compiling import kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Point, Problem

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, kernel, namespace
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.compiling import kernel
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers import descending
 from jaxpath._solvers.base import Request, Solution, Traits

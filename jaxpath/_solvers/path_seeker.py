@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, epsilon, kernel, namespace, on_host
+from jaxpath._linalg.backend import Array, epsilon, namespace, on_host
+from jaxpath._linalg.compiling import kernel
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._problem.slope_terms import SlopeTerms

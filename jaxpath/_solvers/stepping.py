@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpath._linalg.backend import Array, kernel, largest, on_host
+from jaxpath._linalg.backend import Array, largest, on_host
+from jaxpath._linalg.compiling import kernel
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.certificate import Candidate, Goal, certify

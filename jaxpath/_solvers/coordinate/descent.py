@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, cond, loop_kernel, namespace, row_dot, while_loop
+from jaxpath._linalg.backend import Array, cond, namespace, row_dot, while_loop
+from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._solvers.coordinate.face_newton import newton_step

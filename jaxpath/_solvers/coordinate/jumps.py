@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon, loop_kernel
+from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._problem.profile_terms import ProfileTerms
 from jaxpath._solvers.coordinate.quadratic import Quadratics, padded_gram, reachable

@@ -29,7 +29,7 @@ _MAX_THIN_GRAM_COLUMNS = 1024
 _MAX_RIDGE_EXCHANGE_COLUMNS = 128
 _MAX_FACTOR_ENTRIES = 1 << 25
 _FORCING = 0.02  # a model that is itself rough needs only this much less violation
-_ROUGH = 0.1
+_ROUGH = 0.1  # the same, for a step that is known not to be the last
 _LAST_STEP = 10  # tolerances that a step may gain and still leave a small enough gap
 _SHARE_OF_TOL = 0.1  # what inexact quadratic solves may use up
 

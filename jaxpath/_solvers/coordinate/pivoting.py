@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, cond, epsilon, loop_kernel, namespace, pad, while_loop
+from jaxpath._linalg.backend import Array, cond, epsilon, namespace, pad, while_loop
+from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.pivots import Pivots, start_pivots
 from jaxpath._problem.coordinate_terms import CoordinateTerms

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 
 from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, is_traced, kernel, namespace
+from jaxpath._linalg.backend import Array, is_traced, namespace
+from jaxpath._linalg.compiling import kernel
 from jaxpath._linalg.operators import Blocks, Operator
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count

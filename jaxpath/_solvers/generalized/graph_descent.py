@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, kernel, namespace, while_loop
+from jaxpath._linalg.backend import Array, namespace, while_loop
+from jaxpath._linalg.compiling import kernel
 from jaxpath._linalg.operators import Blocks, Operator
 from jaxpath._linalg.pieces import label_pieces, piece_means
 from jaxpath._solvers.generalized.interior_point import Pair

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, loop_kernel, namespace, on_host, pad, row_dot, while_loop
+from jaxpath._linalg.backend import Array, namespace, on_host, pad, row_dot, while_loop
+from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.assess import Summary

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon, loop_kernel
+from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.smooth.expansion import is_smooth, objective_rounding

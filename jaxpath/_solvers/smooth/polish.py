@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, loop_kernel, namespace, while_loop
+from jaxpath._linalg.backend import Array, namespace, while_loop
+from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.smooth.conjugate import conjugate_gradients

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, loop_kernel, namespace
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.smooth.expansion import Expansion, objective_rounding, rough_part
