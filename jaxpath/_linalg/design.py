@@ -6,7 +6,7 @@ is the case m = 1.
 
 from typing import NamedTuple, TypeAlias
 
-from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.backend import Array, namespace, on_host
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.sparse import Sparse
 
@@ -47,7 +47,7 @@ class Design(NamedTuple):
         if self.shape[0] < self.shape[1]:  # centre on the shorter side
             product = self.matrix.correlate(rows - total * self.averaging)
         else:
-            product = self.matrix.correlate(rows) - total * self.center
+            product = self._sums(rows) - total * self.center
         product /= self.scale
         return product
 
@@ -55,9 +55,10 @@ class Design(NamedTuple):
         """The sum over the rows, for each response: what `correlate` is to the intercept."""
         return rows.sum(axis=-1, keepdims=True)
 
-    def take(self, columns: Array) -> "Design":
+    def take(self, columns: Array, matrix: Matrix | None = None) -> "Design":
+        """`matrix` has those columns, if they have been gathered already."""
         per_column = (values[columns] for values in (self.center, self.scale, self.norm))
-        return Design._make([self.matrix.take(columns), *per_column, self.averaging])
+        return Design._make([matrix or self.matrix.take(columns), *per_column, self.averaging])
 
     def toarray(self) -> Array:
         """Z itself, as a new dense array."""
@@ -68,14 +69,14 @@ class Design(NamedTuple):
     def gram(self, weights: Array) -> Array:
         """Z' diag(weights) Z, for weights that are not negative."""
         xp, gram = namespace(weights, self.center), self.matrix.gram(weights)
-        shift = self.matrix.correlate(weights) - weights.sum() / 2 * self.center
+        shift = self._sums(weights) - weights.sum() / 2 * self.center
         gram -= xp.stack([shift, self.center], axis=1) @ xp.stack([self.center, shift])
         gram /= self.scale
         gram /= self.scale[:, None]
         return gram
 
     def gram_diagonal(self, weights: Array) -> Array:
-        shift = 2 * self.matrix.correlate(weights) - weights.sum() * self.center
+        shift = 2 * self._sums(weights) - weights.sum() * self.center
         return (self.matrix.squares(weights) - self.center * shift) / self.scale**2
 
     def row_gram(self, weights: Array) -> Array:
@@ -84,3 +85,10 @@ class Design(NamedTuple):
         weighted_center = weights * self.center / self.scale**2
         shift = self.matrix.times(weighted_center) - self.center @ weighted_center / 2
         return gram - shift - shift[:, None]
+
+    def _sums(self, rows: Array) -> Array:
+        """matrix' r. Squared loss keeps asking for the means, which need no pass over the data."""
+        single = on_host(rows, self.averaging) and rows.size == len(self.averaging)
+        if single and (rows == self.averaging).all():
+            return self.center.reshape(*rows.shape[:-1], -1)
+        return self.matrix.correlate(rows)

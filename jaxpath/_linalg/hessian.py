@@ -7,7 +7,9 @@ its best value.
 
 from typing import NamedTuple, Protocol
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, row_dot
+import numpy as np
+
+from jaxpath._linalg.backend import Array, epsilon, namespace, pad, put, row_dot
 from jaxpath._linalg.design import Design
 from jaxpath._linalg.sparse_gram import SparseGram
 from jaxpath._linalg.stacked import AnyDesign
@@ -59,6 +61,17 @@ class Hessian(NamedTuple):
             sparse_gram=self.sparse_gram and self.sparse_gram.take(columns),
         )
 
+    def replaced(self, design: Design, slots: np.ndarray, new: Design) -> "Hessian":
+        """On the host, for a design whose `slots` now hold `new` columns. It spends this one."""
+        k, weighted = design.shape[1], self.metric.times(new.toarray().T)
+        levels = design.totals(weighted).T * self.total.any()
+        coupling = put(pad(self.coupling, (1, k), copy=True), (..., slots), levels)
+        border, gram = design.correlate(weighted), pad(self.gram, (k, k))
+        squares = put(pad(self.root**2, (k,)), slots, border[np.arange(len(slots)), slots])
+        border -= levels.T * self.inverse_total * coupling
+        gram[:, slots], gram[slots] = border.T, border
+        return _completed(self.metric, coupling, self.total, self.inverse_total, squares, gram)
+
     def bend(self, step: Array, product: Array, shift: Array) -> Array:
         """The curvature along a step whose H d is `product`, as the intercept moves by `shift`."""
         lag = shift @ self.total + step @ self.coupling.T
@@ -84,9 +97,17 @@ def build_hessian(design: AnyDesign, metric: Metric, *, intercept: bool, as_gram
         coupling = xp.zeros((m, design.shape[1]), weights.dtype)
         total = inverse = xp.zeros((m, m), weights.dtype)
     gram = metric.gram(design) if as_gram else None
-    squares = xp.maximum(design.gram_diagonal(weights) if gram is None else gram.diagonal(), 0)
+    squares = design.gram_diagonal(weights) if gram is None else gram.diagonal().copy()
     if gram is not None and intercept:
         gram -= coupling.T @ (inverse @ coupling)
+    return _completed(metric, coupling, total, inverse, squares, gram)
+
+
+def _completed(
+    metric: Metric, coupling: Array, total: Array, inverse: Array, squares: Array, gram: Array
+) -> Hessian:
+    xp = namespace(squares)
+    squares = xp.maximum(squares, 0)
     diagonal = squares - (coupling * (inverse @ coupling)).sum(axis=0)
     diagonal = xp.where(squares > 0, xp.maximum(diagonal, epsilon(squares) * squares), 1)
     return Hessian(metric, coupling, total, inverse, diagonal, xp.sqrt(squares), gram)

@@ -10,10 +10,8 @@ diagonal near 1, and
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace, on_host, pad, zeros
-from jaxpath._linalg.tableau import Tableau
+from jaxpath._linalg.backend import Array
 
 
 class Pivots(NamedTuple):
@@ -24,9 +22,9 @@ class Pivots(NamedTuple):
 
     @staticmethod
     def none(base: Array, active: Array) -> "Pivots":
-        xp, depth = namespace(base), 2 * round(len(base) ** 0.5)
-        rows = zeros((depth, len(base)), base)
-        return Pivots(active, rows, xp.zeros(depth, base.dtype), xp.asarray(0))
+        depth = 2 * round(len(base) ** 0.5)
+        rows = jnp.zeros((depth, len(base)), base.dtype)
+        return Pivots(active, rows, jnp.zeros(depth, base.dtype), jnp.asarray(0))
 
     @property
     def full(self) -> Array:
@@ -55,13 +53,3 @@ class Pivots(NamedTuple):
 
     def marks(self, index: Array) -> Array:
         return jnp.arange(len(self.active)) == index
-
-
-def start_pivots(gram: Array, likely: Array) -> tuple[Array, Pivots]:
-    """A base and no pivots. The host starts with the `likely` indices active."""
-    if not on_host(gram):
-        return gram, Pivots.none(gram, jnp.zeros(len(gram), bool))
-    matrix, active, _ = Tableau.of(gram, np.ones(len(gram))).toward(likely)
-    base = pad(matrix, matrix.shape, copy=True)
-    base[active, active] += 2
-    return base, Pivots.none(gram, active)

@@ -1,88 +1,42 @@
-"""The sweep operator on the host: solves with any block of a Gram matrix near a chosen one.
+"""The sweep operator on the host: solves with a block of a Gram matrix, as that block changes.
 
 With A the active and I the inactive indices of a Gram matrix M, the tableau T holds
 
     T[A, A] = -inv(M[A, A]),   T[A, I] = inv(M[A, A]) M[A, I],   T[I, I] = the Schur complement.
 
-If v holds M x on A and x on I, then T v holds -x on A and M x on I. Another active set needs only a
-solve with the block of T in which the two sets differ.
+If v holds M x on A and x on I, then T v holds -x on A and M x on I. Moving an index in or out is a
+rank-one change. Those wait, and are applied together by one matrix product.
 """
 
 import contextlib
-from typing import NamedTuple
 
 import numpy as np
 
+from jaxpath._linalg.backend import pad
+
 _BLOCK = 64
+_FLUSHED_ROWS = 256  # at a time, so that the product stays in cache
 _LEAST_PIVOT = 1e-3  # of a Cholesky factor, relative to its column
-_WORST_CONDITION = 1e9
-_SIZE_STEP = 12
-_SMALL = 160
 
 
-class Tableau(NamedTuple):
-    matrix: np.ndarray  # T
-    active: np.ndarray
-    units: np.ndarray  # (k,) the root of the size of T's diagonal, if no columns are alike
+class Tableau:
+    """It changes in place, and owns `matrix`."""
+
+    def __init__(self, matrix: np.ndarray, active: np.ndarray) -> None:
+        self.active, self._matrix, self._waiting = active, matrix, 0
+        self._left, self._right = np.empty((2, 32 + len(matrix) // 10, len(matrix)))
 
     @staticmethod
-    def of(gram: np.ndarray, diagonal: np.ndarray) -> "Tableau":
-        return Tableau(gram, np.zeros(len(gram), bool), np.sqrt(diagonal))
-
-    def toward(self, active: np.ndarray) -> "Tableau":
-        """With that active set, but for blocks of columns that are nearly dependent."""
-        leaving, entering = self.active & ~active, active & ~self.active
-        return self._sweep(np.flatnonzero(leaving), -1)._sweep(np.flatnonzero(entering), 1)
-
-    def solve(
-        self, active: np.ndarray, known: np.ndarray, ridge: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each row, x and M x, where `known` is M x on `active` and x itself elsewhere.
-
-        A row is NaN if its active columns are nearly dependent. If the tableau has no active
-        set of its own, `known` may include each row's `ridge` times x.
-        """
-        differs = active != self.active
-        given = np.where(differs, 0, known)
-        product = _times(given, self.matrix)
-        if differs.any():
-            missing = self._solve_blocks(differs, np.where(active, known, -known) - product, ridge)
-            given += missing
-            product += _times(missing, self.matrix)
-        return np.where(self.active, -product, given), np.where(self.active, given, product)
-
-    def _solve_blocks(
-        self, chosen: np.ndarray, right: np.ndarray, ridge: np.ndarray | None
-    ) -> np.ndarray:
-        """For each row, the solve with the block of T at its `chosen` indices."""
-        counts, order = chosen.sum(axis=1), (~chosen).argsort(axis=1, kind="stable")
-        solution, k = np.zeros(right.shape), len(self.matrix)
-        for rows in _by_size(counts):
-            places = np.arange(counts[rows].max())
-            index, real = order[rows, : len(places)], places < counts[rows, None]
-            blocks = self.matrix.take(k * index[:, :, None] + index[:, None])
-            if ridge is not None:
-                blocks[:, places, places] += ridge[rows[:, None], index]
-            block, place = (~real).nonzero()
-            blocks[block, place], blocks[block, place, place] = 0, 1
-            # A second, arbitrary right-hand side shows how near to singular each block is.
-            units, sides = self.units[index], np.empty((*index.shape, 2))
-            sides[..., 0], sides[..., 1] = right[rows[:, None], index], units * np.cos(places**2)
-            found = _solve_each(blocks, sides * real[..., None])
-            solution[rows[:, None], index] = found[..., 0] * real
-            solution[rows[~(abs(found[..., 1] * units).max(axis=1) < _WORST_CONDITION)]] = np.nan
-        return solution
-
-    def _sweep(self, indices: np.ndarray, sign: int) -> "Tableau":
-        """Move `indices` in (sign 1) or out (-1), by a Cholesky factor of their block."""
+    def of(gram: np.ndarray, likely: np.ndarray) -> "Tableau":
+        """With the `likely` indices active, but for blocks of them that are nearly dependent."""
+        indices, active = np.flatnonzero(likely), np.zeros_like(likely)
         if not len(indices):
-            return self
-        factor, units = sign * self.matrix[indices], self.units
-        moved = np.zeros_like(self.active)
+            return Tableau(gram.copy(), active)
+        factor, units = gram[indices], np.sqrt(abs(gram.diagonal()))
         for start in range(0, len(indices), _BLOCK):
             block, rows = indices[start : start + _BLOCK], factor[start : start + _BLOCK]
-            rows[:, moved] = 0
             if start:
+                rows[:, active] = 0
                 rows -= factor[:start, block].T @ factor[:start]
             root = _cholesky(rows[:, block], units[block])
             if root is None:
@@ -91,31 +45,51 @@ class Tableau(NamedTuple):
             rows[:, block] = -np.eye(len(block))
             rows[:] = np.linalg.inv(root) @ rows
             # Earlier rows have now given these columns all that they owe them.
-            factor[:start, block], moved[block] = 0, True
-        matrix = factor.T @ factor
-        matrix *= -sign
-        if 2 * len(indices) > len(matrix):
-            matrix[~moved] += self.matrix[~moved] * ~moved
-        else:
-            rows = matrix[moved]
-            matrix += self.matrix
-            matrix[moved], matrix[:, moved] = rows, rows.T
-        return Tableau(matrix, self.active ^ moved, np.where(moved, 1 / units, units))
+            factor[:start, block], active[block] = 0, True
+        matrix = -factor.T @ factor
+        matrix[~active] += gram[~active] * ~active
+        return Tableau(matrix, active)
 
+    def column(self, index: int) -> np.ndarray:
+        count = self._waiting
+        return self._matrix[index] - self._left[:count, index] @ self._right[:count]
 
-def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The product, for rows that are often zero in most columns."""
-    if len(matrix) > _SMALL and 3 * len(used := np.flatnonzero(rows.any(axis=0))) < len(matrix):
-        return rows[:, used] @ matrix[used]
-    return rows @ matrix
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        product, count = self._matrix.dot(vector), self._waiting
+        if count:
+            product -= self._left[:count].dot(vector).dot(self._right[:count])
+        return product
 
+    def pivot(self, index: int, column: np.ndarray) -> None:
+        """Move `index`, whose column is given, in or out."""
+        left, right, count, leaves = self._left, self._right, self._waiting, self.active[index]
+        self._matrix[index] = self._matrix[:, index] = left[:, index] = right[:, index] = 0
+        right[count] = column
+        right[count, index] = 1 if leaves else -1
+        np.multiply(right[count], 1 / column[index], out=left[count])
+        self.active[index], self._waiting = not leaves, count + 1
+        if self._waiting == len(left):
+            self._flush()
 
-def _by_size(counts: np.ndarray) -> list[np.ndarray]:
-    """Sets of rows whose blocks are of nearly one size, or small, and so are solved together."""
-    if counts.max() <= 2 * _SIZE_STEP:
-        return [counts.nonzero()[0]]
-    sizes = np.maximum(-(-counts // _SIZE_STEP), 2 * (counts > 0))
-    return [np.flatnonzero(sizes == size) for size in set(sizes.tolist()) - {0}]
+    def replaced(self, slots: np.ndarray, border: np.ndarray) -> "Tableau":
+        """With new inactive indices in `slots`, which are inactive or lie beyond the end.
+
+        `border` has their rows of the new Gram matrix. This tableau is spent.
+        """
+        self._flush()
+        k = border.shape[1]
+        matrix, active = pad(self._matrix, (k, k)), pad(self.active, (k,))
+        known = border * active
+        edge = border - known - known @ matrix
+        edge[:, slots] = border[:, slots] - known @ edge.T
+        matrix[:, slots], matrix[slots] = edge.T, edge
+        return Tableau(matrix, active)
+
+    def _flush(self) -> None:
+        count, self._waiting = self._waiting, 0
+        left, right, step = self._left[:count].T, self._right[:count], _FLUSHED_ROWS
+        for start in range(0, len(left) if count else 0, step):
+            self._matrix[start : start + step] -= left[start : start + step] @ right
 
 
 def _cholesky(block: np.ndarray, units: np.ndarray) -> np.ndarray | None:
@@ -124,14 +98,3 @@ def _cholesky(block: np.ndarray, units: np.ndarray) -> np.ndarray | None:
         if (root.diagonal() > _LEAST_PIVOT * units).all():
             return root
     return None
-
-
-def _solve_each(matrices: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """NumPy refuses a whole stack for one singular matrix. Here that one gives NaN."""
-    try:
-        return np.linalg.solve(matrices, sides)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full_like(sides, np.nan)
-        pairs = zip(matrices[:, None], sides[:, None], strict=True)
-        return np.concatenate([_solve_each(*pair) for pair in pairs])

@@ -19,7 +19,7 @@ from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.group_terms import GroupTerms
-from jaxpath._solvers.coordinate.pivoting import Pivoting
+from jaxpath._solvers.coordinate.active_set import ActiveSet
 from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics, reachable
 
 _STEPS = 20  # between checks
@@ -145,7 +145,9 @@ def _polish(design: AnyDesign, hessian: Hessian, given: Quadratics, motion: _Mot
         allowance=given.allowance[:, columns],
         root=part.root,
     )
-    solved = Pivoting.prepare(part, problems.coef[rows.argmax()]).minimize(problems)[0]
+    solved = ActiveSet(part.gram, problems.terms, problems.coef[rows.argmax()], None).minimize(
+        problems
+    )
     step = put(np.zeros_like(coef), (..., columns), solved - problems.coef)
     change = hessian.times(design, step)
     now = put(coef.copy(), (..., columns), solved), pull - change

@@ -5,18 +5,18 @@ from jaxpath._problem.certificate import Candidate, score_slack
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Point
-from jaxpath._solvers.coordinate.model import Task, build_model, minimize_model
+from jaxpath._solvers.coordinate.model import Model, Task, build_model, minimize_model
 
 
 def solve_least_squares(
-    task: Task, anchor: Point, guess: Array, with_rows: bool
-) -> tuple[Candidate, Array | None]:
+    task: Task, anchor: Point, guess: Array, model: Model | None, with_rows: bool
+) -> tuple[Candidate, Array | None, Model]:
     """The candidates, and their residuals if `with_rows`. All else comes from the Hessian."""
     problem, coef, intercept = task.problem, anchor.coef, anchor.intercept
     design, xp = problem.design, namespace(guess)
     eta = problem.predictor(coef, intercept)
     loss, residual = evaluate(problem.fit, eta)
-    model = build_model(problem, metric_at(problem.fit, eta), coef)
+    model = model or build_model(problem, metric_at(problem.fit, eta), coef)
     hessian, total = model.hessian, design.totals(residual)
     at_top = on_host(coef) and not coef.any()
     pull = hessian.reduce(anchor.score if at_top else design.correlate(residual), total)
@@ -40,6 +40,5 @@ def solve_least_squares(
         slack=score_slack(problem, task.goal, hessian, abs(solved) + abs(coef)),
         diverging=xp.zeros_like(task.wanted),
     )
-    return candidate, (
-        residual - hessian.metric.times(design.times(step, shift)) if with_rows else None
-    )
+    rows = residual - hessian.metric.times(design.times(step, shift)) if with_rows else None
+    return candidate, rows, model

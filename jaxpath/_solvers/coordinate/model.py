@@ -2,14 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxpath._linalg.backend import Array, namespace, on_host, row_dot
 from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import Hessian, Metric, build_hessian
 from jaxpath._linalg.sparse import Sparse
 from jaxpath._linalg.stacked import AnyDesign
-from jaxpath._linalg.tableau import Tableau
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.group_terms import GroupTerms
@@ -17,6 +14,7 @@ from jaxpath._problem.problem import Problem
 from jaxpath._problem.profile_terms import ProfileTerms
 from jaxpath._problem.terms import Terms
 from jaxpath._solvers.coordinate.accelerated import accelerate
+from jaxpath._solvers.coordinate.active_set import ActiveSet
 from jaxpath._solvers.coordinate.descent import descend_on_gram, descend_without_gram
 from jaxpath._solvers.coordinate.exchange import exchange
 from jaxpath._solvers.coordinate.jumps import descend_with_jumps
@@ -26,7 +24,7 @@ from jaxpath._solvers.coordinate.splitting import split
 
 _MAX_GRAM_COLUMNS = 3072
 _MAX_THIN_GRAM_COLUMNS = 1024
-_MAX_RIDGE_EXCHANGE_COLUMNS = 128
+_MAX_EXCHANGE_COLUMNS = 128
 _MAX_FACTOR_ENTRIES = 1 << 25
 _FORCING = 0.02  # a model that is itself rough needs only this much less violation
 _ROUGH = 0.1  # the same, for a step that is known not to be the last
@@ -46,15 +44,7 @@ class Task(NamedTuple):
 
 class Model(NamedTuple):
     hessian: Hessian
-    tableau: Tableau | None  # for exchanges, on the host
-    pivoting: Pivoting | None  # for a traced lasso, or once the host has needed it
-
-
-class Legacy(NamedTuple):
-    """What a window leaves to the next, on the host."""
-
-    model: Model
-    rounds: int
+    vertex: ActiveSet | Pivoting | None  # where a lasso's last solve ended
 
 
 def takes_any_rows(problem: Problem) -> bool:
@@ -78,11 +68,6 @@ def suits_gram(problem: Problem) -> bool:
             return k <= _MAX_THIN_GRAM_COLUMNS
         return k <= min(max(2 * n, 512), _MAX_GRAM_COLUMNS)
     return k <= _MAX_GRAM_COLUMNS and not _suits_row_gram(problem)
-
-
-def _suits_exchange(problem: Problem) -> bool:
-    small = problem.design.shape[1] <= _MAX_RIDGE_EXCHANGE_COLUMNS
-    return is_lasso(problem.terms) or (small and isinstance(problem.terms, CoordinateTerms))
 
 
 def _is_thin(design: AnyDesign) -> bool:
@@ -111,10 +96,11 @@ def build_model(problem: Problem, metric: Metric, coef: Array) -> Model:
     design, diagonal = problem.design, problem.fit.loss._coupling == "none"
     if not as_gram and diagonal and isinstance(design, Design) and _is_thin(design):
         hessian = hessian.with_sparse_gram(design)
-    if hessian.gram is not None and on_host(coef) and _suits_exchange(problem):
-        return Model(hessian, Tableau.of(hessian.gram, hessian.diagonal), None)
-    pivots = as_gram and is_lasso(problem.terms)
-    return Model(hessian, None, Pivoting.prepare(hessian, coef) if pivots else None)
+    if hessian.gram is None or not is_lasso(problem.terms):
+        return Model(hessian, None)
+    if on_host(coef):
+        return Model(hessian, ActiveSet(hessian.gram, problem.terms, coef, None))
+    return Model(hessian, Pivoting.prepare(hessian, coef))
 
 
 def minimize_model(
@@ -138,17 +124,17 @@ def minimize_model(
     problems = Quadratics(
         terms, lam * softness, coef, pull * softness, allowance, pending, softness, hessian.root
     )
-    if model.tableau is not None:
-        problems, tableau = exchange(hessian.gram, model.tableau, problems, _rank(problem))
-        model = model._replace(tableau=tableau)
-        if not problems.pending.any():
-            return problems.coef, model
-    if hessian.gram is not None and is_lasso(terms):
-        pivoting = model.pivoting or Pivoting.prepare(hessian, coef[problems.pending.argmax()])
-        coef, pivoting = pivoting.minimize(problems)
-        return coef, model._replace(pivoting=pivoting)
+    if isinstance(model.vertex, ActiveSet):
+        return model.vertex.minimize(problems), model
+    if model.vertex is not None:
+        coef, vertex = model.vertex.minimize(problems)
+        return coef, Model(hessian, vertex)
     if isinstance(terms, CoordinateTerms):
         if hessian.gram is not None:
+            if on_host(coef) and len(hessian.gram) <= _MAX_EXCHANGE_COLUMNS:
+                problems = exchange(hessian.gram, problems)
+                if not problems.pending.any():
+                    return problems.coef, model
             return descend_on_gram(hessian, problems, limit), model
         if not (is_lasso(terms) and _is_thin(design)):
             return descend_without_gram(design, hessian, _loosened(task, problems), limit), model
@@ -157,14 +143,6 @@ def minimize_model(
     if isinstance(terms, GroupTerms):
         return split(design, hessian, problems, limit, _distance(task, problems, loss)), model
     return descend_with_jumps(hessian, problems, limit), model
-
-
-def _rank(problem: Problem) -> int:
-    """The most coefficients that can be active."""
-    if problem.terms.ridge.any():
-        return _MAX_RIDGE_EXCHANGE_COLUMNS + problem.design.shape[0]
-    rows = int(np.count_nonzero(problem.fit.weights)) - problem.intercept
-    return rows * problem.fit.loss._free_levels(problem.design.responses)
 
 
 def _distance(task: Task, problems: Quadratics, loss: Array) -> Distance:

@@ -24,8 +24,8 @@ from jaxpath._problem.certificate import Candidate, certify
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Point
+from jaxpath._solvers.coordinate.legacy import Legacy
 from jaxpath._solvers.coordinate.model import (
-    Legacy,
     Model,
     Task,
     build_model,
@@ -60,8 +60,8 @@ class _Round(NamedTuple):
 
 def solve_by_newton(
     task: Task, anchor: Point, guess: tuple[Array, Array], legacy: Legacy | None
-) -> tuple[Candidate, Rows, Legacy | None]:
-    """The candidates, their rows, and on the host what the next window may use."""
+) -> tuple[Candidate, Rows, Model, Array]:
+    """The candidates, their rows, the last model and the number of rounds."""
     inherited = legacy.model if legacy and legacy.rounds <= _QUICK_ROUNDS else None
     xp, (candidate, rows) = namespace(task.lambdas), _start(task, anchor, guess)
     ones, zero, damping = xp.ones_like(task.lambdas), xp.asarray(0), xp.zeros_like(anchor.loss)
@@ -79,8 +79,7 @@ def solve_by_newton(
 
     advance = _advance_pending if takes_any_rows(task.problem) else _advance
     end = while_loop(unfinished, lambda last: advance(task, last), start)
-    left = Legacy(end.model, end.count) if on_host(end.count) else None
-    return end.candidate, end.rows, left
+    return end.candidate, end.rows, end.model, end.count
 
 
 def _start(task: Task, anchor: Point, guess: tuple[Array, Array]) -> tuple[Candidate, Rows]:

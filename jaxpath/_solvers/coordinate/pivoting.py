@@ -1,4 +1,4 @@
-"""Exact lasso solves on a Gram matrix, one change of the active set at a time.
+"""Exact lasso solves in traced code, one change of the active set at a time.
 
 Each step is a coordinate update in which the active coefficients follow to their own optimum, so
 correlated columns cost no more than orthogonal ones. The objective never rises.
@@ -9,12 +9,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, cond, epsilon, namespace, pad, while_loop
-from jaxpath._linalg.compiling import loop_kernel
+from jaxpath._linalg.backend import Array, epsilon
 from jaxpath._linalg.hessian import Hessian
-from jaxpath._linalg.pivots import Pivots, start_pivots
+from jaxpath._linalg.pivots import Pivots
 from jaxpath._problem.coordinate_terms import CoordinateTerms
-from jaxpath._solvers.coordinate.quadratic import Quadratics, kernel_width, reachable
+from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
 _MAX_REFINEMENTS = 4
 
@@ -45,50 +44,42 @@ class Pivoting(NamedTuple):
 
     @staticmethod
     def prepare(hessian: Hessian, coef: Array) -> "Pivoting":
-        xp, width = namespace(coef), kernel_width(coef)
-        unit = xp.ldexp(xp.ones_like(coef), -(xp.frexp(hessian.diagonal)[1] // 2))
-        gram, padded_unit = pad(hessian.gram, (width, width), copy=True), pad(unit, (width,))
-        gram *= padded_unit
-        gram *= padded_unit[:, None]
-        coef = pad(coef / unit, (width,))
-        base, pivots = start_pivots(gram, coef != 0)
-        return Pivoting(unit, gram, base, _Vertex(pivots, coef, xp.sign(coef)))
+        unit = jnp.ldexp(jnp.ones_like(coef), -(jnp.frexp(hessian.diagonal)[1] // 2))
+        gram = hessian.gram * unit * unit[:, None]
+        pivots = Pivots.none(gram, jnp.zeros(len(gram), bool))
+        return Pivoting(unit, gram, gram, _Vertex(pivots, coef / unit, jnp.sign(coef)))
 
     def minimize(self, given: Quadratics) -> tuple[Array, "Pivoting"]:
-        terms, unit, xp = given.terms, self.unit, namespace(self.unit)
+        terms, unit = given.terms, self.unit
         problems = given._replace(
             terms=CoordinateTerms(terms.l1 * unit, None, terms.lower / unit, terms.upper / unit),
             coef=given.coef / unit,
             pull=given.pull * unit,
             allowance=given.allowance * unit,
             root=given.root * unit,
-        ).padded(len(self.gram))
+        )
         # From here on, `pull` is the pull at zero.
         problems = problems._replace(pull=problems.pull + problems.coef @ self.gram)
-        problems = problems.in_kernel_rows()
         # Go through the pending rows from whichever end is nearer to where the last solve stopped.
-        rows, count = xp.arange(len(problems.pending)), problems.pending.sum()
-        queue = xp.argsort(~problems.pending, stable=True)
+        rows, count = jnp.arange(len(problems.pending)), problems.pending.sum()
+        queue = jnp.argsort(~problems.pending, stable=True)
         distance = abs(
-            problems.coef[queue[xp.stack([0 * count, count - 1])]] - self.vertex.coef
+            problems.coef[queue[jnp.stack([0 * count, count - 1])]] - self.vertex.coef
         ).sum(1)
-        queue = xp.where(distance[1] < distance[0], queue[count - 1 - rows], queue)
+        queue = jnp.where(distance[1] < distance[0], queue[count - 1 - rows], queue)
 
         def resume(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
             base, progress = state[0], _solve_rows(problems, queue, self.gram, *state)
             pivots = progress.vertex.pivots
-            base, pivots = cond(pivots.full, lambda: pivots.flush(base), lambda: (base, pivots))
+            base, pivots = lax.cond(pivots.full, lambda: pivots.flush(base), lambda: (base, pivots))
             return base, progress._replace(vertex=progress.vertex._replace(pivots=pivots))
 
-        zero = xp.asarray(0)
+        zero = jnp.asarray(0)
         start = self.base, _Progress(self.vertex, zero, zero, zero, problems.coef)
-        base, end = while_loop(lambda state: state[1].position < count, resume, start)
-        return end.solutions[: len(given.coef), : len(unit)] * unit, self._replace(
-            base=base, vertex=end.vertex
-        )
+        base, end = lax.while_loop(lambda state: state[1].position < count, resume, start)
+        return end.solutions * unit, self._replace(base=base, vertex=end.vertex)
 
 
-@loop_kernel
 def _solve_rows(
     problems: Quadratics, queue: Array, gram: Array, base: Array, progress: _Progress
 ) -> _Progress:

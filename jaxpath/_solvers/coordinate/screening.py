@@ -14,6 +14,8 @@ from jaxpath._solvers.coordinate.quadratic import rung
 _TINY = 1e-30  # stands in for a lambda of zero under a division
 _SURPRISE = 0.15  # how much faster than forecast a score may grow, as lambda falls by one
 _SPARE_PLACES = 48
+_GROWTH = 160
+_G2 = 32
 
 
 class Outlook(NamedTuple):
@@ -61,7 +63,7 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     # The strong rule proposes. Where it has been wrong, the gap-safe rule, which cannot be, does.
     eligible = needed | (entry >= 2 * last - anchor.lam) | (outlook.missed > 1) | outlook.possible
     count = needed.sum()
-    most = min(max(2 * count, 160), max(problem.design.shape[0] // 2, 32))
+    most = min(max(2 * count, _GROWTH), max(problem.design.shape[0] // 2, _G2))
     if grouped:  # groups enter many columns at a time, and outgrow the number of rows
         most = max(count // 2, 10 * width, 160)
     elif problem.design.is_sparse:  # more columns cost little

@@ -12,8 +12,8 @@ from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
+from jaxpath._solvers.coordinate.legacy import Legacy
 from jaxpath._solvers.coordinate.model import (
-    Legacy,
     Task,
     is_lasso,
     is_stepwise,
@@ -34,6 +34,7 @@ _WINDOW_ENTRIES = 1 << 24  # in any array with a row for each lambda
 _WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 _MAX_STALLS = 40
+_CROWD = 400
 
 
 class CoordinateDescent(Solver):
@@ -129,7 +130,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     if plan.capacity is None and _exchanges(problem):
         # Large active sets change fast, and exchanges cost the cube of the change.
         active = np.count_nonzero(state.outlook.anchor.coef)
-        wanted &= order < max(plan.window / (1 + active / 400), plan.window / 3)
+        wanted &= order < max(plan.window / (1 + active / _CROWD), plan.window / 3)
     last = xp.maximum(wanted.sum() - 1, 0)
     lambdas = xp.maximum(lambdas, lambdas[last])
     if takes_any_rows(problem):

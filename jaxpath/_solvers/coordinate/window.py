@@ -9,7 +9,8 @@ from jaxpath._linalg.backend import Array, choose, namespace, on_host, put
 from jaxpath._problem.certificate import Candidate, Certificate, certify
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._solvers.coordinate.least_squares import solve_least_squares
-from jaxpath._solvers.coordinate.model import Legacy, Task, is_stepwise, minimize_model
+from jaxpath._solvers.coordinate.legacy import Legacy, restrict
+from jaxpath._solvers.coordinate.model import Task, is_stepwise, minimize_model
 from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
 from jaxpath._solvers.coordinate.screening import (
     Outlook,
@@ -41,18 +42,20 @@ def solve_window(
     problem, lambdas, xp = task.problem, task.lambdas, namespace(task.lambdas)
     whole = capacity == problem.design.shape[1]
     if whole:
-        columns = xp.arange(problem.design.shape[1])
+        columns, model = xp.arange(problem.design.shape[1]), legacy and legacy.model
     else:
         columns = choose_columns(problem, outlook, lambdas[-1], capacity)
-        task = task._replace(problem=problem.take(columns))
+        part, columns, model = restrict(problem, columns, legacy)
+        task, legacy = task._replace(problem=part), None
     anchor, probe = (p.take(columns) for p in (outlook.anchor, outlook.probe))
-    legacy = legacy if whole else None
-    guess = _extrapolate(task, anchor, probe, legacy)
     if problem.fit.loss.quadratic:
-        candidate, residual = solve_least_squares(task, anchor, guess[0], not whole)
+        guess, rounds = _extrapolate(task, anchor, probe, None)[0], 0
+        candidate, residual, model = solve_least_squares(task, anchor, guess, model, not whole)
         dual = residual
     else:
-        candidate, (_, residual, dual), legacy = solve_by_newton(task, anchor, guess, legacy)
+        guess = _extrapolate(task, anchor, probe, legacy)
+        candidate, (_, residual, dual), model, rounds = solve_by_newton(task, anchor, guess, legacy)
+    legacy = Legacy(columns, task.problem.design, model, rounds) if on_host(lambdas) else None
 
     scores, outside = candidate.score, (xp.ones_like(lambdas), xp.zeros_like(lambdas))
     if not whole:
@@ -84,7 +87,7 @@ def _extrapolate(
     )
     side = xp.where((anchor.coef == 0) & (along[:, None] > 0), probe.coef, anchor.coef)
     coef = task.problem.terms.confine(task.lambdas[:, None], line, side)
-    if legacy is None or legacy.model.tableau is None:
+    if legacy is None or legacy.model.vertex is None:
         return coef, intercept
     # The last Hessian finds who enters and leaves along the line, without a look at the data.
     hessian, ones = legacy.model.hessian, xp.ones_like(along)
