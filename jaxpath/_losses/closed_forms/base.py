@@ -1,7 +1,7 @@
 """What a closed form is."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,6 +12,9 @@ _DOUBLE = np.finfo(float)
 
 class ClosedForm(abc.ABC):
     """The mean loss on given data. Predictors lie along the last axis, response by response."""
+
+    steady: ClassVar[bool] = False
+    """Whether each row's curvature has one peak at most, and changes no faster than its mean."""
 
     def __init__(self, loss: Any, y: np.ndarray, weights: np.ndarray) -> None:
         self.loss, self.y, self.weights = loss, y, weights

@@ -8,6 +8,8 @@ import numpy as np
 from jaxpath._linalg.scalar_search import find_roots
 from jaxpath._losses.closed_forms.base import ClosedForm, x_log_x
 
+_CHUNK_ENTRIES = 1 << 14  # so that temporary arrays stay in cache
+
 
 class _Elementwise(ClosedForm):
     @abc.abstractmethod
@@ -17,12 +19,27 @@ class _Elementwise(ClosedForm):
     def _curvature(self, eta: np.ndarray) -> np.ndarray: ...
 
     @abc.abstractmethod
+    def _mean(self, eta: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
     def _link(self, mean: np.ndarray) -> np.ndarray: ...
 
     def total_and_residual(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, residual = self._value_and_residual(self._counted(eta))
+        rows = eta.reshape(-1, eta.shape[-1])
+        total, residual = np.empty(len(rows), eta.dtype), np.empty(rows.shape, eta.dtype)
+        step = max(_CHUNK_ENTRIES // rows.shape[1], 1)
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            value, unweighted = self._value_and_residual(self._counted(rows[part]))
+            total[part] = value @ self.weights
+            np.multiply(unweighted, self.weights, out=residual[part])
+        return total.reshape(eta.shape[:-1])[()], residual.reshape(eta.shape)
+
+    def residual(self, eta: np.ndarray) -> np.ndarray:
+        """Quickly, and exact only to the rounding of y."""
+        residual = self.y - self._mean(self._counted(eta))
         residual *= self.weights
-        return value @ self.weights, residual
+        return residual
 
     def hessian_times(self, eta: np.ndarray, change: Any) -> np.ndarray:
         return self._curvature(self._counted(eta)) * (self.weights * change)
@@ -58,11 +75,16 @@ class Squares(_Elementwise):
     def _curvature(self, eta: np.ndarray) -> np.ndarray:
         return np.ones_like(eta)
 
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        return eta
+
     def _link(self, mean: np.ndarray) -> np.ndarray:
         return mean
 
 
 class Logistic(_Elementwise):
+    steady = True
+
     def conjugate(self, slope: np.ndarray) -> np.ndarray:
         total = x_log_x(self.y + slope, 1.0) @ self.weights
         return total + x_log_x((1 - self.y) - slope, 1.0) @ self.weights
@@ -81,6 +103,9 @@ class Logistic(_Elementwise):
         odds /= np.square(odds + 1)
         return odds
 
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
+        return 1 / (1 + np.exp(-eta))
+
     def _link(self, mean: np.ndarray) -> np.ndarray:
         return np.log(mean / (1 - mean))
 
@@ -89,6 +114,8 @@ class Logistic(_Elementwise):
 
 
 class Counts(_Elementwise):
+    steady = True
+
     def conjugate(self, slope: np.ndarray) -> np.ndarray:
         rate = self.y + slope
         return (x_log_x(rate, self.y.mean()) - rate) @ self.weights
@@ -98,6 +125,9 @@ class Counts(_Elementwise):
         return rate - self.y * eta, self.y - rate
 
     def _curvature(self, eta: np.ndarray) -> np.ndarray:
+        return np.exp(eta)
+
+    def _mean(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(eta)
 
     def _link(self, mean: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ class ActiveSet:
             margins = allowance[:, None] * _UP_AND_DOWN
             order = rows[::-1] if last < first else rows
             for row in order.repeat(_REFINEMENTS if attempt else 1).tolist():
-                self._solve(pull_at_zero[row], lam[row], margins[row])
+                self.solve(pull_at_zero[row], lam[row], margins[row])
                 solutions[row] = self.coef
             # Pulls drift in the pivots, so the true ones judge.
             allowance = reachable(given.allowance, given.root, solutions)
@@ -84,7 +84,7 @@ class ActiveSet:
         # Of the penalty over lambda, going up and down.
         self._slopes = np.where([rising, np.where(active, rising, coef > 0)], l1, -l1)
 
-    def _solve(self, pull_at_zero: np.ndarray, lam: float, margins: np.ndarray) -> None:
+    def solve(self, pull_at_zero: np.ndarray, lam: float, margins: np.ndarray) -> None:
         tableau, limits, gauges, coef = self.tableau, self._limits, self._gauges, self.coef
         active, k = tableau.active, len(coef)
         pull, slopes = pull_at_zero - self.gram.dot(coef), lam * self._slopes

@@ -33,10 +33,12 @@ from jaxpath._solvers.coordinate.model import (
     takes_any_rows,
 )
 from jaxpath._solvers.coordinate.newton_step import Rows, Step, first_of, take_step
+from jaxpath._solvers.coordinate.vouching import vouch
 
 _SLOW = 0.2  # a round should promise at most this share of what the last one did
 _SHARED_HESSIANS = 5  # after which each Hessian serves the first pending lambda alone
 _ROUNDS_FOR_STRAGGLERS = 12  # after which later lambdas wait for the next window
+_CHEAP_HESSIAN = 64  # columns
 _QUICK_ROUNDS = 2  # a Hessian that needed no more than these serves the next window too
 
 
@@ -59,12 +61,19 @@ class _Round(NamedTuple):
 
 
 def solve_by_newton(
-    task: Task, anchor: Point, guess: tuple[Array, Array], legacy: Legacy | None
+    task: Task,
+    anchor: Point,
+    guess: tuple[Array, Array],
+    legacy: Legacy | None,
+    radius: float | None,
 ) -> tuple[Candidate, Rows, Model, Array]:
-    """The candidates, their rows, the last model and the number of rounds."""
-    inherited = legacy.model if legacy and legacy.rounds <= _QUICK_ROUNDS else None
+    """The candidates, their rows, the last model and the number of rounds.
+
+    A `radius` comes with a scout's guesses.
+    """
     xp, (candidate, rows) = namespace(task.lambdas), _start(task, anchor, guess)
     ones, zero, damping = xp.ones_like(task.lambdas), xp.asarray(0), xp.zeros_like(anchor.loss)
+    inherited = legacy.model if legacy and legacy.rounds <= _QUICK_ROUNDS else None
     stale = xp.asarray(inherited is None) | (task.lambdas[0] == 0)
     model = inherited or placeholder(
         lambda: _rebuild(task, candidate, rows, task.wanted, damping)[0], ones
@@ -72,6 +81,8 @@ def solve_by_newton(
     start = _Round(
         candidate, rows, ones, task.wanted.copy(), xp.inf * ones, model, damping, stale, zero, zero
     )
+    if radius is not None:
+        start = _skip_vouched(task, start, radius)
 
     def unfinished(last: _Round) -> Array:
         patient = last.pending[0] | (last.count < _ROUNDS_FOR_STRAGGLERS)
@@ -100,6 +111,22 @@ def _start(task: Task, anchor: Point, guess: tuple[Array, Array]) -> tuple[Candi
     unknown, no = xp.full_like(loss, xp.inf), xp.zeros_like(task.wanted)
     candidate = Candidate(coef, intercept, loss, score, total, score, unknown, 0 * coef, no)
     return candidate, Rows(eta, residual, residual)
+
+
+def _skip_vouched(task: Task, start: _Round, radius: float) -> _Round:
+    """Most scouted lambdas need no step. The rest take theirs with the Hessian that judged them."""
+    eta, fit = start.rows.eta, task.problem.fit
+    candidate, model = vouch(task, start.candidate, eta, start.model, radius)
+    pending = start.pending & ~_converged(task, candidate)
+    stiffness = fit.curvature(eta[pending]).sum(axis=1) / model.hessian.metric.diagonal.sum()
+    return start._replace(
+        candidate=candidate,
+        rows=start.rows._replace(dual=np.zeros(eta.shape)),  # steps write into it
+        stiffness=put(start.stiffness, pending, stiffness),
+        pending=pending,
+        model=model,
+        stale=len(model.hessian.root) < _CHEAP_HESSIAN or not np.isfinite(stiffness).all(),
+    )
 
 
 def _rebuild(

@@ -23,6 +23,7 @@ from jaxpath._solvers.coordinate.model import (
 from jaxpath._solvers.coordinate.quadratic import MOST_ROWS
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.repeats import first_copies, merge
+from jaxpath._solvers.coordinate.scout import Scout, suits_scout
 from jaxpath._solvers.coordinate.screening import (
     Outlook,
 )
@@ -35,6 +36,7 @@ _WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 _MAX_STALLS = 40
 _CROWD = 400
+_SCOUTED_ENTRIES = 1 << 21
 
 
 class CoordinateDescent(Solver):
@@ -78,7 +80,10 @@ class CoordinateDescent(Solver):
         plan, xp = self._plan(problem), namespace(request.lambdas)
         width, zero = problem.design.shape[1], xp.asarray(0)
         record = Record.empty(request.lambdas, plan.window, width, problem.design.responses)
-        state = _State(zero, zero, xp.asarray(False), Outlook.at(request.start), record, None)
+        scout = Scout(problem, request) if plan.capacity and suits_scout(problem, request) else None
+        state = _State(
+            zero, zero, xp.asarray(False), Outlook.at(request.start), record, None, scout
+        )
         state = while_loop(
             lambda state: (state.position < len(request.lambdas) * request.valid) & ~state.stopped,
             lambda state: _advance(problem, request, plan, state),
@@ -118,11 +123,16 @@ class _State(NamedTuple):
     outlook: Outlook
     record: Record
     legacy: Legacy | None
+    scout: Scout | None
 
 
 def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> _State:
     xp = namespace(request.lambdas)
     report(state.position, len(request.lambdas))
+    n = problem.design.shape[0]
+    scouted = state.scout and state.scout.advance(max(plan.window, _SCOUTED_ENTRIES // n))
+    if scouted:
+        plan = plan._replace(window=len(scouted.coef), span=float("inf"))
     order = xp.arange(plan.window)
     rows = state.position + order
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
@@ -136,7 +146,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     if takes_any_rows(problem):
         order, rows, lambdas, wanted = (a[: last + 1] for a in (order, rows, lambdas, wanted))
     task = Task(problem, request.goal, lambdas, wanted, xp.asarray(plan.max_iter))
-    window, legacy = solve_window(task, plan.capacity, state.outlook, state.legacy)
+    window, legacy = solve_window(task, plan.capacity, state.outlook, state.legacy, scouted)
 
     # A lambda that keeps failing is accepted as it stands, and marked.
     give_up = state.stalls >= xp.where(window.outgrown[0], _MAX_STALLS, 1)
@@ -155,6 +165,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
         outlook=look_ahead(problem, window, count, last, state.outlook.anchor),
         record=state.record.add(rows, accepted, window.columns, candidate.coef, summary),
         legacy=legacy,
+        scout=state.scout if scouted and accepted.all() else None,
     )
 
 

@@ -12,6 +12,7 @@ from jaxpath._solvers.coordinate.least_squares import solve_least_squares
 from jaxpath._solvers.coordinate.legacy import Legacy, restrict
 from jaxpath._solvers.coordinate.model import Task, is_stepwise, minimize_model
 from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
+from jaxpath._solvers.coordinate.scout import Guesses
 from jaxpath._solvers.coordinate.screening import (
     Outlook,
     check_outside,
@@ -36,7 +37,11 @@ class Window(NamedTuple):
 
 
 def solve_window(
-    task: Task, capacity: int | None, outlook: Outlook, legacy: Legacy | None
+    task: Task,
+    capacity: int | None,
+    outlook: Outlook,
+    legacy: Legacy | None,
+    scouted: Guesses | None,
 ) -> tuple[Window, Legacy | None]:
     """Without a `capacity`, the working set is sized to fit."""
     problem, lambdas, xp = task.problem, task.lambdas, namespace(task.lambdas)
@@ -53,8 +58,10 @@ def solve_window(
         candidate, residual, model = solve_least_squares(task, anchor, guess, model, not whole)
         dual = residual
     else:
-        guess = _extrapolate(task, anchor, probe, legacy)
-        candidate, (_, residual, dual), model, rounds = solve_by_newton(task, anchor, guess, legacy)
+        guess = scouted[:2] if scouted else _extrapolate(task, anchor, probe, legacy)
+        candidate, (_, residual, dual), model, rounds = solve_by_newton(
+            task, anchor, guess, legacy, scouted and scouted.radius
+        )
     legacy = Legacy(columns, task.problem.design, model, rounds) if on_host(lambdas) else None
 
     scores, outside = candidate.score, (xp.ones_like(lambdas), xp.zeros_like(lambdas))
