@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
 from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.roots import power_root, rise
@@ -17,7 +19,9 @@ def norms(groups: Groups, values: Array, q: float) -> Array:
     """One for each group. The derivative at a group of zeros is zero, not NaN."""
     xp = namespace(values, groups.index)
     if q == 2:
-        squares = groups.sum(values * values)
+        squares = groups.dot(values, values)
+        if xp is np:
+            return np.sqrt(squares)
         return xp.where(squares == 0, 0, xp.sqrt(xp.where(squares == 0, 1, squares)))
     size = abs(values)
     if q in (1, math.inf):

@@ -40,6 +40,13 @@ class Groups:
             .add(values)
         )
 
+    def dot(self, first: Array, second: Array) -> Array:
+        """The inner product within each group."""
+        if on_host(first, second, self.index) and self._width:
+            shape = self.count, self._width
+            return np.vecdot(*(side.reshape(*side.shape[:-1], *shape) for side in (first, second)))
+        return self.sum(first * second)
+
     def max(self, values: Array) -> Array:
         """Of values that are not negative."""
         if on_host(values, self.index):
@@ -52,6 +59,8 @@ class Groups:
 
     def spread(self, per_group: Array) -> Array:
         if on_host(per_group, self.index):
+            if self._width:
+                return per_group.repeat(self._width, axis=-1)
             return per_group.take(self.index, axis=-1)
         return jnp.asarray(per_group)[..., self.index]
 
@@ -67,6 +76,12 @@ class Groups:
         order, starts = self._runs
         runs = map(slice, starts, [*starts[1:], len(self.index)])
         return [run if order is None else order[run] for run in runs]
+
+    @functools.cached_property
+    def _width(self) -> int:
+        """The size of every group, if they are alike and in order; otherwise 0."""
+        width = len(self.index) // max(self.count, 1)
+        return width * np.array_equal(self.index, np.arange(self.count).repeat(width))
 
     @functools.cached_property
     def _runs(self) -> tuple[np.ndarray | None, np.ndarray]:

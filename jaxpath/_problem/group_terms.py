@@ -51,7 +51,7 @@ class GroupTerms(SplitTerms):
             size = norms(groups, coef, 2)
             share = np.where(size > 0, 1, np.where(dual > radius, 1 - radius / dual, 0))
             slope = groups.spread(np.where(size > 0, radius / size, 0)) * coef
-            return (groups.spread(share) * score - slope) * (self.upper > 0)
+            return self._allowed(groups.spread(share) * score - slope)
         beyond = score * groups.spread(xp.where(dual > radius, 1 - radius / dual, 0))
         active = score - subgradient(groups, coef, self.q, radius, score)
         return xp.where(self.closure(coef != 0), active, beyond) * (self.upper > 0)
@@ -61,7 +61,7 @@ class GroupTerms(SplitTerms):
         return xp.where(norm > lam[:, 0], lam[:, 0] / norm, 1)
 
     def fenchel_gap(self, lam: Array, coef: Array, score: Array) -> Array:
-        return lam[:, 0] * self.value(coef) - (score * coef).sum(axis=-1)
+        return lam[:, 0] * self.value(coef) - namespace(coef, score).vecdot(score, coef)
 
     def prox(self, lam: Array, point: Array) -> Array:
         """`lam` may also hold a value for each coefficient, the same throughout a group."""
@@ -96,7 +96,7 @@ class GroupTerms(SplitTerms):
         return self.groups.spread(self.groups.max(mask.astype("int8"))) > 0
 
     def confine(self, lam: Array, coef: Array, side: Array) -> Array:
-        kept = self.groups.spread(self.groups.sum(coef * side)) > 0
+        kept = self.groups.spread(self.groups.dot(coef, side)) > 0
         if self.l1 is not None:
             kept = kept & (coef * side > 0)
         return coef * (kept | self.free)
@@ -127,8 +127,13 @@ class GroupTerms(SplitTerms):
         l1 = None if self.l1 is None else self.l1[columns]
         return GroupTerms(groups, weight, l1, self.lower[columns], self.upper[columns], self.q)
 
+    def _allowed(self, values: Array) -> Array:
+        """With zeros for excluded groups."""
+        allowed = self.upper > 0
+        return values if on_host(allowed) and allowed.all() else values * allowed
+
     def _entries(self, score: Array) -> Array:
-        xp, groups, score = namespace(score), self.groups, score * (self.upper > 0)
+        xp, groups, score = namespace(score), self.groups, self._allowed(score)
         weight = xp.where(self.weight > 0, self.weight, 1e-15)
         if self.l1 is None:
             return norms(groups, score, dual_exponent(self.q)) / weight

@@ -27,7 +27,9 @@ def solve_least_squares(
 
     step = solved - coef
     shift = hessian.intercept_step(total, step)
-    score = pull - hessian.times(design, step)
+    if with_rows or hessian.gram is None:
+        residual = residual - hessian.metric.times(design.times(step, shift))
+    score = design.correlate(residual) if hessian.gram is None else pull - step @ hessian.gram
     gain = (row_dot(step, pull + score) + total @ hessian.inverse_total @ total) / 2
     candidate = Candidate(
         coef=solved,
@@ -40,5 +42,4 @@ def solve_least_squares(
         slack=score_slack(problem, task.goal, hessian, abs(solved) + abs(coef)),
         diverging=xp.zeros_like(task.wanted),
     )
-    rows = residual - hessian.metric.times(design.times(step, shift)) if with_rows else None
-    return candidate, rows, model
+    return candidate, residual if with_rows else None, model

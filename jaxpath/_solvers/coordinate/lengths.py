@@ -41,7 +41,7 @@ def solve_lengths(factor: np.ndarray, given: Quadratics, distance: Distance) -> 
 
 
 class _Rough(NamedTuple):
-    """F in single precision, which is enough for the slopes, as `unit` times `matrix`."""
+    """F' in single precision, which is enough for the slopes, as `unit` times `matrix`."""
 
     matrix: np.ndarray
     unit: float
@@ -49,7 +49,8 @@ class _Rough(NamedTuple):
     @staticmethod
     def of(factor: np.ndarray, root: np.ndarray) -> "_Rough":
         unit = float(root.max()) or 1.0
-        return _Rough(np.multiply(factor, 1 / unit, out=np.empty(factor.shape, "float32")), unit)
+        rough = np.multiply(factor, 1 / unit, out=np.empty(factor.shape, "float32"))
+        return _Rough(rough.T.copy(), unit)
 
 
 class _Inverse(NamedTuple):
@@ -60,8 +61,10 @@ class _Inverse(NamedTuple):
 
     @staticmethod
     def at(rough: _Rough, groups: Groups, t: np.ndarray) -> "_Inverse":
-        scaled = rough.matrix * groups.spread(np.sqrt(t) * rough.unit).astype("float32")
-        return _Inverse(np.linalg.inv(scaled @ scaled.T + np.eye(len(scaled))), t)
+        weights = groups.spread(np.sqrt(t) * rough.unit).astype("float32")
+        scaled = rough.matrix[weights > 0]
+        scaled *= weights[weights > 0, None]
+        return _Inverse(np.linalg.inv(scaled.T @ scaled + np.eye(scaled.shape[1])), t)
 
     def scale(self, t: np.ndarray) -> np.ndarray:
         """What to multiply it by to stand for each row's own."""
@@ -73,20 +76,37 @@ class _Slopes(NamedTuple):
     """How the fit and the lengths of the pulls respond to the length of each group."""
 
     scale: np.ndarray  # (B, 1) of the inverse
-    fit: np.ndarray  # (B, G, n)
+    unit: np.ndarray  # (B, 1) of `fit`
+    fit: np.ndarray  # (B, G, n) in single precision
     coupling: np.ndarray  # (B, G, G)
 
     @staticmethod
     def at(
         rough: _Rough, groups: Groups, inverse: _Inverse, t: np.ndarray, heading: np.ndarray
     ) -> "_Slopes":
-        (factor, unit), heading, scale = rough, heading.astype("float32"), inverse.scale(t)
-        along = np.stack([heading[:, b] @ factor[:, b].T for b in groups.blocks], axis=1)
-        fit = (along.reshape(-1, len(factor)) @ inverse.matrix.astype("float32")).reshape(
-            along.shape
-        )
-        size = unit * scale[..., None]
-        return _Slopes(scale, size * fit, size * unit * (fit @ along.swapaxes(1, 2)))
+        heading, scale, n = heading.astype("float32"), inverse.scale(t), len(inverse.matrix)
+        along = np.empty((*t.shape, n), "float32")
+        for group, block in enumerate(groups.blocks):
+            np.matmul(heading[:, block], rough.matrix[block], out=along[:, group])
+        fit = (along.reshape(-1, n) @ inverse.matrix.astype("float32")).reshape(along.shape)
+        coupling = fit @ along.swapaxes(1, 2) * (rough.unit**2 * scale[..., None])
+        return _Slopes(scale, rough.unit * scale, fit, coupling)
+
+    def of_pulls(self, mismatch: np.ndarray) -> np.ndarray:
+        """How much the lengths of the pulls fall as the fit makes up a mismatch."""
+        unit, rough = _rounded(mismatch)
+        return (self.fit @ rough[..., None])[..., 0] * (self.unit * unit)
+
+    def of_fit(self, change: np.ndarray) -> np.ndarray:
+        """How the fit follows a change of the lengths."""
+        unit, rough = _rounded(change)
+        return (rough[:, None] @ self.fit)[:, 0] * (self.unit * unit)
+
+
+def _rounded(values: np.ndarray) -> tuple[float, np.ndarray]:
+    """A unit, and the values over it in single precision, which has too small a range for them."""
+    unit = abs(values).max() + _TINY
+    return unit, (values / unit).astype("float32")
 
 
 def _newton(
@@ -117,12 +137,10 @@ def _newton(
             heading = pull if step else np.where(groups.spread(t) > 0, given.coef, pull)
             heading = heading / groups.spread(norms(groups, heading, 2) + _TINY)
             slopes, history = _Slopes.at(rough, groups, inverse, t, heading), []
-            excess = groups.sum(heading * pull) - radius
+            excess = groups.dot(heading, pull) - radius
         lengths, last = t * radius, error
-        change = _change_lengths(
-            slopes.coupling, excess - (slopes.fit @ mismatch[..., None])[..., 0], lengths
-        )
-        move = mismatch @ inverse.matrix * slopes.scale + (change[:, None] @ slopes.fit)[:, 0]
+        change = _change_lengths(slopes.coupling, excess - slopes.of_pulls(mismatch), lengths)
+        move = mismatch @ inverse.matrix * slopes.scale + slopes.of_fit(change)
         history = [
             *history[-_MEMORY:],
             (np.hstack([fit + move, lengths + change]), np.hstack([move, change])),
@@ -137,15 +155,20 @@ def _change_lengths(coupling: np.ndarray, excess: np.ndarray, lengths: np.ndarra
     target = excess + (coupling @ lengths[..., None])[..., 0]
     active = lengths * coupling.diagonal(axis1=1, axis2=2) + excess > 0
     for _ in range(_MAX_SWAPS):
-        matrix = np.where(active[:, None] & active[..., None], coupling, np.eye(active.shape[1]))
-        new = np.linalg.solve(matrix, (target * active)[..., None])
+        used = np.flatnonzero(active.any(axis=0))
+        on, places = active[:, used], np.arange(len(used))
+        matrix = coupling.take(used, axis=1).take(used, axis=2)
+        matrix[~on] = 0
+        matrix[:, places, places] += ~on
+        new = np.zeros_like(target)
+        new[:, used] = np.linalg.solve(matrix, (target[:, used] * on)[..., None])[..., 0] * on
         before, active = (
             active,
-            np.where(active, new[..., 0], target - (coupling @ new)[..., 0]) > 0,
+            np.where(active, new, target - (coupling @ new[..., None])[..., 0]) > 0,
         )
         if (active == before).all():
             break
-    return np.maximum(new[..., 0], 0) - lengths
+    return np.maximum(new, 0) - lengths
 
 
 def _extrapolate(history: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -156,17 +156,21 @@ def _distance(task: Task, problems: Quadratics, loss: Array) -> Distance:
     # What scaling the dual point costs, to first order, on the side of the loss.
     price = 0 if task.problem.fit.loss.quadratic else loss - goal.saturated
 
-    def distance(coef: Array, pull: Array) -> Array:
-        score = pull / problems.softness
+    def by_violation(coef: Array, score: Array) -> Array:
         allowance = reachable(problems.allowance, problems.root, coef) / problems.softness
         violation = abs(terms.violation(lam, coef, score))
-        worst = xp.where(violation > 0, violation / allowance, 0).max(axis=1)
+        return xp.where(violation > 0, violation / allowance, 0).max(axis=1)
+
+    def distance(coef: Array, pull: Array) -> Array:
+        score = pull / problems.softness
         if not goal.by_gap:
-            return worst
+            return by_violation(coef, score)
         scale = terms.dual_scale(lam, coef, score)
         gap = terms.fenchel_gap(lam, coef, scale[:, None] * score)
-        gap += (1 - scale) * (price + (1 - scale) * goal.excess)
-        return xp.fmin(worst, 2 * abs(gap) / goal.gap)
+        by_gap = 2 * abs(gap + (1 - scale) * (price + (1 - scale) * goal.excess)) / goal.gap
+        if on_host(by_gap) and (by_gap <= 1).all():
+            return by_gap
+        return xp.fmin(by_violation(coef, score), by_gap)
 
     if task.problem.fit.loss.quadratic:
         return distance

@@ -14,8 +14,8 @@ from jaxpath._solvers.coordinate.quadratic import rung
 _TINY = 1e-30  # stands in for a lambda of zero under a division
 _SURPRISE = 0.15  # how much faster than forecast a score may grow, as lambda falls by one
 _SPARE_PLACES = 48
-_GROWTH = 160
-_G2 = 32
+_GROWTH = 160  # columns by which any working set may grow in a window
+_GROUP_GROWTH = 16  # groups
 
 
 class Outlook(NamedTuple):
@@ -48,7 +48,7 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     )
     entry, fall = terms.entry(anchor.score), xp.maximum(anchor.lam - last, 0)
     # How much of its distance from entering each column may cover by the end of the window.
-    covered = xp.maximum(fall + terms.entry(forecast) - entry, 0) + _SURPRISE * fall / width**0.5
+    covered = xp.maximum(fall + terms.entry(forecast) - entry, 0) + _SURPRISE * fall / width**0.3
     priority = (covered + xp.maximum(entry - anchor.lam, 0)) / xp.maximum(
         anchor.lam - entry, 1e-3 * anchor.lam + _TINY
     )
@@ -63,11 +63,11 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     # The strong rule proposes. Where it has been wrong, the gap-safe rule, which cannot be, does.
     eligible = needed | (entry >= 2 * last - anchor.lam) | (outlook.missed > 1) | outlook.possible
     count = needed.sum()
-    most = min(max(2 * count, _GROWTH), max(problem.design.shape[0] // 2, _G2))
+    most = min(max(2 * count, _GROWTH), max(problem.design.shape[0] // 2, 32))
     if grouped:  # groups enter many columns at a time, and outgrow the number of rows
-        most = max(count // 2, 10 * width, 160)
+        most = max(count // 2, _GROUP_GROWTH * width, _GROWTH)
     elif problem.design.is_sparse:  # more columns cost little
-        most = max(4 * count, 160)
+        most = max(4 * count, _GROWTH)
     growth = min((likely & ~needed).sum(), most) + _SPARE_PLACES
     size = int(count + growth)
     if not (grouped or is_lasso(terms)):  # a compiled kernel costs the same up to its next size

@@ -45,7 +45,8 @@ def split(
 ) -> Array:
     xp = namespace(given.coef)
     factor = None if hessian.gram is not None else _square_root(design, hessian)
-    given = given._replace(pending=given.pending & (distance(given.coef, given.pull) > 1))
+    if on_host(given.coef) and not given.coef[0].any():  # rounding must not move an exact zero
+        given = given._replace(pending=given.pending & (distance(given.coef, given.pull) > 1))
     if suits_lengths(given) and given.pending.any():
         given = solve_lengths(_cholesky(hessian) if factor is None else factor, given, distance)
         if not given.pending.any():
@@ -67,7 +68,9 @@ def split(
     def unfinished(last: _Outer) -> Array:
         return last.problems.pending.any() & (last.count < max_iter)
 
-    start = _Outer(given, given.coef, given.pull, distance(given.coef, given.pull), xp.asarray(0))
+    left = distance(given.coef, given.pull)
+    given = given._replace(pending=given.pending & (left > 1))
+    start = _Outer(given, given.coef, given.pull, left, xp.asarray(0))
     return while_loop(unfinished, cycle, start).problems.coef
 
 
