@@ -36,7 +36,7 @@ class Hessian(NamedTuple):
     inverse_total: Array  # zero without an intercept
     diagonal: Array  # (k,) of H; positive
     root: Array  # (k,) square root of the diagonal of Z'WZ, which sets the size of rounding errors
-    gram: Array | None  # (k, k)
+    gram: Array  # (k, k), or None
     sparse_gram: SparseGram | None = None
 
     def times(self, design: AnyDesign, step: Array) -> Array:

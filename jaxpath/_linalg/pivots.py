@@ -1,4 +1,4 @@
-"""A `tableau` that changes one index at a time, in compiled code.
+"""The tableau of `tableau.py`, in the form that compiled code needs.
 
 Moving an index in or out is a rank-one change. Those wait in a list of `Pivots` and are applied
 together, so that the large matrix is written only by matrix products. The Gram matrix must have a

@@ -1,6 +1,7 @@
 """One design for several responses, so that solvers see a plain vector of coefficients."""
 
 import dataclasses
+from typing import TypeGuard
 
 import jax
 import numpy as np
@@ -97,3 +98,8 @@ class Stacked:
 
 
 AnyDesign = Design | Stacked
+
+
+def is_plain(design: AnyDesign) -> TypeGuard[Design]:
+    """Whether it is dense, with one response."""
+    return isinstance(design, Design) and not design.is_sparse

@@ -98,7 +98,7 @@ def _factor(gram: Array, inside: Array) -> tuple[Array, Array, Array, Array, tup
 
 
 def _solve(factors: _Factors, inside: Array, right: Array, fallback: Array) -> Array:
-    """As `Tableau.solve`. Where a support differs in too many places, `fallback` stands in."""
+    """Solve on each support. Where one differs in too many places, `fallback` stands in."""
     tableau, base, index, real, (blocks, order) = factors[3:]
     rows = jnp.arange(len(index))[:, None]
     differs = jnp.zeros_like(inside).at[rows, index].set(real)

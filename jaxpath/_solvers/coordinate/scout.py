@@ -7,14 +7,15 @@ single precision, and interpolates q between them. Nothing rests on it: every gu
 
 import bisect
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.design import Design
+from jaxpath._linalg.stacked import is_plain
+from jaxpath._losses.closed_forms.catalogue import closed_form
 from jaxpath._problem.coordinate_terms import CoordinateTerms
-from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request
 from jaxpath._solvers.coordinate.active_set import ActiveSet
@@ -46,28 +47,30 @@ class _Reading(NamedTuple):
     score: np.ndarray
 
 
-def suits_scout(problem: Problem, request: Request) -> bool:
+def send_scout(problem: Problem, request: Request) -> "Scout | None":
+    """None unless the problem suits one."""
     design, form = problem.design, problem.fit.form(problem.offset)
-    plain = isinstance(design, Design) and isinstance(design.matrix, Dense)
-    if not (plain and form and form.steady and is_lasso(problem.terms)):
-        return False
+    if not (is_plain(design) and form and form.steady and is_lasso(problem.terms)):
+        return None
     (n, k), lambdas = design.shape, request.lambdas
-    return 2 * k <= n <= _MAX_ENTRIES // k and len(lambdas) > _MAX_STRIDE and lambdas[-1] > 0
+    pays = 2 * k <= n <= _MAX_ENTRIES // k and len(lambdas) > _MAX_STRIDE and lambdas[-1] > 0
+    return Scout(problem, design, request) if pays else None
 
 
 class Scout:
     """It works on columns divided by `_unit`, and a column of ones."""
 
-    def __init__(self, problem: Problem, request: Request) -> None:
-        design, fit, terms, start = problem.design, problem.fit, problem.terms, request.start
+    def __init__(self, problem: Problem, design: Design, request: Request) -> None:
+        fit, terms, start = problem.fit, problem.terms, request.start
         self._lambdas, self._position, self._stride = request.lambdas, 0, 1
+        self._top = request.top
         self._gap = max(request.goal.tol, _FINEST) * request.goal.excess
         self._unit = unit = np.ldexp(1.0, np.frexp(design.norm)[1])  # so that bounds stay exact
         self._columns = np.empty((design.shape[0], len(unit) + 1), "float32")
-        np.multiply(design.matrix.array, 1 / (design.scale * unit), out=self._columns[:, :-1])
+        np.multiply(design.matrix.toarray(), 1 / (design.scale * unit), out=self._columns[:, :-1])
         self._columns[:, -1] = 1
         self._columns -= np.append(design.center / (design.scale * unit), 0).astype("float32")
-        self._fit = DataFit(fit.loss, fit.y.astype("float32"), fit.weights.astype("float32")).form()
+        self._fit: Any = closed_form(fit.loss, *(a.astype("float32") for a in (fit.y, fit.weights)))
         self._offset = problem.offset.astype("float32")
         level = np.inf if problem.intercept else 0
         self._terms = CoordinateTerms(
@@ -81,7 +84,7 @@ class Scout:
         self._found = np.empty((len(self._lambdas), len(unit) + 1))
         self._skipped: list[int] = []
         self._readings = [self._read(start.lam, np.append(start.coef * unit, start.intercept))]
-        self._hessians = 0
+        self._waste, self._shrinkage, self._hessians = 0, _FRESH_SHRINKAGE, 0
         self._renew(self._readings[0].coef)
 
     def advance(self, most: int) -> Guesses | None:
@@ -97,6 +100,10 @@ class Scout:
             self._skipped += between
         self._fill()
         points = self._found[first : self._position]
+        # Rounding must not let a column in at the top of the path.
+        points[self._lambdas[first : self._position] >= (1 - 1e-6) * self._top.lam] = np.append(
+            self._top.coef * self._unit, self._top.intercept
+        )
         return Guesses(points[:, :-1] / self._unit, points[:, -1:].copy(), self._radius)
 
     def _reach(self, lam: float, stride: int) -> np.ndarray | None:

@@ -23,10 +23,8 @@ from jaxpath._solvers.coordinate.model import (
 from jaxpath._solvers.coordinate.quadratic import MOST_ROWS
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.repeats import first_copies, merge
-from jaxpath._solvers.coordinate.scout import Scout, suits_scout
-from jaxpath._solvers.coordinate.screening import (
-    Outlook,
-)
+from jaxpath._solvers.coordinate.scout import Scout, send_scout
+from jaxpath._solvers.coordinate.screening import Outlook
 from jaxpath._solvers.coordinate.window import look_ahead, solve_window
 
 _WINDOW = 16
@@ -35,7 +33,7 @@ _WINDOW_ENTRIES = 1 << 24  # in any array with a row for each lambda
 _WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 _MAX_STALLS = 40
-_CROWD = 400
+_CROWD = 400  # active columns, at which a window is half as long
 _SCOUTED_ENTRIES = 1 << 21
 
 
@@ -80,7 +78,7 @@ class CoordinateDescent(Solver):
         plan, xp = self._plan(problem), namespace(request.lambdas)
         width, zero = problem.design.shape[1], xp.asarray(0)
         record = Record.empty(request.lambdas, plan.window, width, problem.design.responses)
-        scout = Scout(problem, request) if plan.capacity and suits_scout(problem, request) else None
+        scout = send_scout(problem, request) if plan.capacity else None
         state = _State(
             zero, zero, xp.asarray(False), Outlook.at(request.start), record, None, scout
         )
@@ -102,7 +100,7 @@ class CoordinateDescent(Solver):
         one_pass = problem.fit.loss.quadratic and not isinstance(terms, GroupTerms)
         if capacity == p and one_pass and suits_gram(problem):
             return _Plan(capacity, MOST_ROWS, float("inf"), self.max_iter)  # X is read only once
-        widest = _WIDEST_WINDOW if capacity is None and _exchanges(problem) else _WINDOW
+        widest = _WIDEST_WINDOW if capacity is None and _is_dense_lasso(problem) else _WINDOW
         window = min(widest, max(2, _WINDOW_ENTRIES // max(n, p)))
         if is_stepwise(problem.terms) and not problem.fit.loss.quadratic:
             window = 1
@@ -130,15 +128,15 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     xp = namespace(request.lambdas)
     report(state.position, len(request.lambdas))
     n = problem.design.shape[0]
-    scouted = state.scout and state.scout.advance(max(plan.window, _SCOUTED_ENTRIES // n))
+    scouted = state.scout.advance(max(plan.window, _SCOUTED_ENTRIES // n)) if state.scout else None
     if scouted:
         plan = plan._replace(window=len(scouted.coef), span=float("inf"))
     order = xp.arange(plan.window)
     rows = state.position + order
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
     wanted = (rows < len(request.lambdas) * request.valid) & (lambdas >= lambdas[0] / plan.span)
-    if plan.capacity is None and _exchanges(problem):
-        # Large active sets change fast, and exchanges cost the cube of the change.
+    if plan.capacity is None and _is_dense_lasso(problem):
+        # Many columns enter a large active set, and those that are missed waste dear pivots.
         active = np.count_nonzero(state.outlook.anchor.coef)
         wanted &= order < max(plan.window / (1 + active / _CROWD), plan.window / 3)
     last = xp.maximum(wanted.sum() - 1, 0)
@@ -169,5 +167,5 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     )
 
 
-def _exchanges(problem: Problem) -> bool:
+def _is_dense_lasso(problem: Problem) -> bool:
     return takes_any_rows(problem) and is_lasso(problem.terms) and not problem.design.is_sparse
