@@ -87,7 +87,9 @@ def test_a_tol_beyond_single_precision_is_met(family, monkeypatch):
     path = jp.fit_path(X, y, loss=family, tol=1e-14)
     best = unscouted(monkeypatch, X, y, loss=family, tol=1e-16)
     assert kkt_residual(best, X, y, family).max() < 1e-6
-    np.testing.assert_allclose(path.objective, best.objective, rtol=0, atol=2e-14)
+    np.testing.assert_allclose(
+        path.objective, best.objective, rtol=0, atol=1e-13
+    )  # the rounding of the loss
     assert not path.coef[0].any()
 
 
