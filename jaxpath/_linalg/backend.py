@@ -131,6 +131,8 @@ def select_rows(mask: Array, chosen: T, other: T) -> T:
         aligned = mask.reshape(mask.shape + (1,) * (first.ndim - mask.ndim))
         return namespace(mask, first, second).where(aligned, first, second)
 
+    if isinstance(chosen, np.ndarray):
+        return select(chosen, other)
     return jax.tree.map(select, chosen, other)
 
 

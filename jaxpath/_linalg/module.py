@@ -1,5 +1,6 @@
 """The base of losses, penalties, solvers and paths."""
 
+from types import MethodType
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -14,6 +15,7 @@ class Module(eqx.Module):
     if not TYPE_CHECKING:  # which would take this for leave to use any attribute
 
         def __getattribute__(self, name: str, /) -> Any:
-            if name.startswith("_") and not name.endswith("__"):
-                return object.__getattribute__(self, name)
+            value = object.__getattribute__(self, name)
+            if type(value) is not MethodType or (name[0] == "_" and name[-1] != "_"):
+                return value
             return eqx.Module.__getattribute__(self, name)

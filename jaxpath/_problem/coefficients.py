@@ -14,6 +14,8 @@ class Coefficients(eqx.Module):
     support: np.ndarray | None  # (s,) increasing positions, or None for all of them
     width: int = eqx.field(static=True)
 
+    __getattribute__ = object.__getattribute__  # see `Module`
+
     @staticmethod
     def from_dense(values: Array) -> "Coefficients":
         return Coefficients(values, None, values.shape[-1])

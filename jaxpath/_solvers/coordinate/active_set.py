@@ -57,7 +57,7 @@ class ActiveSet:
             margins = allowance[:, None] * _UP_AND_DOWN
             order = rows[::-1] if last < first else rows
             for row in order.repeat(_REFINEMENTS if attempt else 1).tolist():
-                self.solve(pull_at_zero[row], lam[row], margins[row])
+                self.solve(pull_at_zero[row], lam[row], margins[row], refine=attempt > 0)
                 solutions[row] = self.coef
             # Pulls drift in the pivots, so the true ones judge.
             allowance = reachable(given.allowance, given.root, solutions)
@@ -84,12 +84,21 @@ class ActiveSet:
         # Of the penalty over lambda, going up and down.
         self._slopes = np.where([rising, np.where(active, rising, coef > 0)], l1, -l1)
 
-    def solve(self, pull_at_zero: np.ndarray, lam: float, margins: np.ndarray) -> None:
+    def solve(
+        self, pull_at_zero: np.ndarray, lam: float, margins: np.ndarray, *, refine: bool = False
+    ) -> None:
+        """With `refine`, only the change from the last solution has the tableau's rounding."""
         tableau, limits, gauges, coef = self.tableau, self._limits, self._gauges, self.coef
-        active, k = tableau.active, len(coef)
-        pull, slopes = pull_at_zero - self.gram.dot(coef), lam * self._slopes
+        active, k, slopes = tableau.active, len(coef), lam * self._slopes
         np.add(slopes, margins, out=limits[2:])
-        target = np.where(active, coef, pull) - tableau.times((pull - slopes[0]) * active)
+        if refine:
+            pull = pull_at_zero - self.gram.dot(coef)
+            target = np.where(active, coef, pull) - tableau.times((pull - slopes[0]) * active)
+        else:
+            target, known = pull_at_zero.copy(), coef.copy()
+            np.putmask(target, active, 0.0)
+            np.putmask(known, active, pull_at_zero - slopes[0])
+            target -= tableau.times(known)
         now, spanned = coef, []  # `now` is where the active coefficients have got to
         for _ in range(20 * k + 100):
             excess = target - limits
@@ -120,7 +129,7 @@ class ActiveSet:
             now[index], target[index] = start, start + violation / curvature
             tableau.pivot(index, column)
             self._free(index, rising)
-        np.copyto(coef, now, where=active)
+        np.putmask(coef, active, now)
         for index in spanned:
             self._hold(index, coef[index], lam, margins)
 

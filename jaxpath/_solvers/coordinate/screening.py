@@ -13,7 +13,7 @@ from jaxpath._solvers.coordinate.quadratic import rung
 
 _TINY = 1e-30  # stands in for a lambda of zero under a division
 _SURPRISE = 0.15  # how much faster than forecast a score may grow, as lambda falls by one
-_SPARE_PLACES = 48
+_SPARE_PLACES = 32
 _GROWTH = 160  # columns by which any working set may grow in a window
 _GROUP_GROWTH = 16  # groups
 
