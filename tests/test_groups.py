@@ -107,3 +107,26 @@ def test_value_is_the_weighted_sum_of_norms():
 def test_bad_groups_are_named(penalty, options, cause):
     with pytest.raises(ValueError, match=cause):
         jp.fit_path(*make(), penalty=penalty(), **options)
+
+
+@pytest.mark.parametrize(
+    ("shared", "unit", "options"),
+    [
+        (0.0, 1.0, {}),
+        (0.9, 1.0, {"weights": np.arange(30) % 3}),
+        (0.3, 1e-60, {"standardize": False}),
+        (0.3, 1e60, {"standardize": False, "intercept": False}),
+    ],
+)
+def test_gaps_of_a_wide_group_lasso_in_single_precision_are_bounds(shared, unit, options):
+    X, y = make(n=30, p=240, seed=4, shared=shared)
+    options = options | {"penalty": jp.GroupLasso(np.arange(240) // 8)}
+    path = jp.fit_path(X * unit, y / unit, **options)
+    best = jp.fit_path(X * unit, y / unit, lambdas=path.lambdas, tol=1e-13, **options)
+    assert path.converged.all()
+    assert not path.coef[0].any()
+    assert (path.kkt > 1e3 * best.kkt).any()  # the quicker way was taken
+    residual = y / unit - path.predict(X * unit)
+    loss = np.average(residual**2, axis=1, weights=options.get("weights")) / 2
+    close(path.objective, loss + path.lambdas * path.penalty_value, 1e-12)
+    assert (path.objective - best.objective <= path.gap + 1e-13 * path.objective[0]).all()

@@ -6,6 +6,8 @@ is the case m = 1.
 
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
+
 from jaxpath._linalg.backend import Array, namespace, on_host
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.sparse import Sparse
@@ -65,6 +67,16 @@ class Design(NamedTuple):
         centred = self.matrix.toarray() - self.center
         centred /= self.scale
         return centred
+
+    def rounded(self, unit: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """Z / unit in single precision, on the host."""
+        out, factor = (
+            np.empty(self.shape, "float32") if out is None else out,
+            1 / (self.scale * unit),
+        )
+        np.multiply(self.matrix.toarray(), factor, out=out)
+        out -= (self.center * factor).astype("float32")
+        return out
 
     def gram(self, weights: Array) -> Array:
         """Z' diag(weights) Z, for weights that are not negative."""

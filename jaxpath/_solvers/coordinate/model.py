@@ -67,7 +67,7 @@ def suits_gram(problem: Problem) -> bool:
         if _is_thin(problem.design):
             return k <= _MAX_THIN_GRAM_COLUMNS
         return k <= min(max(2 * n, 512), _MAX_GRAM_COLUMNS)
-    return k <= _MAX_GRAM_COLUMNS and not _suits_row_gram(problem)
+    return k <= _MAX_GRAM_COLUMNS and not suits_row_gram(problem)
 
 
 def _is_thin(design: AnyDesign) -> bool:
@@ -81,7 +81,7 @@ def _is_thin(design: AnyDesign) -> bool:
     return thin and on_host(single.norm)
 
 
-def _suits_row_gram(problem: Problem) -> bool:
+def suits_row_gram(problem: Problem) -> bool:
     """Whether groups are better solved through an n x n matrix."""
     n, k = problem.design.shape
     plain = isinstance(problem.design, Design) and problem.fit.loss._coupling == "none"
@@ -138,7 +138,7 @@ def minimize_model(
             return descend_on_gram(hessian, problems, limit), model
         if not (is_lasso(terms) and _is_thin(design)):
             return descend_without_gram(design, hessian, _loosened(task, problems), limit), model
-    if hessian.gram is None and not _suits_row_gram(problem):
+    if hessian.gram is None and not suits_row_gram(problem):
         return accelerate(design, hessian, problems, limit, _distance(task, problems, loss)), model
     if isinstance(terms, GroupTerms):
         return split(design, hessian, problems, limit, _distance(task, problems, loss)), model

@@ -67,9 +67,8 @@ class Scout:
         self._gap = max(request.goal.tol, _FINEST) * request.goal.excess
         self._unit = unit = np.ldexp(1.0, np.frexp(design.norm)[1])  # so that bounds stay exact
         self._columns = np.empty((design.shape[0], len(unit) + 1), "float32")
-        np.multiply(design.matrix.toarray(), 1 / (design.scale * unit), out=self._columns[:, :-1])
+        design.rounded(unit, out=self._columns[:, :-1])
         self._columns[:, -1] = 1
-        self._columns -= np.append(design.center / (design.scale * unit), 0).astype("float32")
         self._fit: Any = closed_form(fit.loss, *(a.astype("float32") for a in (fit.y, fit.weights)))
         self._offset = problem.offset.astype("float32")
         level = np.inf if problem.intercept else 0

@@ -22,7 +22,7 @@ from jaxpath._linalg.backend import (
 )
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.stacked import AnyDesign
-from jaxpath._solvers.coordinate.lengths import solve_lengths, suits_lengths
+from jaxpath._solvers.coordinate.group_lasso import solve_exactly, suits_lengths
 from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics
 
 _MEMORY = 8
@@ -45,10 +45,8 @@ def split(
 ) -> Array:
     xp = namespace(given.coef)
     factor = None if hessian.gram is not None else _square_root(design, hessian)
-    if on_host(given.coef) and not given.coef[0].any():  # rounding must not move an exact zero
-        given = given._replace(pending=given.pending & (distance(given.coef, given.pull) > 1))
-    if suits_lengths(given) and given.pending.any():
-        given = solve_lengths(_cholesky(hessian) if factor is None else factor, given, distance)
+    if suits_lengths(given.terms, given.lam) and given.pending.any():
+        given = solve_exactly(_cholesky(hessian) if factor is None else factor, given, distance)
         if not given.pending.any():
             return given.coef
 

@@ -8,9 +8,10 @@ import jax
 from jaxpath._linalg.backend import Array, choose, namespace, on_host, put
 from jaxpath._problem.certificate import Candidate, Certificate, certify
 from jaxpath._problem.problem import Point, Problem
+from jaxpath._solvers.coordinate.guess import extrapolate, sharpen
 from jaxpath._solvers.coordinate.least_squares import solve_least_squares
 from jaxpath._solvers.coordinate.legacy import Legacy, restrict
-from jaxpath._solvers.coordinate.model import Task, is_stepwise, minimize_model
+from jaxpath._solvers.coordinate.model import Task, is_stepwise
 from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
 from jaxpath._solvers.coordinate.scout import Guesses
 from jaxpath._solvers.coordinate.screening import (
@@ -18,7 +19,6 @@ from jaxpath._solvers.coordinate.screening import (
     check_outside,
     choose_columns,
     gap_safe_survivors,
-    toward_probe,
 )
 
 
@@ -54,13 +54,18 @@ def solve_window(
         task, legacy = task._replace(problem=part), None
     anchor, probe = (p.take(columns) for p in (outlook.anchor, outlook.probe))
     if problem.fit.loss.quadratic:
-        guess, rounds = _extrapolate(task, anchor, probe, None)[0], 0
-        candidate, residual, model = solve_least_squares(task, anchor, guess, model, not whole)
-        dual = residual
+        guess, rounds = extrapolate(task, anchor, probe), 0
+        candidate, residual, dual, model = solve_least_squares(
+            task, anchor, guess, model, not whole
+        )
     else:
-        guess = scouted[:2] if scouted else _extrapolate(task, anchor, probe, legacy)
+        if scouted:
+            start = scouted[:2]
+        else:
+            last = legacy.model if legacy else None
+            start = sharpen(task, extrapolate(task, anchor, probe), last, anchor.loss)
         candidate, (_, residual, dual), model, rounds = solve_by_newton(
-            task, anchor, guess, legacy, scouted and scouted.radius
+            task, anchor, start, legacy, scouted.radius if scouted else None
         )
     legacy = Legacy(columns, task.problem.design, model, rounds) if on_host(lambdas) else None
 
@@ -73,34 +78,6 @@ def solve_window(
     if is_stepwise(problem.terms):  # zero can be stationary, and still worth a jump
         verdict = verdict._replace(converged=verdict.converged & (outside[0] == 1))
     return Window(lambdas, columns, candidate, scores, verdict, outside[0] < 1), legacy
-
-
-def _extrapolate(
-    task: Task, anchor: Point, probe: Point, legacy: Legacy | None
-) -> tuple[Array, Array]:
-    """Starting values on the line through two points.
-
-    Paths run between straight in lambda (least squares) and straight in its logarithm (separable
-    classes), so the line is drawn in its square root.
-    """
-    xp = namespace(task.lambdas)
-    along = toward_probe(anchor.lam**0.5, probe.lam**0.5, task.lambdas**0.5)
-    along = 0 * along if is_stepwise(task.problem.terms) else along
-    line, intercept, score = (
-        start + along[:, None] * (end - start)
-        for start, end in zip(
-            *((p.coef, p.intercept, p.score) for p in (anchor, probe)), strict=True
-        )
-    )
-    side = xp.where((anchor.coef == 0) & (along[:, None] > 0), probe.coef, anchor.coef)
-    coef = task.problem.terms.confine(task.lambdas[:, None], line, side)
-    if legacy is None or legacy.model.vertex is None:
-        return coef, intercept
-    # The last Hessian finds who enters and leaves along the line, without a look at the data.
-    hessian, ones = legacy.model.hessian, xp.ones_like(along)
-    pull = score - (coef - line) @ hessian.gram
-    coef, _ = minimize_model(task, legacy.model, coef, pull, anchor.loss, ones, task.wanted)
-    return coef, intercept + hessian.intercept_step(0, coef - line)
 
 
 def look_ahead(problem: Problem, window: Window, count: Array, last: Array, old: Point) -> Outlook:
