@@ -32,7 +32,7 @@ class Tableau:
         indices, active = np.flatnonzero(likely), np.zeros_like(likely)
         if not len(indices):
             return Tableau(gram.copy(), active)
-        factor, units = gram[indices], np.sqrt(abs(gram.diagonal()))
+        factor, units = gram.take(indices, axis=0), np.sqrt(abs(gram.diagonal()))
         for start in range(0, len(indices), _BLOCK):
             block, rows = indices[start : start + _BLOCK], factor[start : start + _BLOCK]
             if start:
@@ -42,8 +42,9 @@ class Tableau:
             if root is None:
                 rows[:] = 0
                 continue
-            rows[:, block] = -np.eye(len(block))
-            rows[:] = np.linalg.inv(root) @ rows
+            inverse = np.linalg.inv(root)
+            rows[:] = inverse @ rows
+            rows[:, block] = -inverse
             # Earlier rows have now given these columns all that they owe them.
             factor[:start, block], active[block] = 0, True
         matrix = -factor.T @ factor

@@ -92,9 +92,11 @@ class Logistic(_Elementwise):
     def _value_and_residual(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # Both are written about the likelier class, which keeps the tails exact.
         odds, surprise = _lesser_odds(eta), np.signbit(eta) + (self.y - 1)
-        value = np.log1p(odds)
+        total = odds + 1
+        value = np.log(total)
+        value += (odds - (total - 1)) / total  # as exact as log1p, and quicker
         value -= surprise * eta
-        odds /= odds + 1
+        odds /= total
         surprise += np.copysign(odds, eta, out=odds)
         return value, surprise
 

@@ -38,7 +38,6 @@ from jaxpath._solvers.coordinate.vouching import vouch
 _SLOW = 0.2  # a round should promise at most this share of what the last one did
 _SHARED_HESSIANS = 5  # after which each Hessian serves the first pending lambda alone
 _ROUNDS_FOR_STRAGGLERS = 12  # after which later lambdas wait for the next window
-_CHEAP_HESSIAN = 64  # columns
 _QUICK_ROUNDS = 2  # a Hessian that needed no more than these serves the next window too
 
 
@@ -125,7 +124,7 @@ def _skip_vouched(task: Task, start: _Round, radius: float) -> _Round:
         stiffness=put(start.stiffness, pending, stiffness),
         pending=pending,
         model=model,
-        stale=len(model.hessian.root) < _CHEAP_HESSIAN or not np.isfinite(stiffness).all(),
+        stale=~np.isfinite(stiffness).all(),
     )
 
 

@@ -24,10 +24,10 @@ from jaxpath._solvers.coordinate.model import is_lasso
 _MAX_ENTRIES = 1 << 27  # of the copy of X
 _FINEST = 1e-10  # the tol that single precision can serve
 _NEAR = 0.03  # tolerances that may be left at a lambda where the data are read
-_FORESEEN = 2.0  # and that a forecast should leave, which sets the stride
+_FORESEEN = 0.5  # and that a forecast should leave, which sets the stride
 _MAX_READINGS = 12  # at one lambda
 _MAX_STRIDE = 12
-_HESSIANS = 5  # in one stretch
+_HESSIANS = 4  # in one stretch
 _DRIFT = 2.0  # of a predictor, beyond which its old curvature says little
 _FRESH_SHRINKAGE = 0.01  # of the error in the objective, by a step with a new Hessian
 _AGEING = 1.5  # of that, at each lambda, until it is measured
@@ -66,7 +66,7 @@ class Scout:
         self._top = request.top
         self._gap = max(request.goal.tol, _FINEST) * request.goal.excess
         self._unit = unit = np.ldexp(1.0, np.frexp(design.norm)[1])  # so that bounds stay exact
-        self._columns = np.empty((design.shape[0], len(unit) + 1), "float32")
+        self._columns = np.empty((design.shape[0], len(unit) + 1), "float32", order="F")
         design.rounded(unit, out=self._columns[:, :-1])
         self._columns[:, -1] = 1
         self._fit: Any = closed_form(fit.loss, *(a.astype("float32") for a in (fit.y, fit.weights)))
