@@ -1,10 +1,10 @@
-"""Which columns a window works on, and the check of all the others."""
+"""Which columns a window works on."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array, largest, namespace, on_host, put
+from jaxpath._linalg.backend import Array, largest, namespace, put
 from jaxpath._problem.certificate import Certificate
 from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Point, Problem
@@ -75,39 +75,6 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     chosen = np.flatnonzero(eligible) if eligible.any() else priority.argmax(keepdims=True)
     chosen = chosen[largest(priority[chosen], min(size, len(chosen)))]
     return np.flatnonzero(terms.closure(put(np.zeros_like(needed), chosen, True)))
-
-
-def check_outside(
-    problem: Problem,
-    columns: Array,
-    lambdas: Array,
-    dual_scores: Array,
-    residual: Array,
-    dual: Array,
-) -> tuple[Array, Array]:
-    """For the columns left out: the scale that makes each dual point feasible, and their KKT."""
-    terms, design, xp, lam = problem.terms, problem.design, namespace(dual), lambdas[:, None]
-    outside = terms.closure(put(xp.ones(design.shape[1], bool), columns, False))
-    if on_host(dual):
-        # Nearly all columns are far from entering, and one cheap pass shows which.
-        size = abs(dual_scores)
-        size *= 1 / (lam + _TINY)
-        size = size.max(axis=0)
-        if dual is not residual:  # by Cauchy and Schwarz, this covers the true scores too
-            size += (problem.fit.size(residual - dual) / (lambdas + _TINY)).max() * design.norm
-        suspects = np.flatnonzero(outside & ~(terms.reach(size) <= 1))
-        if not len(suspects):
-            return np.ones_like(lambdas), np.zeros_like(lambdas)
-        terms, outside, dual_scores = (
-            terms.take(suspects),
-            outside[suspects],
-            dual_scores[:, suspects],
-        )
-        design = design if dual is residual else design.take(suspects)
-    scores = dual_scores if dual is residual else design.correlate(residual)
-    entry = (terms.entry(dual_scores) * outside).max(axis=1, initial=0)
-    violation = terms.violation(lam, xp.zeros_like(scores), scores) * outside
-    return xp.where(entry > lambdas, lambdas / entry, 1), abs(violation).max(axis=1, initial=0)
 
 
 def gap_safe_survivors(

@@ -13,20 +13,22 @@ from jaxpath._solvers.coordinate.least_squares import solve_least_squares
 from jaxpath._solvers.coordinate.legacy import Legacy, restrict
 from jaxpath._solvers.coordinate.model import Task, is_stepwise
 from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
+from jaxpath._solvers.coordinate.outside import Outside, check_outside
 from jaxpath._solvers.coordinate.scout import Guesses
 from jaxpath._solvers.coordinate.screening import (
     Outlook,
-    check_outside,
     choose_columns,
     gap_safe_survivors,
 )
+
+_PROBE_LAG = 6  # lambdas
 
 
 class Window(NamedTuple):
     lambdas: Array
     columns: Array
     candidate: Candidate
-    scores: Array  # (B, p); of the dual points, if the working set leaves any column out
+    scores: Array  # (p,) by row; of the dual points, if the working set leaves any column out
     verdict: Certificate
     outgrown: Array  # whether a column outside the working set wants in
 
@@ -69,21 +71,25 @@ def solve_window(
         )
     legacy = Legacy(columns, task.problem.design, model, rounds) if on_host(lambdas) else None
 
-    scores, outside = candidate.score, (xp.ones_like(lambdas), xp.zeros_like(lambdas))
+    outside = Outside(candidate.score, xp.ones_like(lambdas), xp.zeros_like(lambdas))
     if not whole:
-        dual = dual if task.goal.by_gap else residual
-        scores = problem.design.correlate(dual)
-        outside = check_outside(problem, columns, lambdas, scores, residual, dual)
-    verdict = certify(task.problem, task.goal, lambdas, candidate, *outside)
+        dual, last = dual if task.goal.by_gap else residual, xp.maximum(task.wanted.sum() - 1, 0)
+        knots = xp.stack([0 * last, _probe_row(last), last])
+        outside = check_outside(problem, columns, lambdas, residual, dual, knots)
+    verdict = certify(task.problem, task.goal, lambdas, candidate, outside.scale, outside.kkt)
     if is_stepwise(problem.terms):  # zero can be stationary, and still worth a jump
-        verdict = verdict._replace(converged=verdict.converged & (outside[0] == 1))
-    return Window(lambdas, columns, candidate, scores, verdict, outside[0] < 1), legacy
+        verdict = verdict._replace(converged=verdict.converged & (outside.scale == 1))
+    return Window(lambdas, columns, candidate, outside.scores, verdict, outside.scale < 1), legacy
+
+
+def _probe_row(last: Array) -> Array:
+    return namespace(last).maximum(last - _PROBE_LAG, 0)
 
 
 def look_ahead(problem: Problem, window: Window, count: Array, last: Array, old: Point) -> Outlook:
     xp, failed = namespace(count), count <= last
     anchor = window.point(xp.maximum(count - 1, 0))
-    probe = window.point(xp.where(failed, last, xp.maximum(last - 5, 0)))
+    probe = window.point(xp.where(failed, last, _probe_row(last)))
     probe = choose(probe.lam == anchor.lam, old, probe)
     if len(window.columns) == len(anchor.coef) or (on_host(failed) and not failed):
         return Outlook.at(anchor)._replace(probe=probe)
