@@ -4,7 +4,7 @@ import cvxpy as cp
 import jax
 import numpy as np
 import pytest
-from reference import make
+from reference import kkt_residual, make
 
 import jaxpath as jp
 from jaxpath._linalg.tableau import Tableau
@@ -90,3 +90,11 @@ def test_a_small_elastic_net_compiles_nothing(compilations):
             *make("binomial", 60, 100), loss="binomial", penalty=penalty
         ).converged.all()
     assert compilations == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_hundreds_of_swaps_in_an_active_set_that_spans_the_rows(seed):
+    X, y = make(n=80, p=1200, seed=seed)
+    path = jp.fit_path(X, y, lambdas=1e-5, tol=1e-12)
+    assert path.df[0] == len(y) - 1
+    assert kkt_residual(path, X, y, "gaussian")[0] < 1e-12

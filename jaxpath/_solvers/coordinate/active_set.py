@@ -113,12 +113,12 @@ class ActiveSet:
                 self._leave(index, edge, target, lam, margins)
                 continue
             column, slope = tableau.column(index), self._slopes.item(kind - 2, index)
+            small = column.item(index) < _SMALL_PIVOT * self._root.item(index) ** 2
+            column = self._refined(index, column) if small else column
             curvature, violation = column.item(index), target.item(index) - lam * slope
             start = coef.item(index)
             rising = start > 0 if start else kind == 2
-            if curvature < _SMALL_PIVOT * self._root.item(index) ** 2 and (
-                curvature <= (floor := self._noise(index, column))
-            ):
+            if small and curvature <= (floor := self._noise(index, column)):
                 now = target.copy()
                 if not self._slide(index, rising, violation / floor, column, target, lam, margins):
                     gauges[2:, index] = 0
@@ -152,6 +152,12 @@ class ActiveSet:
         target[index] = lam * self._slopes[0, index] - force
         self.tableau.pivot(index, column)
         self._hold(index, edge, lam, margins)
+
+    def _refined(self, index: int, column: np.ndarray) -> np.ndarray:
+        """An inactive column without the tableau's drift, which could pass for curvature."""
+        active = self.tableau.active
+        push = self.gram.dot(put(-column * active, index, 1))
+        return np.where(active, column, push) - self.tableau.times(push * active)
 
     def _noise(self, index: int, column: np.ndarray) -> float:
         """What rounding can leave of the square of a column that the active ones span."""
