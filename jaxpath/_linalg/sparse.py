@@ -14,7 +14,7 @@ from jaxpath._linalg.dense import Dense
 
 _BLAS_ADVANTAGE = 100  # dense multiplications that take as long as one sparse one
 _DENSE_BLOCK_ENTRIES = 1 << 22
-_FEW_VECTORS = 4
+_FEW_VECTORS = 6
 
 
 @jax.tree_util.register_pytree_node_class
@@ -58,6 +58,10 @@ class Sparse:
             self._scipy = sparse.csc_array(parts, self.shape)
         return self._scipy
 
+    @functools.cached_property
+    def _scipy_transposed(self) -> Any:
+        return self.scipy.T
+
     def with_data(self, data: Array) -> "Sparse":
         return Sparse(data, self.rows, self.columns, self.shape)
 
@@ -68,12 +72,12 @@ class Sparse:
 
     def correlate(self, rows: Array) -> Array:
         if on_host(self.data, rows):
-            return _scipy_product(rows, self.scipy.T)
+            return _scipy_product(rows, self._scipy_transposed)
         return _scatter(self.data, rows, self.rows, self.columns, self.shape[1])
 
     def gram_times(self, coef: np.ndarray) -> np.ndarray:
         """X'X b, on the host."""
-        return _scipy_product(coef, self.scipy, self.scipy.T)
+        return _scipy_product(coef, self.scipy, self._scipy_transposed)
 
     def take(self, columns: Array) -> "Sparse":
         if on_host(self.data, columns):

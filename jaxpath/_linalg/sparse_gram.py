@@ -49,6 +49,13 @@ class SparseGram(NamedTuple):
         product += along[..., -2:] @ self.left
         return product
 
+    def rounded(self, unit: np.ndarray) -> "SparseGram":
+        """In single precision, with each column of the design multiplied by its `unit`."""
+        rare, rows = self.rare, np.append(unit[self.common], [1, 1])[:, None]
+        parts = rare.data * unit[rare.columns], self.left * unit, self.right * unit * rows
+        data, left, right = (part.astype("float32") for part in parts)
+        return SparseGram(rare.with_data(data), self.common, left, right)
+
     def take(self, columns: np.ndarray) -> "SparseGram":
         """For columns in increasing order."""
         common, count = self.common[columns], len(self.right)

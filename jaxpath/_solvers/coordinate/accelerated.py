@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxpath._linalg.backend import (
     Array,
-    largest,
     namespace,
     on_host,
     put,
@@ -15,16 +14,12 @@ from jaxpath._linalg.backend import (
     select_rows,
     while_loop,
 )
-from jaxpath._linalg.hessian import Hessian, build_hessian
+from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.stacked import AnyDesign
-from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.group_terms import GroupTerms
-from jaxpath._solvers.coordinate.active_set import ActiveSet
 from jaxpath._solvers.coordinate.quadratic import Distance, Quadratics, reachable
 
 _STEPS = 20  # between checks
-_NEAR = 0.98  # of the way to entering
-_POLISHED_COLUMNS = 256
 
 
 class _Motion(NamedTuple):
@@ -46,27 +41,16 @@ def accelerate(
     design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: Array, distance: Distance
 ) -> Array:
     xp = namespace(given.coef)
-    lasso_on_host = on_host(given.coef) and isinstance(given.terms, CoordinateTerms)
 
     def cycle(last: _Cycle) -> _Cycle:
         pending = given.pending & (last.distance > 1)
         rows = np.flatnonzero(pending) if on_host(pending) else slice(None)
         some = jax.tree.map(lambda values: values[rows], last.motion)
-        some = (_run_on_few if lasso_on_host else _run)(
-            design,
-            hessian,
-            given._replace(lam=given.lam[rows], softness=given.softness[rows]),
-            some,
-        )
+        part = given._replace(lam=given.lam[rows], softness=given.softness[rows])
+        some = _run(design, hessian, part, some)
         motion = jax.tree.map(lambda whole, part: put(whole.copy(), rows, part), last.motion, some)
         motion = select_rows(pending, motion, last.motion)
-        left = distance(*motion.now)
-        if lasso_on_host:
-            stuck = pending & (left > np.maximum(last.distance / 1.5, 1))
-            if stuck.any():
-                motion = _polish(design, hessian, given._replace(pending=stuck), motion)
-                left = distance(*motion.now)
-        return _Cycle(motion, left, last.count + 1)
+        return _Cycle(motion, distance(*motion.now), last.count + 1)
 
     def unfinished(last: _Cycle) -> Array:
         return (given.pending & (last.distance > 1)).any() & (last.count < max_iter)
@@ -74,25 +58,6 @@ def accelerate(
     point, ones = (given.coef, given.pull), xp.ones_like(given.lam[:, 0])
     start = _Cycle(_Motion(point, point, 0 * ones, 2 * ones), distance(*point), xp.asarray(0))
     return while_loop(unfinished, cycle, start).motion.now[0]
-
-
-def _run_on_few(design: AnyDesign, hessian: Hessian, given: Quadratics, motion: _Motion) -> _Motion:
-    """On the columns that are moving or about to. The others' pulls catch up afterwards."""
-    (coef, pull), before = motion.now, motion.before[0]
-    near = (coef != 0) | (before != 0) | (given.terms.entry(pull) > _NEAR * given.lam)
-    columns = np.flatnonzero(near.any(axis=0))
-    if not 0 < len(columns) < 0.9 * coef.shape[1]:
-        return _run(design, hessian, given, motion)
-    part = given._replace(terms=given.terms.take(columns), root=given.root[columns])
-    now, before = jax.tree.map(lambda values: values.take(columns, axis=1), motion[:2])
-    start = motion._replace(now=now, before=before)
-    end = _run(design.take(columns), hessian.take(columns), part, start)
-
-    def widened(values: Array) -> tuple[Array, Array]:
-        whole = put(np.zeros_like(coef), (..., columns), values)
-        return whole, pull - hessian.times(design, whole - coef)
-
-    return end._replace(now=widened(end.now[0]), before=widened(end.before[0]))
 
 
 def _run(design: AnyDesign, hessian: Hessian, given: Quadratics, motion: _Motion) -> _Motion:
@@ -121,34 +86,3 @@ def _run(design: AnyDesign, hessian: Hessian, given: Quadratics, motion: _Motion
         return new, state[1] + 1
 
     return while_loop(lambda state: state[1] < _STEPS, step, (motion, xp.asarray(0)))[0]
-
-
-def _polish(design: AnyDesign, hessian: Hessian, given: Quadratics, motion: _Motion) -> _Motion:
-    """Solve exactly in the worst columns.
-
-    A few rare words can span each other. Gradient steps then drift along a line on which the loss
-    is flat, for thousands of steps, and one pivot goes to its end.
-    """
-    (coef, pull), rows = motion.now, given.pending
-    violation = (
-        abs(given.terms.violation(given.lam[rows], coef[rows], pull[rows])) / hessian.diagonal**0.5
-    )
-    urgency = (violation / violation.max(axis=1, keepdims=True)).max(axis=0)
-    columns = largest(urgency, min(_POLISHED_COLUMNS, len(urgency)))
-    part = build_hessian(
-        design.take(columns), hessian.metric, intercept=hessian.total.any(), as_gram=True
-    )
-    problems = given._replace(
-        terms=given.terms.take(columns),
-        coef=coef[:, columns],
-        pull=pull[:, columns],
-        allowance=given.allowance[:, columns],
-        root=part.root,
-    )
-    solved = ActiveSet(part.gram, problems.terms, problems.coef[rows.argmax()], None).minimize(
-        problems
-    )
-    step = put(np.zeros_like(coef), (..., columns), solved - problems.coef)
-    change = hessian.times(design, step)
-    now = put(coef.copy(), (..., columns), solved), pull - change
-    return motion._replace(now=now, before=(motion.before[0] + step, motion.before[1] - change))

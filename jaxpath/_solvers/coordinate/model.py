@@ -15,6 +15,7 @@ from jaxpath._problem.profile_terms import ProfileTerms
 from jaxpath._problem.terms import Terms
 from jaxpath._solvers.coordinate.accelerated import accelerate
 from jaxpath._solvers.coordinate.active_set import ActiveSet
+from jaxpath._solvers.coordinate.conjugate import conjugate_gradients
 from jaxpath._solvers.coordinate.descent import descend_on_gram, descend_without_gram
 from jaxpath._solvers.coordinate.exchange import exchange
 from jaxpath._solvers.coordinate.jumps import descend_with_jumps
@@ -138,6 +139,8 @@ def minimize_model(
             return descend_on_gram(hessian, problems, limit), model
         if not (is_lasso(terms) and _is_thin(design)):
             return descend_without_gram(design, hessian, _loosened(task, problems), limit), model
+        distance = _distance(task, problems, loss)
+        return conjugate_gradients(design, hessian, problems, limit, distance), model
     if hessian.gram is None and not suits_row_gram(problem):
         return accelerate(design, hessian, problems, limit, _distance(task, problems, loss)), model
     if isinstance(terms, GroupTerms):

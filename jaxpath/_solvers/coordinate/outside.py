@@ -1,5 +1,6 @@
 """The check of the columns that a working set leaves out."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,17 +20,14 @@ class Outside(NamedTuple):
     kkt: Array
 
 
-class _Scores(dict):
+class _Scores:
     """Rows that are computed when they are first asked for."""
 
     def __init__(self, design: AnyDesign, dual: np.ndarray) -> None:
-        self._design, self._dual = design, dual
+        self._row = functools.cache(lambda row: design.correlate(dual[row]))
 
     def __getitem__(self, row: Array) -> np.ndarray:
-        return super().__getitem__(int(row))
-
-    def __missing__(self, row: int) -> np.ndarray:
-        return self.setdefault(row, self._design.correlate(self._dual[row]))
+        return self._row(int(row))
 
 
 def check_outside(

@@ -29,6 +29,7 @@ from jaxpath._solvers.coordinate.window import look_ahead, solve_window
 
 _WINDOW = 16
 _WIDEST_WINDOW = 21  # for a screened lasso, where each window costs a pass over all of X
+_SPARSE_WINDOW = 8  # sparse products gain less from more lambdas than guesses lose
 _WINDOW_ENTRIES = 1 << 24  # in any array with a row for each lambda
 _WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
@@ -100,7 +101,9 @@ class CoordinateDescent(Solver):
         one_pass = problem.fit.loss.quadratic and not isinstance(terms, GroupTerms)
         if capacity == p and one_pass and suits_gram(problem):
             return _Plan(capacity, MOST_ROWS, float("inf"), self.max_iter)  # X is read only once
-        widest = _WIDEST_WINDOW if capacity is None and _is_dense_lasso(problem) else _WINDOW
+        widest = _WINDOW
+        if capacity is None and takes_any_rows(problem) and is_lasso(terms):
+            widest = _SPARSE_WINDOW if problem.design.is_sparse else _WIDEST_WINDOW
         window = min(widest, max(2, _WINDOW_ENTRIES // max(n, p)))
         if is_stepwise(problem.terms) and not problem.fit.loss.quadratic:
             window = 1
