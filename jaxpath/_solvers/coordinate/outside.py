@@ -10,7 +10,8 @@ from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.problem import Problem
 
 _TINY = 1e-30  # stands in for a lambda of zero under a division
-_FEW_ROWS = 6  # a product with these costs no more than single products with the knots
+_FEW_ROWS = 13  # a product with these costs no more than single products with the knots
+_FEW_SPARSE_ROWS = 5
 _FEW_SUSPECTS = 1 / 8  # of the columns; more cost as much to gather as all do to multiply
 
 
@@ -71,12 +72,16 @@ def _find_suspects(
         return np.flatnonzero(outside & ~(reach <= 1))
 
     apart = 0 * lambdas if dual is residual else problem.fit.size(residual - dual) / lambdas
-    if len(lambdas) > _FEW_ROWS:
-        lazy = _Scores(design, dual)
-        size = np.max([abs(lazy[row]) / lambdas[row] for row in knots], axis=0)
-        suspects = beyond(size, (apart + _off_line(problem, dual / lam, knots)).max())
-        if len(suspects) <= _FEW_SUSPECTS * len(outside):
-            return lazy, suspects
+    if len(lambdas) > (_FEW_SPARSE_ROWS if design.is_sparse else _FEW_ROWS):
+        lazy, distance = (
+            _Scores(design, dual),
+            (apart + _off_line(problem, dual / lam, knots)).max(),
+        )
+        size = abs(lazy[knots[-1]]) / lambdas[knots[-1]]
+        if len(beyond(size, distance)) <= _FEW_SUSPECTS * len(outside):
+            for row in knots[:-1]:
+                size = np.maximum(size, abs(lazy[row]) / lambdas[row])
+            return lazy, beyond(size, distance)
     scores = design.correlate(dual)
     size = abs(scores)
     size *= 1 / lam
