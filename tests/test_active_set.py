@@ -32,6 +32,10 @@ def test_a_tableau_follows_its_active_set_and_its_columns(k):
         for index in rng.integers(k, size=50):
             tableau.pivot(index, tableau.column(index))
         assert_solves(tableau, X, rng)
+        together = np.flatnonzero(~tableau.active)[:20]
+        columns = tableau.column(together)
+        tableau.enter(together, columns, np.linalg.cholesky(columns[:, together]))
+        assert_solves(tableau, X, rng)
         slots = np.append(np.flatnonzero(~tableau.active)[::2], X.shape[1] + np.arange(2))
         X = np.c_[X, np.zeros((len(X), 2))]
         X[:, slots] = rng.normal(size=(len(X), len(slots)))

@@ -1,5 +1,6 @@
 """The loss, penalty and solver: checked one by one, and against each other."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -27,7 +28,7 @@ def choose_solver(solver: Any, traits: Traits) -> Solver:
         raise TypeError(
             f"solver must be None or one such as jaxpath.CoordinateDescent(), not {solver!r}."
         )
-    choices = [kind() for kind in AUTOMATIC] if solver is None else [solver]
+    choices = _automatic() if solver is None else [solver]
     for choice in choices:
         if choice._objection(traits) is None:
             return choice
@@ -35,6 +36,11 @@ def choose_solver(solver: Any, traits: Traits) -> Solver:
     able = [kind.__name__ for kind in (*AUTOMATIC, *OTHERS) if kind()._objection(traits) is None]
     cure = f"These solvers can fit it: {', '.join(able)}." if able else "No solver can fit it."
     raise ValueError(f"{reasons} {cure}")
+
+
+@functools.cache
+def _automatic() -> list[Solver]:
+    return [kind() for kind in AUTOMATIC]
 
 
 def is_users_own(part: Any) -> bool:

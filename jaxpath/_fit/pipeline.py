@@ -57,7 +57,7 @@ def run(job: Job) -> Path:
             "differentiated: that needs a solver that is exact at given lambdas, and a penalty "
             "that is smooth, or splits by coordinates or by groups with a finite norm.",
         )
-    if order is None:
+    if order is None or (on_host(order) and (np.diff(order) > 0).all()):
         return path
     return path[namespace(order).argsort(order[: len(solution.lambdas)])]
 

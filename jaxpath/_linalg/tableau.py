@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxpath._linalg.backend import pad
 
+MOST_AT_ONCE = 32
 _BLOCK = 64
 _FLUSHED_ROWS = 256  # at a time, so that the product stays in cache
 _LEAST_PIVOT = 1e-3  # of a Cholesky factor, relative to its column
@@ -24,7 +25,7 @@ class Tableau:
 
     def __init__(self, matrix: np.ndarray, active: np.ndarray) -> None:
         self.active, self._matrix, self._waiting = active, matrix, 0
-        self._left, self._right = np.empty((2, 32 + len(matrix) // 10, len(matrix)))
+        self._left, self._right = np.empty((2, MOST_AT_ONCE + 1 + len(matrix) // 10, len(matrix)))
 
     @staticmethod
     def of(gram: np.ndarray, likely: np.ndarray) -> "Tableau":
@@ -38,7 +39,7 @@ class Tableau:
             if start:
                 rows[:, active] = 0
                 rows -= factor[:start, block].T @ factor[:start]
-            root = _cholesky(rows[:, block], units[block])
+            root = sound_root(rows[:, block], _LEAST_PIVOT * units[block])
             if root is None:
                 rows[:] = 0
                 continue
@@ -51,9 +52,10 @@ class Tableau:
         matrix[~active] += gram[~active] * ~active
         return Tableau(matrix, active)
 
-    def column(self, index: int) -> np.ndarray:
+    def column(self, index: int | np.ndarray) -> np.ndarray:
+        """For several indices, one in each row."""
         count = self._waiting
-        return self._matrix[index] - self._left[:count, index] @ self._right[:count]
+        return self._matrix[index] - self._left[:count, index].T @ self._right[:count]
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         product, count = self._matrix.dot(vector), self._waiting
@@ -71,6 +73,18 @@ class Tableau:
         self.active[index], self._waiting = not leaves, count + 1
         if self._waiting == len(left):
             self._flush()
+
+    def enter(self, indices: np.ndarray, columns: np.ndarray, root: np.ndarray) -> None:
+        """Move in at most `MOST_AT_ONCE` indices. `root` is the Cholesky factor of their block."""
+        if self._waiting + len(indices) >= len(self._left):
+            self._flush()
+        left, right, start = self._left, self._right, self._waiting
+        self._matrix[indices] = self._matrix[:, indices] = 0
+        left[:start, indices] = right[:start, indices] = 0
+        inverse, self._waiting = np.linalg.inv(root), start + len(indices)
+        rows = np.matmul(inverse, columns, out=right[start : self._waiting])
+        rows[:, indices] = -inverse
+        left[start : self._waiting], self.active[indices] = rows, True
 
     def replaced(self, slots: np.ndarray, border: np.ndarray) -> "Tableau":
         """With new inactive indices in `slots`, which are inactive or lie beyond the end.
@@ -93,9 +107,10 @@ class Tableau:
             self._matrix[start : start + step] -= left[start : start + step] @ right
 
 
-def _cholesky(block: np.ndarray, units: np.ndarray) -> np.ndarray | None:
+def sound_root(block: np.ndarray, least: np.ndarray) -> np.ndarray | None:
+    """The Cholesky factor, if there is one whose diagonal exceeds `least`."""
     with contextlib.suppress(np.linalg.LinAlgError):
         root = np.linalg.cholesky(block)
-        if (root.diagonal() > _LEAST_PIVOT * units).all():
+        if (root.diagonal() > least).all():
             return root
     return None

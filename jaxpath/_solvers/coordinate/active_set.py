@@ -1,8 +1,9 @@
-"""Exact lasso solves on the host, one change of the active set at a time.
+"""Exact lasso solves on the host, by an active-set method.
 
 The active coefficients head for their own optimum, and any that meets zero or a bound on the way
-leaves. Once they arrive, the column that pulls hardest enters. The objective never rises. Each
-problem starts where the last one ended, so a path costs about one pivot for each of its knots.
+leaves. Once they arrive, the column that pulls hardest enters, or several if many want to. The
+objective never rises. Each problem starts where the last one ended, so a path costs about one pivot
+for each of its knots.
 
 `pivoting` is the same method for traced code. Here a pivot is a dozen calls of NumPy, whose number,
 more than their size, sets the speed.
@@ -10,8 +11,8 @@ more than their size, sets the speed.
 
 import numpy as np
 
-from jaxpath._linalg.backend import pad, put
-from jaxpath._linalg.tableau import Tableau
+from jaxpath._linalg.backend import largest, pad, put
+from jaxpath._linalg.tableau import MOST_AT_ONCE, Tableau, sound_root
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
@@ -19,6 +20,7 @@ _LEAVING_FIRST = 2.0**200
 _SMALL_PIVOT = 1e-4  # of its column's square
 _ROUNDING = 16 * np.finfo(float).eps
 _REFINEMENTS = 3
+_CROWD = 8  # columns that are worth entering together
 _UP_AND_DOWN = np.array([[1.0], [-1.0]])
 
 
@@ -100,6 +102,7 @@ class ActiveSet:
             np.putmask(known, active, pull_at_zero - slopes[0])
             target -= tableau.times(known)
         now, spanned = coef, []  # `now` is where the active coefficients have got to
+        crowded = True
         for _ in range(20 * k + 100):
             excess = target - limits
             excess *= gauges
@@ -112,6 +115,11 @@ class ActiveSet:
                 now, index, edge = self._first_edge(now, target, excess)
                 self._leave(index, edge, target, lam, margins)
                 continue
+            crowded = crowded and np.count_nonzero(excess[2:] > 0) >= _CROWD
+            if crowded and (moved := self._enter_together(target, excess[2:], lam)):
+                now, target = moved
+                continue
+            crowded = False
             column, slope = tableau.column(index), self._slopes.item(kind - 2, index)
             small = column.item(index) < _SMALL_PIVOT * self._root.item(index) ** 2
             column = self._refined(index, column) if small else column
@@ -132,6 +140,36 @@ class ActiveSet:
         np.putmask(coef, active, now)
         for index in spanned:
             self._hold(index, coef[index], lam, margins)
+
+    def _enter_together(
+        self, target: np.ndarray, excess: np.ndarray, lam: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
+        """Of the columns that pull hardest, those that keep their direction when all move.
+
+        It returns the point and its new target, unless they are nearly dependent.
+        """
+        sides, indices = (excess > 0).nonzero()
+        if len(indices) > MOST_AT_ONCE:
+            hardest = largest(excess[sides, indices], MOST_AT_ONCE)
+            sides, indices = sides[hardest], indices[hardest]
+        columns = self.tableau.column(indices)
+        violation = target[indices] - lam * self._slopes[sides, indices]
+        kept, block = np.arange(len(indices)), columns[:, indices]
+        if (root := sound_root(block, _SMALL_PIVOT**0.5 * self._root[indices])) is None:
+            return None
+        while not (agrees := (step := np.linalg.solve(block, violation)) * violation > 0).all():
+            kept, block, violation = kept[agrees], block[agrees][:, agrees], violation[agrees]
+        if len(kept) < len(indices):
+            indices, columns, root = indices[kept], columns[kept], np.linalg.cholesky(block)
+        if not len(kept):
+            return None
+        start, new = self.coef[indices], target - step @ columns
+        target[indices], new[indices] = start, start + step
+        self.tableau.enter(indices, columns, root)
+        rising = np.where(start != 0, start, step) > 0
+        for index, rises in zip(indices.tolist(), rising.tolist(), strict=True):
+            self._free(index, rises)
+        return target, new
 
     def _first_edge(
         self, now: np.ndarray, target: np.ndarray, excess: np.ndarray
