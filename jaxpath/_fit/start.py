@@ -1,10 +1,9 @@
 """Where a path starts: the fit at an infinite lambda, or a point of an earlier path."""
 
-import jax
 import numpy as np
 
 from jaxpath._fit.scaling import Scaled, Scaling
-from jaxpath._linalg.backend import Array, cond, constant, epsilon, namespace, on_host, put
+from jaxpath._linalg.backend import Array, choose, cond, constant, epsilon, namespace, on_host, put
 from jaxpath._problem.certificate import ROUNDING, Goal
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.implicit import differentiable
@@ -75,4 +74,4 @@ def warm_point(problem: Problem, scaling: Scaling, earlier: Path, lam: Array, to
     warm = problem.point(nearest.lambdas[0], coef[0], intercept[0] * problem.intercept)
     costs = terms.cost(xp.stack([lam, lam]), xp.stack([warm.coef, top.coef]))
     better = warm.loss + costs[0] < top.loss + costs[1]
-    return jax.tree.map(lambda a, b: xp.where(better, a, b), warm, top)
+    return choose(better, warm, top)

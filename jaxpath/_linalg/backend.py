@@ -49,13 +49,9 @@ def _epsilon(dtype: np.dtype) -> float:
     return float(np.finfo(dtype).eps)
 
 
-def host_cached(method: Callable[[Any], T]) -> "functools.cached_property[T]":
+class HostCached(functools.cached_property):
     """A cached property that does not keep what is traced, which must not outlive its trace."""
 
-    return _HostCached(method)
-
-
-class _HostCached(functools.cached_property):
     def __get__(self, instance: Any, owner: type | None = None) -> Any:
         if instance is not None and not on_host(*jax.tree.leaves(instance)):
             return self.func(instance)

@@ -86,11 +86,17 @@ class Hessian(NamedTuple):
         return (intercept_score - step @ self.coupling.T) @ self.inverse_total
 
 
+def level_rows(like: Array, responses: int) -> Array:
+    """What each intercept adds to a linear predictor that is `like` this one."""
+    xp = namespace(like)
+    return xp.repeat(xp.eye(responses, dtype=like.dtype), len(like) // responses, axis=1)
+
+
 def build_hessian(design: AnyDesign, metric: Metric, *, intercept: bool, as_gram: bool) -> Hessian:
     weights = metric.diagonal
     xp, m = namespace(weights), design.responses
     if intercept:
-        levels = metric.times(xp.repeat(xp.eye(m, dtype=weights.dtype), len(weights) // m, axis=1))
+        levels = metric.times(level_rows(weights, m))
         coupling, total = design.correlate(levels), design.totals(levels)
         inverse = invert_total(total)
     else:

@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, clip, host_cached, namespace, on_host
+from jaxpath._linalg.backend import Array, HostCached, clip, namespace, on_host
 from jaxpath._problem.terms import SplitTerms
 
 
@@ -112,13 +112,13 @@ class CoordinateTerms(SplitTerms):
         smooth = xp.sqrt(2 * gap * lam * self.ridge / len(self.l1))
         return xp.where(self.ridge > 0, smooth, share * lam * self.l1)
 
-    @host_cached
+    @HostCached
     def _boxed(self) -> bool:
         """Whether there may be any bound. The host skips much work where there is none."""
         known = on_host(self.lower, self.upper)
         return not (known and (self.lower == -np.inf).all() and (self.upper == np.inf).all())
 
-    @host_cached
+    @HostCached
     def _inverse_l1(self) -> Array:
         """Finite, so that a score of 0 gives 0."""
         xp = namespace(self.l1)

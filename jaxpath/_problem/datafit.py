@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace, on_host
 from jaxpath._linalg.compiling import kernel
+from jaxpath._linalg.hessian import level_rows
 from jaxpath._losses.base import Loss
 from jaxpath._losses.closed_forms.base import ClosedForm
 from jaxpath._losses.closed_forms.catalogue import closed_form
@@ -59,8 +60,7 @@ class DataFit(NamedTuple):
 
     def level_products(self, eta: Array) -> tuple[Array, Array]:
         """At one predictor: what each intercept adds to it, and the Hessian times that."""
-        xp, n = namespace(eta), len(self.weights)
-        units = xp.repeat(xp.eye(len(eta) // n, dtype=eta.dtype), n, axis=1)
+        units = level_rows(eta, len(eta) // len(self.weights))
         return units, self.hessian_times(eta, units)
 
     def saturated(self) -> Array:

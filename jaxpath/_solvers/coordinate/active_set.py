@@ -115,7 +115,7 @@ class ActiveSet:
                 now, index, edge = self._first_edge(now, target, excess)
                 self._leave(index, edge, target, lam, margins)
                 continue
-            crowded = crowded and np.count_nonzero(excess[2:] > 0) >= _CROWD
+            crowded = crowded and int(np.count_nonzero(excess[2:] > 0)) >= _CROWD
             if crowded and (moved := self._enter_together(target, excess[2:], lam)):
                 now, target = moved
                 continue

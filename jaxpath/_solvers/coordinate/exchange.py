@@ -9,6 +9,7 @@ import contextlib
 
 import numpy as np
 
+from jaxpath._linalg.masked import solve_on
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
 _BOLD_STEPS = 6  # after which one column changes at a time, and the objective cannot rise
@@ -54,7 +55,7 @@ def _settle(
         if count >= _BOLD_STEPS:
             urgency = abs(violation) * entering / (given.root + (given.root == 0))
             entering &= np.arange(len(gram)) == urgency.argmax(axis=1, keepdims=True)
-        step = _solve_on(gram, lam * terms.l2, inside | entering, violation)
+        step = solve_on(gram, inside | entering, violation, lam * terms.l2)
         end = terms.confine(lam, coef + step, np.where(coef == 0, violation, coef))
         crossed = end != coef + step
         arrived = ~crossed.any(axis=1, keepdims=True)
@@ -63,17 +64,3 @@ def _settle(
             least = share.min(axis=1, keepdims=True)
             end = np.where(share == least, end, coef + least * step)
         coef = end
-
-
-def _solve_on(
-    gram: np.ndarray, ridge: np.ndarray, active: np.ndarray, right: np.ndarray
-) -> np.ndarray:
-    """For each row, the solve with the active block of the Gram matrix plus its ridge."""
-    used = np.flatnonzero(active.any(axis=0))
-    on, places = active[:, used], np.arange(len(used))
-    blocks = gram[used][:, used] * on[:, None]
-    blocks *= on[..., None]
-    blocks[:, places, places] += np.where(on, ridge[:, used], 1)
-    solution = np.zeros_like(right)
-    solution[:, used] = np.linalg.solve(blocks, (right[:, used] * on)[..., None])[..., 0]
-    return solution

@@ -16,8 +16,10 @@ class Guess(NamedTuple):
 
 
 def extrapolate(task: Task, anchor: Point, probe: Point) -> Guess:
-    """Paths run between straight in lambda (least squares) and straight in its logarithm
-    (separable classes), so the line is drawn in its square root.
+    """The line is drawn in the root of lambda.
+
+    Paths run between straight in lambda (least squares) and straight in its logarithm (separable
+    classes).
     """
     xp = namespace(task.lambdas)
     along = toward_probe(anchor.lam**0.5, probe.lam**0.5, task.lambdas**0.5)[:, None]

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpath._linalg.group_norms import norms
 from jaxpath._linalg.groups import Groups
+from jaxpath._linalg.masked import solve_on
 
 _MAX_STEPS = 25
 _MAX_SWAPS = 6
@@ -137,14 +138,7 @@ def _change_lengths(
     if active is None:
         active = lengths * coupling.diagonal(axis1=1, axis2=2) + excess > 0
     for _ in range(_MAX_SWAPS):
-        used = np.flatnonzero(active.any(axis=0))
-        on, places = active[:, used], np.arange(len(used))
-        matrix = coupling.take(used, axis=1).take(used, axis=2)
-        matrix[~on] = 0
-        matrix[:, places, places] += ~on
-        new = np.zeros_like(target)
-        new[:, used] = np.linalg.solve(matrix, (target[:, used] * on)[..., None])[..., 0] * on
-        before = active
+        new, before = solve_on(coupling, active, target), active
         active = np.where(active, new, target - (coupling @ new[..., None])[..., 0]) > 0
         if (active == before).all():
             break

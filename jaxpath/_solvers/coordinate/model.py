@@ -150,12 +150,8 @@ def minimize_model(
 
 def _distance(task: Task, problems: Quadratics, loss: Array) -> Distance:
     """By the violations, or by their share of the gap if that is reached first."""
-    terms, goal, lam, xp = (
-        problems.terms,
-        task.goal,
-        task.lambdas[:, None],
-        namespace(problems.coef),
-    )
+    terms, goal, lam = problems.terms, task.goal, task.lambdas[:, None]
+    xp = namespace(problems.coef)
     # What scaling the dual point costs, to first order, on the side of the loss.
     price = 0 if task.problem.fit.loss.quadratic else loss - goal.saturated
 

@@ -150,11 +150,8 @@ def _advance_pending(task: Task, last: _Round) -> _Round:
 
 
 def _advance(task: Task, last: _Round) -> _Round:
-    xp, stepwise, first = (
-        namespace(last.pending),
-        is_stepwise(task.problem.terms),
-        first_of(last.pending),
-    )
+    xp, first = namespace(last.pending), first_of(last.pending)
+    stepwise = is_stepwise(task.problem.terms)
     chosen = xp.where(last.hessians < _SHARED_HESSIANS, last.pending, first)
     model, stiffness = cond(
         last.stale,

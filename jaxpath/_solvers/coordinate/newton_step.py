@@ -87,9 +87,11 @@ def take_step(
     turned = slope - row_dot(step, score) - row_dot(shift, total)
     met = turned / (trial.length * hessian.bend(step, product, shift))
     met = xp.where((met > 0) & (promise > 10 * goal.loss_rounding), met, stiffness)
-    far = (
-        on_host(promise) and (promise > _HOPELESS * (goal.gap + goal.loss_rounding))[pending].all()
-    )
+    hopeless = promise > _HOPELESS * (goal.gap + goal.loss_rounding)
+    if on_host(promise) and hopeless[pending].all():
+        loss_gap = xp.full_like(met, xp.inf)
+    else:
+        loss_gap = _loss_gap(problem.fit, trial.rows, trial.loss)
     new = Candidate(
         coef=trial.coef,
         intercept=old.intercept + trial.length[:, None] * shift,
@@ -97,9 +99,7 @@ def take_step(
         score=score,
         intercept_score=total,
         dual_score=pull - firm * product,
-        loss_gap=xp.full_like(met, xp.inf)
-        if far
-        else _loss_gap(problem.fit, trial.rows, trial.loss),
+        loss_gap=loss_gap,
         slack=score_slack(problem, goal, hessian, firm * trial.coef),
         # Near an optimum, a true Newton step meets the curvature that it expected. Down the
         # endless slope of separable data, it always meets 1 - 1/e of it.
@@ -120,13 +120,10 @@ def _move(
 ) -> tuple[Rows, Array]:
     """The new rows and their loss. A length of zero keeps a row as it is."""
     whole = on_host(length) and (length == 1).all()
-    eta = rows.eta + (
-        change
-        if whole
-        else select_rows(
-            length > 0, length[:, None] * change, namespace(change).zeros((), change.dtype)
-        )
-    )
+    moved = change
+    if not whole:  # a step that is not taken may be infinite
+        moved = namespace(change).where(length[:, None] > 0, length[:, None] * change, 0)
+    eta = rows.eta + moved
     loss, residual = fit.total_and_residual(eta)
     dual = residual
     if fit.loss._has_conjugate:

@@ -6,9 +6,7 @@ rows that are fused (D b = 0). A face is those signs. On it, the conditions are 
 
 from typing import NamedTuple
 
-import jax
-
-from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, while_loop
+from jaxpath._linalg.backend import Array, choose, epsilon, namespace, on_host, while_loop
 from jaxpath._linalg.pieces import label_pieces, piece_means
 from jaxpath._linalg.saddle import Saddle
 from jaxpath._solvers.generalized.interior_point import Pair, interior_point
@@ -29,7 +27,6 @@ def solve_quadratic(
     system: Saddle, linear: Array, lam: Array, start: Pair, max_iter: Array
 ) -> Pair:
     """On the host, faces near that of `start` are tried before the interior-point method."""
-    xp = namespace(linear)
     if on_host(linear):
         found = _exchange(system, linear, lam, start)
         if found.settled:
@@ -37,7 +34,7 @@ def solve_quadratic(
     inside = interior_point(system, linear, lam, start.coef, max_iter)
     found = _exchange(system, linear, lam, inside)
     better = _error(system, linear, lam, found.pair) <= _error(system, linear, lam, inside)
-    return jax.tree.map(lambda a, b: xp.where(found.settled | better, a, b), found.pair, inside)
+    return choose(found.settled | better, found.pair, inside)
 
 
 def solve_face(system: Saddle, linear: Array, lam: Array, start: Pair) -> Pair:

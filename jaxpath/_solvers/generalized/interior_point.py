@@ -7,9 +7,7 @@ on the conditioning of D.
 
 from typing import NamedTuple
 
-import jax
-
-from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
+from jaxpath._linalg.backend import Array, choose, epsilon, namespace, while_loop
 from jaxpath._linalg.saddle import Saddle
 
 _TO_BOUNDARY = 0.99
@@ -45,7 +43,7 @@ def interior_point(system: Saddle, linear: Array, lam: Array, coef: Array, max_i
         new = _step(system, linear, state)
         sound = xp.isfinite(new.pair.coef.sum() + new.parts.sum() + new.room.sum())
         stopped = state._replace(steps=state.steps + max_iter)
-        return jax.tree.map(lambda a, b: xp.where(sound, a, b), new, stopped)
+        return choose(sound, new, stopped)
 
     start = _State(Pair(coef, zeros, zeros), parts, xp.zeros_like(parts) + lam, xp.asarray(0))
     return while_loop(unfinished, advance, start).pair

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._linalg.backend import Array, choose, epsilon
 from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
@@ -70,7 +70,7 @@ def accelerate(problem: Problem, goal: Goal, lam: Array, start: Iterate, count: 
         taken = Iterate(new, point, jnp.where(uphill, 0, age + 1), longer), new_eta, eta
         outside = ~jnp.isfinite(value) & (age > 0)  # the momentum left the domain
         again = Iterate(point, previous, age * ~outside, jnp.where(outside, length, length / 2))
-        return jax.tree.map(lambda a, b: jnp.where(fits, a, b), taken, (again, eta, previous_eta))
+        return choose(fits, taken, (again, eta, previous_eta))
 
     eta = predict(start.point)
     length = lax.cond(start.length > 0, lambda: start.length, lambda: _first_length(problem, eta))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.backend import Array, choose, namespace
 from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
@@ -105,7 +105,7 @@ def track(
         ahead = Position(lam, coef, trial.intercept + shift)
         onward = trial, here.loss, size, ahead, exists
         back = tracker.base, tracker.loss, tracker.size, tracker.base, True
-        chosen = jax.tree.map(lambda a, b: jnp.where(good, a, b), onward, back)
+        chosen = choose(good, onward, back)
         tracker = Tracker._make([*chosen, ~good, stride, jnp.where(arrived, 0, steps), lost])
         return tracker, rows, row, trips + 1
 

@@ -5,7 +5,16 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import equinox as eqx
 import jax
 
-from jaxpath._linalg.backend import Array, cond, namespace, on_host, put, select_rows, while_loop
+from jaxpath._linalg.backend import (
+    Array,
+    choose,
+    cond,
+    namespace,
+    on_host,
+    put,
+    select_rows,
+    while_loop,
+)
 from jaxpath._linalg.threads import serial_blas
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.problem import Problem
@@ -121,7 +130,7 @@ class NewtonTracking(Solver):
         convex = problem.fit.loss._convex
         costs = lam * problem.terms.value(xp.stack([near.coef, first.coef]))
         better = near.loss + costs[0] < first.loss + costs[1] if convex else xp.isfinite(near.loss)
-        start = jax.tree.map(lambda a, b: xp.where(better, a, b), near, first)
+        start = choose(better, near, first)
         if self.max_residual is not None:
             share = self.max_residual / goal.score / 4
             goal = goal._replace(tol=xp.fmin(goal.tol, share**2 if goal.by_gap else share))
