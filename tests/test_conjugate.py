@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import jaxpath as jp
-from jaxpath._solvers.coordinate import model
+from jaxpath._solvers.coordinate import model, task
 
 N, P = 150, 900
 
@@ -14,7 +14,7 @@ N, P = 150, 900
 def searches(monkeypatch):
     """Make small problems count as large, and insist that the method is used."""
     calls, solve = [], model.conjugate_gradients
-    monkeypatch.setattr(model, "_MAX_THIN_GRAM_COLUMNS", 0)
+    monkeypatch.setattr(task, "_MAX_THIN_GRAM_COLUMNS", 0)
     monkeypatch.setattr(model, "conjugate_gradients", lambda *a: calls.append(1) or solve(*a))
     yield
     assert calls

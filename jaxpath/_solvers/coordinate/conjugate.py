@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpath._linalg.backend import Array
 from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.coordinate_terms import CoordinateTerms
@@ -24,7 +25,7 @@ _DAMPING = 1e-6  # above the rounding of a product, so that a step along a flat 
 
 
 def conjugate_gradients(
-    design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: int, distance: Distance
+    design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: Array, distance: Distance
 ) -> np.ndarray:
     coef, pull, terms = given.coef.copy(), given.pull.copy(), given.terms
     for cycle in range(max_iter):

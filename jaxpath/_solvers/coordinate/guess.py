@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from jaxpath._linalg.backend import Array, namespace
 from jaxpath._problem.problem import Point
-from jaxpath._solvers.coordinate.model import Model, Task, is_stepwise, minimize_model
+from jaxpath._solvers.coordinate.model import Model, minimize_model
 from jaxpath._solvers.coordinate.screening import toward_probe
+from jaxpath._solvers.coordinate.task import Task, is_stepwise
 
 
 class Guess(NamedTuple):
@@ -13,6 +14,14 @@ class Guess(NamedTuple):
     line: Array  # the coefficients if they did not stop
     intercept: Array
     score: Array  # on the line
+
+
+class Start(NamedTuple):
+    """For Newton's method."""
+
+    coef: Array  # (B, k)
+    intercept: Array  # (B, m)
+    radius: float | None = None  # for `vouch`, if they are a scout's
 
 
 def extrapolate(task: Task, anchor: Point, probe: Point) -> Guess:
@@ -31,11 +40,11 @@ def extrapolate(task: Task, anchor: Point, probe: Point) -> Guess:
     return Guess(coef, line, intercept, score)
 
 
-def sharpen(task: Task, guess: Guess, model: Model | None, loss: Array) -> tuple[Array, Array]:
-    """Coefficients and intercepts. A lasso's last Hessian finds who enters and leaves."""
+def sharpen(task: Task, guess: Guess, model: Model | None, loss: Array) -> Start:
+    """A lasso's last Hessian finds who enters and leaves."""
     if model is None or model.vertex is None:
-        return guess.coef, guess.intercept
+        return Start(guess.coef, guess.intercept)
     hessian, ones = model.hessian, namespace(loss).ones_like(task.lambdas)
     pull = guess.score - (guess.coef - guess.line) @ hessian.gram
     coef, _ = minimize_model(task, model, guess.coef, pull, loss, ones, task.wanted)
-    return coef, guess.intercept + hessian.intercept_step(0, coef - guess.line)
+    return Start(coef, guess.intercept + hessian.intercept_step(0, coef - guess.line))

@@ -9,14 +9,9 @@ from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Point
 from jaxpath._solvers.coordinate.group_lasso import solve_with_slip, suits_lengths
 from jaxpath._solvers.coordinate.guess import Guess
-from jaxpath._solvers.coordinate.model import (
-    Model,
-    Task,
-    build_model,
-    minimize_model,
-    suits_row_gram,
-)
+from jaxpath._solvers.coordinate.model import Model, build_model, minimize_model
 from jaxpath._solvers.coordinate.quadratic import Quadratics
+from jaxpath._solvers.coordinate.task import Task, suits_row_gram
 
 _FINEST_TOL = 3e-8  # that single precision can serve
 

@@ -9,7 +9,8 @@ from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.stacked import is_plain
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.coordinate.active_set import ActiveSet
-from jaxpath._solvers.coordinate.model import Model, suits_gram
+from jaxpath._solvers.coordinate.model import Model
+from jaxpath._solvers.coordinate.task import suits_gram
 
 
 class Legacy(NamedTuple):

@@ -24,15 +24,11 @@ from jaxpath._problem.certificate import Candidate, certify
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Point
+from jaxpath._solvers.coordinate.guess import Start
 from jaxpath._solvers.coordinate.legacy import Legacy
-from jaxpath._solvers.coordinate.model import (
-    Model,
-    Task,
-    build_model,
-    is_stepwise,
-    takes_any_rows,
-)
+from jaxpath._solvers.coordinate.model import Model, build_model
 from jaxpath._solvers.coordinate.newton_step import Rows, Step, first_of, take_step
+from jaxpath._solvers.coordinate.task import Task, is_stepwise, takes_any_rows
 from jaxpath._solvers.coordinate.vouching import vouch
 
 _SLOW = 0.2  # a round should promise at most this share of what the last one did
@@ -60,17 +56,10 @@ class _Round(NamedTuple):
 
 
 def solve_by_newton(
-    task: Task,
-    anchor: Point,
-    guess: tuple[Array, Array],
-    legacy: Legacy | None,
-    radius: float | None,
+    task: Task, anchor: Point, guess: Start, legacy: Legacy | None
 ) -> tuple[Candidate, Rows, Model, Array]:
-    """The candidates, their rows, the last model and the number of rounds.
-
-    A `radius` comes with a scout's guesses.
-    """
-    xp, (candidate, rows) = namespace(task.lambdas), _start(task, anchor, guess)
+    """The candidates, their rows, the last model and the number of rounds."""
+    xp, (candidate, rows) = namespace(task.lambdas), _start(task, anchor, guess[:2])
     ones, zero, damping = xp.ones_like(task.lambdas), xp.asarray(0), xp.zeros_like(anchor.loss)
     inherited = legacy.model if legacy and legacy.rounds <= _QUICK_ROUNDS else None
     stale = xp.asarray(inherited is None) | (task.lambdas[0] == 0)
@@ -80,8 +69,8 @@ def solve_by_newton(
     start = _Round(
         candidate, rows, ones, task.wanted.copy(), xp.inf * ones, model, damping, stale, zero, zero
     )
-    if radius is not None:
-        start = _skip_vouched(task, start, radius)
+    if guess.radius is not None:
+        start = _skip_vouched(task, start, guess.radius)
 
     def unfinished(last: _Round) -> Array:
         patient = last.pending[0] | (last.count < _ROUNDS_FOR_STRAGGLERS)

@@ -18,7 +18,8 @@ from jaxpath._linalg.backend import (
 from jaxpath._linalg.hessian import Metric
 from jaxpath._problem.certificate import Candidate, score_slack
 from jaxpath._problem.datafit import DataFit, loss_kernel
-from jaxpath._solvers.coordinate.model import Model, Task, is_stepwise, minimize_model
+from jaxpath._solvers.coordinate.model import Model, minimize_model
+from jaxpath._solvers.coordinate.task import Task, is_stepwise
 
 _SHORTEST_STEP = 1e-30
 _HOPELESS = 1e4  # after a step that gains this many tolerances, the gap is not worth computing

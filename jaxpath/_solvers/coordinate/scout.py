@@ -19,7 +19,8 @@ from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request
 from jaxpath._solvers.coordinate.active_set import ActiveSet
-from jaxpath._solvers.coordinate.model import is_lasso
+from jaxpath._solvers.coordinate.guess import Start
+from jaxpath._solvers.coordinate.task import is_lasso
 
 _MAX_ENTRIES = 1 << 27  # of the copy of X
 _FINEST = 1e-10  # the tol that single precision can serve
@@ -31,12 +32,6 @@ _HESSIANS = 4  # in one stretch
 _DRIFT = 2.0  # of a predictor, beyond which its old curvature says little
 _FRESH_SHRINKAGE = 0.01  # of the error in the objective, by a step with a new Hessian
 _AGEING = 1.5  # of that, at each lambda, until it is measured
-
-
-class Guesses(NamedTuple):
-    coef: np.ndarray  # (B, k)
-    intercept: np.ndarray  # (B, 1)
-    radius: float
 
 
 class _Reading(NamedTuple):
@@ -86,7 +81,7 @@ class Scout:
         self._waste, self._shrinkage, self._hessians = 0, _FRESH_SHRINKAGE, 0
         self._renew(self._readings[0].coef)
 
-    def advance(self, most: int) -> Guesses | None:
+    def advance(self, most: int) -> Start | None:
         """For the next lambdas, while the curvature stays alike. None if it has lost the way."""
         first, self._hessians = self._position, 0
         end = min(first + most, len(self._lambdas))
@@ -103,7 +98,7 @@ class Scout:
         points[self._lambdas[first : self._position] >= (1 - 1e-6) * self._top.lam] = np.append(
             self._top.coef * self._unit, self._top.intercept
         )
-        return Guesses(points[:, :-1] / self._unit, points[:, -1:].copy(), self._radius)
+        return Start(points[:, :-1] / self._unit, points[:, -1:].copy(), self._radius)
 
     def _reach(self, lam: float, stride: int) -> np.ndarray | None:
         """The solution at `lam`, by steps with the Hessian at hand while those are the cheaper."""

@@ -8,8 +8,8 @@ from jaxpath._linalg.backend import Array, largest, namespace, put
 from jaxpath._problem.certificate import Certificate
 from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Point, Problem
-from jaxpath._solvers.coordinate.model import is_lasso
 from jaxpath._solvers.coordinate.quadratic import rung
+from jaxpath._solvers.coordinate.task import is_lasso
 
 _TINY = 1e-30  # stands in for a lambda of zero under a division
 _SURPRISE = 0.15  # how much faster than forecast a score may grow, as lambda falls by one

@@ -13,18 +13,12 @@ from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.coordinate.legacy import Legacy
-from jaxpath._solvers.coordinate.model import (
-    Task,
-    is_lasso,
-    is_stepwise,
-    suits_gram,
-    takes_any_rows,
-)
 from jaxpath._solvers.coordinate.quadratic import MOST_ROWS
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.repeats import first_copies, merge
 from jaxpath._solvers.coordinate.scout import Scout, send_scout
 from jaxpath._solvers.coordinate.screening import Outlook
+from jaxpath._solvers.coordinate.task import Task, is_lasso, is_stepwise, suits_gram, takes_any_rows
 from jaxpath._solvers.coordinate.window import look_ahead, solve_window
 
 _WINDOW = 16

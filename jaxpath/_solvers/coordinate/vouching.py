@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxpath._problem.certificate import Candidate, score_slack
 from jaxpath._problem.metrics import Diagonal
-from jaxpath._solvers.coordinate.model import Model, Task, build_model, minimize_model
+from jaxpath._solvers.coordinate.model import Model, build_model, minimize_model
+from jaxpath._solvers.coordinate.task import Task
 
 _WORST_RATIO = 3  # beyond which a new Hessian is worth its cost
 _SMALL_MOVE = 0.2

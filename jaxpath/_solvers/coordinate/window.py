@@ -8,18 +8,17 @@ import jax
 from jaxpath._linalg.backend import Array, choose, namespace, on_host, put
 from jaxpath._problem.certificate import Candidate, Certificate, certify
 from jaxpath._problem.problem import Point, Problem
-from jaxpath._solvers.coordinate.guess import extrapolate, sharpen
+from jaxpath._solvers.coordinate.guess import Start, extrapolate, sharpen
 from jaxpath._solvers.coordinate.least_squares import solve_least_squares
 from jaxpath._solvers.coordinate.legacy import Legacy, restrict
-from jaxpath._solvers.coordinate.model import Task, is_stepwise
 from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
 from jaxpath._solvers.coordinate.outside import Outside, check_outside
-from jaxpath._solvers.coordinate.scout import Guesses
 from jaxpath._solvers.coordinate.screening import (
     Outlook,
     choose_columns,
     gap_safe_survivors,
 )
+from jaxpath._solvers.coordinate.task import Task, is_stepwise
 
 _PROBE_LAG = 6  # lambdas
 
@@ -43,7 +42,7 @@ def solve_window(
     capacity: int | None,
     outlook: Outlook,
     legacy: Legacy | None,
-    scouted: Guesses | None,
+    scouted: Start | None,
 ) -> tuple[Window, Legacy | None]:
     """Without a `capacity`, the working set is sized to fit."""
     problem, lambdas, xp = task.problem, task.lambdas, namespace(task.lambdas)
@@ -57,18 +56,11 @@ def solve_window(
     anchor, probe = (p.take(columns) for p in (outlook.anchor, outlook.probe))
     if problem.fit.loss.quadratic:
         guess, rounds = extrapolate(task, anchor, probe), 0
-        candidate, residual, dual, model = solve_least_squares(
-            task, anchor, guess, model, not whole
-        )
+        solved = solve_least_squares(task, anchor, guess, model, not whole)
+        candidate, residual, dual, model = solved
     else:
-        if scouted:
-            start = scouted[:2]
-        else:
-            last = legacy.model if legacy else None
-            start = sharpen(task, extrapolate(task, anchor, probe), last, anchor.loss)
-        candidate, (_, residual, dual), model, rounds = solve_by_newton(
-            task, anchor, start, legacy, scouted.radius if scouted else None
-        )
+        start = scouted or sharpen(task, extrapolate(task, anchor, probe), model, anchor.loss)
+        candidate, (_, residual, dual), model, rounds = solve_by_newton(task, anchor, start, legacy)
     legacy = Legacy(columns, task.problem.design, model, rounds) if on_host(lambdas) else None
 
     outside = Outside(candidate.score, xp.ones_like(lambdas), xp.zeros_like(lambdas))
