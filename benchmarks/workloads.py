@@ -145,5 +145,6 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "cox": lambda: generated(5_000, 100, "cox", chain=0.5),
     "group": lambda: generated(200, 4_000, "gaussian", group_size=40),
     "group-correlated": lambda: generated(200, 4_000, "gaussian", shared=0.85, group_size=40),
+    "small-groups": lambda: generated(300, 6_000, "gaussian", chain=0.5, group_size=10),
     "words": words,
 }

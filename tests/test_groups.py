@@ -130,3 +130,18 @@ def test_gaps_of_a_wide_group_lasso_in_single_precision_are_bounds(shared, unit,
     loss = np.average(residual**2, axis=1, weights=options.get("weights")) / 2
     close(path.objective, loss + path.lambdas * path.penalty_value, 1e-12)
     assert (path.objective - best.objective <= path.gap + 1e-13 * path.objective[0]).all()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("seed", range(3))
+def test_more_nearly_equal_groups_than_rows(family, seed):
+    """Newton's method on the lengths diverges here, and must hand over."""
+    X, y = make(family, 24, 120, seed, shared=0.995)
+    path = jp.fit_path(X, y, loss=family, penalty=jp.GroupLasso(np.arange(120) // 2))
+    assert path.converged.all()
+
+    def penalty(b):
+        return 2**0.5 * cp.sum(cp.norm(cp.reshape(b, (60, 2), "C"), axis=1))
+
+    best = convex_fit(X, y, family, path.lambdas[50], penalty)[2]
+    assert abs(path.objective[50] - best) <= path.gap[50] + 1e-8

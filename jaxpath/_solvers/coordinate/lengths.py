@@ -18,6 +18,7 @@ from jaxpath._linalg.masked import solve_on
 _MAX_STEPS = 25
 _MAX_SWAPS = 6
 _MEMORY = 4
+_LOST = 1e3  # an error from which there is no way back
 _DIRECT_INVERSE = 64  # rows
 _TINY = 1e-300
 
@@ -56,6 +57,8 @@ def iterate_lengths(
         mismatch = (coef - start).astype(factor.dtype, copy=False) @ factor.T - fit
         excess = size - radius
         error = (np.where(t > 0, abs(excess), excess) / radius).max()
+        if not error < _LOST:
+            return
         yield Iterate(coef, fit, pull, mismatch, t, size, error)
         if not step or (step == 2 and error > 1e-4) or error > max(last / 2, 1e-3):
             if abs(t.mean(axis=0) - inverse.t).sum() > inverse.t.sum() / 4:

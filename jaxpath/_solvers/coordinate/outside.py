@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace, on_host, put
 from jaxpath._linalg.stacked import AnyDesign
+from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Problem
 
 _TINY = 1e-30  # stands in for a lambda of zero under a division
@@ -72,11 +73,10 @@ def _find_suspects(
         return np.flatnonzero(outside & ~(reach <= 1))
 
     apart = 0 * lambdas if dual is residual else problem.fit.size(residual - dual) / lambdas
-    if len(lambdas) > (_FEW_SPARSE_ROWS if design.is_sparse else _FEW_ROWS):
-        lazy, distance = (
-            _Scores(design, dual),
-            (apart + _off_line(problem, dual / lam, knots)).max(),
-        )
+    few = _FEW_SPARSE_ROWS if design.is_sparse else _FEW_ROWS
+    if len(lambdas) > few and not isinstance(problem.terms, GroupTerms):  # the bound is loose there
+        lazy = _Scores(design, dual)
+        distance = (apart + _off_line(problem, dual / lam, knots)).max()
         size = abs(lazy[knots[-1]]) / lambdas[knots[-1]]
         if len(beyond(size, distance)) <= _FEW_SUSPECTS * len(outside):
             for row in knots[:-1]:

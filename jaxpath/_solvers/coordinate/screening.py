@@ -15,6 +15,7 @@ _TINY = 1e-30  # stands in for a lambda of zero under a division
 _SURPRISE = 0.15  # how much faster than forecast a score may grow, as lambda falls by one
 _SPARE_PLACES = 32
 _GROWTH = 160  # columns by which any working set may grow in a window
+_GROWTH_AFTER_MISS = 480
 _GROUP_GROWTH = 16  # groups
 
 
@@ -65,7 +66,8 @@ def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: in
     count = needed.sum()
     most = min(max(2 * count, _GROWTH), max(problem.design.shape[0] // 2, 32))
     if grouped:  # groups enter many columns at a time, and outgrow the number of rows
-        most = max(count // 2, _GROUP_GROWTH * width, _GROWTH)
+        least = _GROWTH_AFTER_MISS if outlook.missed.any() else _GROWTH
+        most = max(count // 2, _GROUP_GROWTH * width, least)
     elif problem.design.is_sparse:  # more columns cost little
         most = max(4 * count, _GROWTH)
     growth = min((likely & ~needed).sum(), most) + _SPARE_PLACES

@@ -19,7 +19,7 @@ def distance_to_goal(task: Task, problems: Quadratics, loss: Array) -> Distance:
     def by_violation(coef: Array, score: Array) -> Array:
         allowance = reachable(problems.allowance, problems.root, coef) / problems.softness
         violation = abs(terms.violation(lam, coef, score))
-        return xp.where(violation > 0, violation / allowance, 0).max(axis=1)
+        return xp.where(violation == 0, 0, violation / allowance).max(axis=1)
 
     def distance(coef: Array, pull: Array) -> Array:
         score = pull / problems.softness
