@@ -1,4 +1,4 @@
-"""Sparse lassos with too many active columns for a Gram matrix, against the dense solver."""
+"""Sparse problems with too many active columns for a Gram matrix, against the dense solver."""
 
 import numpy as np
 import pytest
@@ -63,6 +63,17 @@ def test_bounds_weights_and_free_columns(loss):
     )
     assert path.coef.min() == -0.5
     assert path.coef.max() == 0.4
+
+
+@pytest.mark.parametrize("l1_ratio", [0.0, 0.5, 0.999])
+@pytest.mark.parametrize("loss", ["gaussian", "binomial"])
+def test_elastic_nets(loss, l1_ratio):
+    assert_agrees(*bag_of_words(loss, 5), loss=loss, penalty=jp.ElasticNet(l1_ratio))
+
+
+def test_a_slower_method_finishes_what_is_left(monkeypatch):
+    monkeypatch.setattr(model, "_CONJUGATE_CYCLES", 1)
+    assert_agrees(*bag_of_words("gaussian", 6))
 
 
 @pytest.mark.parametrize("unit", [1e-50, 1e50])

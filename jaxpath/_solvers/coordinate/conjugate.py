@@ -1,4 +1,4 @@
-"""A sparse lasso too large for a Gram matrix, by projected conjugate gradients on the host.
+"""A large sparse lasso or elastic net on the host, by projected conjugate gradients.
 
 In a cycle each coefficient keeps to one side of zero, where the objective is quadratic. One that
 meets zero or a bound stops there, and the search goes on without a restart. A cycle works on the
@@ -25,24 +25,27 @@ _DAMPING = 1e-6  # above the rounding of a product, so that a step along a flat 
 
 
 def conjugate_gradients(
-    design: AnyDesign, hessian: Hessian, given: Quadratics, max_iter: Array, distance: Distance
-) -> np.ndarray:
+    design: AnyDesign, hessian: Hessian, given: Quadratics, cycles: Array, distance: Distance
+) -> Quadratics:
+    """The problems, moved as far as they got. Those that were solved are no longer pending."""
     coef, pull, terms = given.coef.copy(), given.pull.copy(), given.terms
-    for cycle in range(max_iter):
+    power = 1 if terms.l2 is None else 0.5  # with a ridge, the gap goes with a violation's square
+    for cycle in range(cycles + 1):
         left = distance(coef, pull)
-        rows = np.flatnonzero(given.pending & (left > 1))
-        if not len(rows):
+        rows = np.flatnonzero(pending := given.pending & (left > 1))
+        if not len(rows) or cycle == cycles:
             break
         near = (coef[rows] != 0) | (terms.entry(pull[rows]) > _NEAR * given.lam[rows])
-        columns = np.flatnonzero(near.any(axis=0) | terms.free)
+        columns = np.flatnonzero(near.any(axis=0) | terms.always_active)
         block, part = np.ix_(rows, columns), terms.take(columns)
-        unit = hessian.diagonal[columns] ** -0.5
+        unit = (hessian.diagonal[columns] + given.lam[rows].mean() * part.ridge) ** -0.5
         times = _product(design, hessian, columns, unit)
-        fall, steps = np.maximum(0.5 / left[rows], _DEEPEST), _STEPS if cycle else _FIRST_STEPS
+        fall = np.maximum(0.5 / left[rows] ** power, _DEEPEST)
+        steps = _STEPS if cycle else _FIRST_STEPS
         face = _Face.at(part, given.lam[rows], coef[block], pull[block], unit)
         coef[block] = face.moved(_search(times, face.search(), fall, steps))
         pull[rows] = given.pull[rows] - hessian.times(design, coef[rows] - given.coef[rows])
-    return coef
+    return given._replace(coef=coef, pull=pull, pending=pending)
 
 
 class _Face(NamedTuple):
@@ -52,6 +55,7 @@ class _Face(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     slope: np.ndarray
+    ridge: np.ndarray
     unit: np.ndarray
 
     @staticmethod
@@ -64,15 +68,17 @@ class _Face(NamedTuple):
     ) -> "_Face":
         side = np.sign(np.where(coef != 0, coef, pull))
         low, high = terms.face(lam, side)
-        slope = (pull - lam * terms.l1 * side) * unit
+        ridge = lam * terms.ridge
+        slope = (pull - lam * terms.l1 * side - ridge * coef) * unit
         moves = np.where(slope > 0, coef < high, coef > low)
         size = abs(slope * moves).max(axis=1, keepdims=True) + 1e-300
-        return _Face(coef, low, high, slope / size, unit * size)
+        return _Face(coef, low, high, slope / size, ridge * unit * unit, unit * size)
 
     def search(self) -> "_Search":
         change, direction, last = np.zeros((3, *self.slope.shape), "float32")
         slope = self.slope.clip(-1e30, 1e30).astype("float32")
-        return _Search(change, slope, self._room(self.low), self._room(self.high), direction, last)
+        floor, ceiling = self._room(self.low), self._room(self.high)
+        return _Search(change, slope, floor, ceiling, direction, last, self.ridge.astype("float32"))
 
     def moved(self, change: np.ndarray) -> np.ndarray:
         """Whatever has met an edge lies exactly on it."""
@@ -104,6 +110,7 @@ class _Search(NamedTuple):
     ceiling: np.ndarray
     direction: np.ndarray
     last: np.ndarray  # the last slope, without the parts that pressed on an edge
+    ridge: np.ndarray
 
 
 def _search(
@@ -123,13 +130,13 @@ def _search(
 
 
 def _step(times: Callable[[np.ndarray], np.ndarray], now: _Search) -> _Search:
-    change, slope, floor, ceiling, direction, last = now
+    change, slope, floor, ceiling, direction, last, ridge = now
     rising = slope > 0
     free = slope * ((rising & (change < ceiling)) | (~rising & (change > floor)))
     memory = _ratio(np.vecdot(free, free) - np.vecdot(free, last), np.vecdot(last, last))
     direction *= memory
     direction += free
-    bend, rate = times(direction), np.vecdot(slope, direction)
+    bend, rate = times(direction) + ridge * direction, np.vecdot(slope, direction)
     length = _ratio(rate, np.vecdot(direction, bend) + _DAMPING * np.vecdot(direction, direction))
     change += length * direction
     slope -= length * bend
@@ -151,7 +158,7 @@ def _stop_at_edges(
     change, slope, floor, ceiling, direction = (part[rows] for part in now[:5])
     inside = np.minimum(np.maximum(change, floor), ceiling)
     back = inside - change
-    push = times(back)
+    push = times(back) + now.ridge[rows] * back
     spoilt = gain[rows] + np.vecdot(back, slope) - np.vecdot(back, push) / 2 <= 0
     now.change[rows], now.slope[rows] = inside, slope - push
     now.direction[rows] = direction * (back == 0)

@@ -21,6 +21,7 @@ from jaxpath._solvers.coordinate.stopping import distance_to_goal, loosen
 from jaxpath._solvers.coordinate.task import Task, is_lasso, is_thin, suits_gram, suits_row_gram
 
 _MAX_EXCHANGE_COLUMNS = 128
+_CONJUGATE_CYCLES = 20  # before a slower and surer method takes over
 _SHARE_OF_TOL = 0.1  # what inexact quadratic solves may use up
 
 
@@ -70,19 +71,26 @@ def minimize_model(
         coef, vertex = model.vertex.minimize(problems)
         return coef, Model(hessian, vertex)
     if isinstance(terms, CoordinateTerms):
-        if hessian.gram is not None:
-            if on_host(coef) and len(hessian.gram) <= _MAX_EXCHANGE_COLUMNS:
-                problems = exchange(hessian.gram, problems)
-                if not problems.pending.any():
-                    return problems.coef, model
-            return descend_on_gram(hessian, problems, limit), model
-        if not (is_lasso(terms) and is_thin(design)):
-            return descend_without_gram(design, hessian, loosen(task, problems), limit), model
-        method = conjugate_gradients
-    elif hessian.gram is None and not suits_row_gram(problem):
+        return _minimize_separable(task, hessian, problems, loss), model
+    if hessian.gram is None and not suits_row_gram(problem):
         method = accelerate
     elif isinstance(terms, GroupTerms):
         method = split
     else:
         return descend_with_jumps(hessian, problems, limit), model
     return method(design, hessian, problems, limit, distance_to_goal(task, problems, loss)), model
+
+
+def _minimize_separable(task: Task, hessian: Hessian, problems: Quadratics, loss: Array) -> Array:
+    """An elastic net, or a lasso without a Gram matrix. The host has quicker methods to try."""
+    design, limit, gram = task.problem.design, task.max_iter, hessian.gram
+    if gram is None and is_thin(design):
+        cycles, distance = min(limit, _CONJUGATE_CYCLES), distance_to_goal(task, problems, loss)
+        problems = conjugate_gradients(design, hessian, problems, cycles, distance)
+    elif gram is not None and on_host(gram) and len(gram) <= _MAX_EXCHANGE_COLUMNS:
+        problems = exchange(gram, problems)
+    if on_host(problems.pending) and not problems.pending.any():
+        return problems.coef
+    if gram is not None:
+        return descend_on_gram(hessian, problems, limit)
+    return descend_without_gram(design, hessian, loosen(task, problems), limit)
