@@ -60,7 +60,9 @@ def iterate_lengths(
         if not error < _LOST:
             return
         yield Iterate(coef, fit, pull, mismatch, t, size, error)
-        if not step or (step == 2 and error > 1e-4) or error > max(last / 2, 1e-3):
+        # New slopes erase the history, without which a poor inverse is never made up for.
+        slow = error > max(last / 2, 1e-3) and (step < _MEMORY or len(history) >= _MEMORY - 1)
+        if not step or (step == 2 and error > 1e-4) or slow:
             if abs(t.mean(axis=0) - inverse.t).sum() > inverse.t.sum() / 4:
                 inverse = _Inverse.at(rough, groups, t.mean(axis=0))
             # A guess has better directions than its pull has.
@@ -140,11 +142,14 @@ def _change_lengths(
     target = excess + (coupling @ lengths[..., None])[..., 0]
     if active is None:
         active = lengths * coupling.diagonal(axis1=1, axis2=2) + excess > 0
+    new, rows = np.empty_like(target), np.arange(len(target))
     for _ in range(_MAX_SWAPS):
-        new, before = solve_on(coupling, active, target), active
-        active = np.where(active, new, target - (coupling @ new[..., None])[..., 0]) > 0
-        if (active == before).all():
+        new[rows] = solved = solve_on(coupling, active, target)
+        wanted = np.where(active, solved, target - (coupling @ solved[..., None])[..., 0]) > 0
+        unsettled = (wanted != active).any(axis=1)
+        if not unsettled.any():
             break
+        rows, coupling, active, target = (a[unsettled] for a in (rows, coupling, wanted, target))
     return np.maximum(new, 0) - lengths, new > 0
 
 

@@ -29,7 +29,8 @@ _WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 _MAX_STALLS = 40
 _CROWD = 400  # active columns, at which a window is half as long
-_SCOUTED_ENTRIES = 1 << 21
+_SCOUTED_ENTRIES = 1 << 21  # as above, for a stretch of scouted lambdas
+_SCOUTED_SHARE = 8  # or that much smaller than X
 
 
 class CoordinateDescent(Solver):
@@ -124,8 +125,9 @@ class _State(NamedTuple):
 def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> _State:
     xp = namespace(request.lambdas)
     report(state.position, len(request.lambdas))
-    n = problem.design.shape[0]
-    scouted = state.scout.advance(max(plan.window, _SCOUTED_ENTRIES // n)) if state.scout else None
+    n, p = problem.design.shape
+    stretch = max(plan.window, _SCOUTED_ENTRIES // n, p // _SCOUTED_SHARE)
+    scouted = state.scout.advance(stretch) if state.scout else None
     if scouted:
         plan = plan._replace(window=len(scouted.coef), span=float("inf"))
     order = xp.arange(plan.window)
