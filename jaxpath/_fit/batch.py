@@ -1,7 +1,6 @@
 """Many data sets at once."""
 
 import contextlib
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxpath._fit import pipeline
 from jaxpath._fit.compression import compressed
+from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import Prepared, prepare, with_labels
 from jaxpath._fit.mapping import HOST_CHUNK, map_on_devices, map_on_threads
 from jaxpath._fit.members import Batch, member, read_batch, take_members
@@ -16,6 +16,7 @@ from jaxpath._fit.settings import read_flag
 from jaxpath._fit.stacking import blanked, stack_paths
 from jaxpath._fit.workers import count_threads, map_tasks
 from jaxpath._linalg.backend import Array, is_traced
+from jaxpath._linalg.caller import warn_caller
 from jaxpath._linalg.compiling import host_context
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.progress import showing
@@ -36,6 +37,7 @@ class Execution(NamedTuple):
     progress: bool | None = None
 
 
+@explains_keywords
 def fit_batch(
     X: Any,
     y: Any,
@@ -166,11 +168,10 @@ def _warn(
             _prepare_member(batch, bad[0])
         except ValueError as error:
             reason = str(error)
-        warnings.warn(
+        warn_caller(
             f"{len(bad)} of {batch.size} members could not be fitted, and are NaN: {listed(bad)}. "
             f"In member {bad[0]}: {reason}",
             ConvergenceWarning,
-            stacklevel=4,
         )
     if job.solver._order != "own" and batch.call.settings.max_active is None:
         known |= known.any(axis=1, keepdims=True)  # NaN is then a failure, and not padding
@@ -178,9 +179,8 @@ def _warn(
     path = jax.device_get(path) if missed else path
     complaints = {i: job.solver._complaint(path[i, known[i]]) for i in missed}
     if missed := [i for i in missed if complaints[i]]:
-        warnings.warn(
+        warn_caller(
             f"{len(missed)} of {batch.size} members fell short: {listed(missed)}. "
             f"In member {missed[0]}: {complaints[missed[0]]}",
             ConvergenceWarning,
-            stacklevel=4,
         )

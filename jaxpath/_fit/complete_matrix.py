@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import warn
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.seen import as_holed, read_cells
@@ -29,6 +30,7 @@ _LAMBDA_MIN_RATIO = 1e-2
 _STEP_TOL = 1e-5  # steps are approximate, and gain nothing from finer singular values
 
 
+@explains_keywords
 def complete_matrix(
     Y: Any,
     *,
@@ -77,7 +79,7 @@ def complete_matrix(
         )
     if is_traced(path):
         path = refuse_derivatives(path, "A path of complete_matrix cannot be differentiated.")
-    warn(solver, path, stacklevel=2)
+    warn(solver, path)
     return placement.deliver(path)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import warn
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.settings import Settings, read_flag, read_settings
@@ -28,6 +29,7 @@ _LARGE = 20_000  # values, above which the default grid is short
 _MIN_RATIO = 1e-4
 
 
+@explains_keywords
 def denoise(
     y: Any,
     D: Any = None,
@@ -81,7 +83,7 @@ def denoise(
         D = placement.cast_floats(_fixed(penalty.D, "D"))
         valid = checks.passed(read_flag(throw, "throw"))
         path = placement.runner(_run)(y, D, placement.cast_floats(solver), settings, valid)
-    warn(solver, path, stacklevel=2)
+    warn(solver, path)
     return placement.deliver(path)
 
 

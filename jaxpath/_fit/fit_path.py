@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import LASSO, launch, read_call
 from jaxpath._linalg.backend import Array
 from jaxpath._linalg.progress import showing
@@ -12,6 +13,7 @@ from jaxpath._results.path import Path
 from jaxpath._solvers.base import Solver
 
 
+@explains_keywords
 def fit_path(
     X: Any,
     y: Any,
@@ -70,11 +72,6 @@ def fit_path(
     Warns:
         ConvergenceWarning: if a point misses `tol`. It is kept, with `converged=False`.
     """
-    call = read_call(
-        X, y, loss=loss, penalty=penalty, solver=solver, lambdas=lambdas, n_lambdas=n_lambdas,
-        lambda_min_ratio=lambda_min_ratio, weights=weights, offset=offset, intercept=intercept,
-        standardize=standardize, lower=lower, upper=upper, tol=tol, max_active=max_active,
-        warm_start=warm_start, throw=throw,
-    )  # fmt: skip
+    call = read_call(**{name: value for name, value in locals().items() if name != "progress"})
     with showing(progress, "fit_path"):
         return launch(call)

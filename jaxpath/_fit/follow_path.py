@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxpath._fit.data import Data
+from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import Call, launch
 from jaxpath._fit.model import probe, read_penalty
 from jaxpath._fit.settings import Settings
@@ -28,6 +29,7 @@ from jaxpath._solvers.proximal_gradient import ProximalGradient
 _RIDGE = Ridge()
 
 
+@explains_keywords
 def follow_path(
     f: Callable[[Any], Array],
     init: Any,

@@ -1,7 +1,8 @@
 """What the entry points share: check, place, run, warn and deliver."""
 
 import dataclasses
-import warnings
+import functools
+import inspect
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxpath._fit import pipeline
 from jaxpath._fit.data import Data, read_data
+from jaxpath._fit.keywords import refuse_unknown
 from jaxpath._fit.model import choose_solver, is_users_own, probe, read_penalty
 from jaxpath._fit.names import resolve_bounds, resolve_penalty
 from jaxpath._fit.placement import Placement
@@ -16,13 +18,14 @@ from jaxpath._fit.room import check_room
 from jaxpath._fit.settings import Settings, read_flag, read_settings
 from jaxpath._linalg.arrays import Checks
 from jaxpath._linalg.backend import Array, is_traced
+from jaxpath._linalg.caller import warn_caller
 from jaxpath._linalg.frames import check_indexes
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.matrices import read_matrix
 from jaxpath._linalg.schema import Schema
 from jaxpath._linalg.sparse import Sparse
 from jaxpath._losses.base import Loss
-from jaxpath._losses.names import LossLike, as_loss
+from jaxpath._losses.names import as_loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import Lasso
 from jaxpath._results.path import Path
@@ -53,36 +56,32 @@ class Prepared(NamedTuple):
     classes: Array | None
 
 
-def read_call(
-    X: Any,
-    y: Any,
-    *,
-    loss: LossLike = "gaussian",
-    penalty: Any = LASSO,
-    solver: Solver | None = None,
-    lambdas: Any = None,
-    n_lambdas: int = 100,
-    lambda_min_ratio: float | None = None,
-    weights: Any = None,
-    offset: Any = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    lower: Any = None,
-    upper: Any = None,
-    tol: Any = None,
-    max_active: int | None = None,
-    warm_start: Path | None = None,
-    throw: bool = True,
-) -> Call:
+@functools.cache
+def default_options() -> dict[str, Any]:
+    """The options that pose a fit. They are declared once, in the signature of `fit_path`."""
+    from jaxpath._fit.fit_path import fit_path
+
+    parameters = inspect.signature(fit_path).parameters.values()
+    return {p.name: p.default for p in parameters if p.name not in ("X", "y", "progress")}
+
+
+def read_call(X: Any, y: Any, **options: Any) -> Call:
     """The arguments of `fit_path`, with any frame encoded. `prepare` checks them."""
-    check_indexes(X=X, y=y, weights=weights, offset=offset)
+    refuse_unknown(options, default_options())
+    given = default_options() | options
+    check_indexes(X=X, y=y, weights=given["weights"], offset=given["offset"])
     matrix, schema = read_matrix(X)
-    data = resolve_bounds(Data(matrix, y, weights, offset, lower, upper), schema)
-    settings = Settings(
-        lambdas, n_lambdas, lambda_min_ratio, intercept, standardize, tol, max_active
+    data = Data(matrix, y, given["weights"], given["offset"], given["lower"], given["upper"])
+    return Call(
+        data=resolve_bounds(data, schema),
+        loss=as_loss(given["loss"]),
+        penalty=read_penalty(given["penalty"]),
+        solver=given["solver"],
+        settings=Settings(**{name: given[name] for name in Settings._fields if name in given}),
+        warm_start=given["warm_start"],
+        throw=given["throw"],
+        schema=schema,
     )
-    loss, penalty = as_loss(loss), read_penalty(penalty)
-    return Call(data, loss, penalty, solver, settings, warm_start, throw, schema=schema)
 
 
 def prepare(call: Call) -> Prepared:
@@ -133,7 +132,7 @@ def launch(call: Call) -> Path:
     job, placement, classes = prepare(call)
     with placement.context():
         path = placement.runner(pipeline.run)(job)
-    warn(job.solver, path, stacklevel=3)
+    warn(job.solver, path)
     return with_labels(placement.deliver(path), call, classes)
 
 
@@ -148,10 +147,11 @@ def with_labels(path: Path, call: Call, classes: Array | None) -> Path:
     )
 
 
-def warn(solver: Solver, path: Path, stacklevel: int) -> None:
+def warn(solver: Solver, path: Path, stacklevel: int | None = None) -> None:
+    """The warning points at the user's line, whatever `stacklevel` says."""
     complaint = None if is_traced(path) else solver._complaint(path)
     if complaint:
-        warnings.warn(complaint, ConvergenceWarning, stacklevel=stacklevel + 1)
+        warn_caller(complaint, ConvergenceWarning)
 
 
 def _probe_loss(loss: Loss, data: Data, responses: int) -> bool:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxpath._fit.launch import Call, read_call
+from jaxpath._fit.keywords import refuse_unknown
+from jaxpath._fit.launch import Call, default_options, read_call
 from jaxpath._linalg.arrays import as_array, as_numbers, is_sparse
 from jaxpath._linalg.backend import Array, is_traced, namespace
 from jaxpath._linalg.dense import Dense
@@ -50,7 +51,8 @@ def member(call: Call, own: dict[str, Array]) -> Call:
 
 
 def read_batch(X: Any, y: Any, options: dict[str, Any]) -> Batch:
-    loss = as_loss(options.get("loss", "gaussian"))
+    refuse_unknown(options, default_options())
+    loss = as_loss((default_options() | options)["loss"])
     given = {name: options.get(name) for name in _NUMBERS}
     given = _padded({"X": X, "y": _paired(y) if isinstance(loss, Cox) else y, **given})
     own = {}
