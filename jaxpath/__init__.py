@@ -42,6 +42,8 @@ from jaxpath._solvers.proximal_gradient import ProximalGradient
 from jaxpath._solvers.stagewise import Stagewise
 from jaxpath._solvers.tracking.solver import NewtonTracking
 
+__version__ = "0.1.0"  # pyproject.toml reads it from here
+
 __all__ = [
     "MCP",
     "SCAD",
