@@ -17,13 +17,13 @@ from jaxpath._losses.margin import Exponential, SquaredHinge
 from jaxpath._losses.multinomial import Multinomial
 from jaxpath._losses.poisson import Poisson
 from jaxpath._losses.positive import Gamma, NegativeBinomial, Tweedie
+from jaxpath._output.files import load
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.concave import MCP, SCAD, Bridge
 from jaxpath._penalties.elastic_net import ElasticNet, Lasso, Ridge
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._penalties.group_lasso import GroupLasso, SparseGroupLasso
 from jaxpath._penalties.trace_norm import TraceNorm
-from jaxpath._results.files import load
 from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.path import Path
 from jaxpath._selection.cross_validation import cross_validate

@@ -235,7 +235,7 @@ class Path(Module):
 
     def save(self, file: Any) -> None:
         """Write it to a file name or a binary file, for `jaxpath.load`."""
-        from jaxpath._results.files import save
+        from jaxpath._output.files import save
 
         save(self, file)
 

@@ -98,7 +98,7 @@ class CrossValidation(eqx.Module):
 
     def save(self, file: Any) -> None:
         """For `jaxpath.load`."""
-        from jaxpath._results.files import save
+        from jaxpath._output.files import save
 
         save(self, file)
 

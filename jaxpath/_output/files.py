@@ -18,7 +18,7 @@ import numpy as np
 from jaxpath._linalg.backend import is_traced
 from jaxpath._linalg.layout import Layout
 from jaxpath._losses.base import Loss
-from jaxpath._results.kinds import AbsentLoss, UnknownKind, from_record, to_record
+from jaxpath._output.kinds import AbsentLoss, UnknownKind, from_record, to_record
 from jaxpath._results.path import Path
 
 _FORMAT = "jaxpath"

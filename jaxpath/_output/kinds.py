@@ -33,6 +33,7 @@ from jaxpath._results import path_records
 from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.path import Path
 from jaxpath._results.path_records import Slot
+from jaxpath._selection.result import CrossValidation, Curve
 
 
 class UnknownKind(Exception):
@@ -101,8 +102,6 @@ def _mapping(cls: type) -> Kind:
 
 @functools.cache
 def _kinds() -> dict[str, Kind]:
-    from jaxpath._selection.result import CrossValidation, Curve  # it holds a Path
-
     curve = "penalty", "gamma", "lambdas", "mean", "se"
     choice = "scores", "index_min", "index_1se", "path", "candidates", "measure", "maximize"
     return {
