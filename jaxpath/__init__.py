@@ -7,6 +7,7 @@ from jaxpath._fit.complete_matrix import complete_matrix
 from jaxpath._fit.denoise import denoise
 from jaxpath._fit.fit_path import fit_path
 from jaxpath._fit.follow_path import follow_path
+from jaxpath._linalg import debugging as _debugging
 from jaxpath._linalg.differences import chain, graph, grid
 from jaxpath._losses.base import Loss
 from jaxpath._losses.binomial import Binomial
@@ -103,3 +104,11 @@ __all__ = [
     "stability_selection",
     "tune",
 ]
+
+# In one place, so that no entry point can be forgotten.
+_debugging.shield_members(
+    Bootstrap, CrossValidation, DerivativeReport, MatrixPath, Path, Regularity, Stability, Tuning
+)
+for _name in __all__:
+    if not isinstance(globals()[_name], type):
+        globals()[_name] = _debugging.shield(globals()[_name], __name__)

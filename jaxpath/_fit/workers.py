@@ -8,6 +8,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 
+from jaxpath._linalg.compiling import device_context
 from jaxpath._linalg.design import Matrix
 from jaxpath._linalg.progress import Progress
 from jaxpath._linalg.threads import serial_blas
@@ -38,12 +39,19 @@ def map_tasks(
 ) -> list[T]:
     """The results in order. Each task is one part of the progress.
 
-    JAX's contexts belong to a thread, so `function` must enter those that it needs.
+    JAX's contexts belong to a thread, so `function` must enter any that it needs but the caller's
+    precision and `device_context`.
     """
+    double = jax.enable_x64.value
+
+    def run(task: S) -> T:
+        with jax.enable_x64(double), device_context():
+            return function(task)
+
     results, pool = [], ThreadPoolExecutor(threads)
     try:
         with serial_blas(threads > 1):
-            for result in (pool.map if threads > 1 else map)(function, tasks):
+            for result in (pool.map if threads > 1 else map)(run, tasks):
                 results.append(result)
                 progress.advance()
     finally:

@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxpath._linalg.backend import Array, is_traced
+from jaxpath._linalg.debugging import debugging_off
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -34,8 +35,9 @@ def host_context() -> Iterator[None]:
 
 @contextlib.contextmanager
 def device_context() -> Iterator[None]:
-    """Full-precision products, and the promotion rules that the solvers are written for."""
+    """Full-precision products, no debugging modes, and the promotion that solvers expect."""
     with (
+        debugging_off(),
         jax.default_matmul_precision("highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
