@@ -7,7 +7,6 @@ import os
 import pathlib
 import secrets
 import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from typing import IO, Any
 
@@ -18,16 +17,14 @@ import numpy as np
 from jaxpath._linalg.backend import is_traced
 from jaxpath._linalg.layout import Layout
 from jaxpath._losses.base import Loss
+from jaxpath._output.archive import check_size, check_sums, read_array
+from jaxpath._output.consistency import check_record
 from jaxpath._output.kinds import AbsentLoss, UnknownKind, from_record, to_record
 from jaxpath._results.path import Path
 
 _FORMAT = "jaxpath"
 _VERSION = 1
 _HEADER = "header"
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, ValueError, TypeError, LookupError),
-    *(AttributeError, NotImplementedError, RecursionError),
-)
 
 
 def save(result: Any, file: Any) -> None:
@@ -55,7 +52,8 @@ def load(file: Any, *, loss: Any = None, like: Any = None) -> Any:
             and named tuples are ordered dicts of their fields.
 
     Raises:
-        ValueError: if the file is cut off or damaged, is not jaxpath's, or is of a newer format.
+        ValueError: if the file is cut off or damaged, is not jaxpath's, is of a newer format, or
+            is too large to unpack.
     """
     name = repr(os.fspath(file)) if isinstance(file, str | os.PathLike) else "The file"
     with (
@@ -71,34 +69,48 @@ def load(file: Any, *, loss: Any = None, like: Any = None) -> Any:
 
 def _read(stream: IO[bytes], name: str) -> Any:
     foreign = ValueError(f"{name} was not written by jaxpath's save.")
-    start = stream.read(2)
-    if not b"PK".startswith(start):
+    start, magic = stream.tell(), stream.read(2)
+    if not b"PK".startswith(magic):
         raise foreign
-    stream.seek(-len(start), os.SEEK_CUR)
+    stream.seek(0, os.SEEK_END)
+    size = stream.tell() - start
     with _watching(name):
-        archive = np.load(stream, allow_pickle=False)
-    with archive:
-        with _watching(name):
-            header = _header(archive)
-        if header.get("format") != _FORMAT:
-            raise foreign
-        if isinstance(version := header.get("version"), int) and version > _VERSION:
-            raise ValueError(
-                f"{name} is in format version {version}, but this jaxpath reads up to {_VERSION}; "
-                "upgrade jaxpath."
-            )
-        with _watching(name):
-            result = _decode(header["content"], archive.__getitem__)
-            if version != _VERSION or not isinstance(getattr(result, "path", result), Path):
-                raise ValueError("its header describes no result")
+        archive = zipfile.ZipFile(stream)  # it leaves the stream open, and needs no closing
+    if f"{_HEADER}.npy" not in archive.namelist():
+        raise foreign
+    check_size(archive, size, name)
+    with _watching(name):
+        check_sums(archive)
+        header = _header(archive)
+    if min(member.header_offset for member in archive.infolist()) != start:
+        # A zip is read from its end, which would give the last result in place of the first.
+        raise ValueError(f"{name} holds more than one result; save each to a file of its own.")
+    if header.get("format") != _FORMAT:
+        raise foreign
+    if isinstance(version := header.get("version"), int) and version > _VERSION:
+        raise ValueError(
+            f"{name} is in format version {version}, but this jaxpath reads up to {_VERSION}; "
+            "upgrade jaxpath."
+        )
+    fetched = set()
+
+    def fetch(array: str) -> np.ndarray:
+        if array in fetched:  # or a small file could fill any memory
+            raise ValueError(f"{array} is used twice")
+        fetched.add(array)
+        return read_array(archive, array)
+
+    with _watching(name):
+        result = _decode(header["content"], fetch)
+        if version != _VERSION or not isinstance(getattr(result, "path", result), Path):
+            raise ValueError("its header describes no result")
     return result
 
 
-def _header(archive: Any) -> dict:
-    """Empty for an archive that has none of ours."""
-    raw = archive[_HEADER] if _HEADER in archive.files else None
+def _header(archive: zipfile.ZipFile) -> dict:
+    """Empty if it is not one of ours."""
     try:
-        header = json.loads(raw.tobytes()) if isinstance(raw, np.ndarray) else None
+        header = json.loads(read_array(archive, _HEADER).tobytes())
     except ValueError:
         return {}
     return header if isinstance(header, dict) else {}
@@ -110,7 +122,9 @@ def _watching(name: str) -> Iterator[None]:
         yield
     except UnknownKind as error:
         raise ValueError(f"{name} holds {error}, from a newer jaxpath; upgrade jaxpath.") from None
-    except _DAMAGE as error:
+    except MemoryError as error:
+        raise ValueError(f"{name} needs more memory than is free, or is damaged.") from error
+    except Exception as error:  # on wrong bytes, the readers of zip, npy and JSON raise all kinds
         raise ValueError(f"{name} is cut off or damaged ({error}); save it again.") from error
 
 
@@ -165,6 +179,7 @@ def _decode(node: Any, fetch: Callable[[str], np.ndarray]) -> Any:
     if "kind" not in node:
         return fetch(node["array"])[()] if "array" in node else float(node["float"])
     fields = {name: _decode(part, fetch) for name, part in node.items() if name != "kind"}
+    check_record(node["kind"], fields)
     return from_record(node["kind"], fields)
 
 

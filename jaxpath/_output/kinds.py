@@ -11,6 +11,7 @@ import numpy as np
 from jaxpath._linalg.backend import Array
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.differences import Chain, Graph, Grid, chain, graph, grid
+from jaxpath._linalg.memory import require_room
 from jaxpath._linalg.operators import MatrixOperator, as_operator
 from jaxpath._linalg.schema import ByName, Schema
 from jaxpath._linalg.sparse import Sparse
@@ -89,6 +90,7 @@ def _read_cox(ties: str, strata: Any, levels: tuple | None) -> Cox:
 def _read_sparse(values: Array, rows: Array, columns: Array, shape: tuple) -> Any:
     from scipy import sparse
 
+    require_room(sum(shape), f"A matrix of shape {shape}", "it cannot be loaded")
     return sparse.coo_array((values, (rows, columns)), shape)
 
 
