@@ -1,4 +1,4 @@
-"""The held-out deviance as a function of the knobs, and its gradient.
+"""The held-out deviance as a function of the hyperparameters, and its gradient.
 
 Folds are solved as usual, each from its last solution. Only the derivative is compiled: it comes
 from the optimality conditions, and never sees an iteration.
@@ -21,11 +21,9 @@ from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.implicit import differentiable
 from jaxpath._results.path import Path
 from jaxpath._selection.folds import Fold, reweighted, training_job
-from jaxpath._selection.knobs import Start
+from jaxpath._selection.hyperparameters import Hyperparameters, Shifts
 from jaxpath._selection.measures import fold_sizes, mean_deviance
 from jaxpath._selection.study import fit
-
-Knobs = dict[str, Array]
 
 
 def check_differentiable(study: Prepared) -> None:
@@ -60,7 +58,7 @@ class _Term(NamedTuple):
 class HeldOutDeviance:
     """The `mean` of `cross_validate`, at one lambda."""
 
-    def __init__(self, study: Prepared, folds: list[Fold], start: Start) -> None:
+    def __init__(self, study: Prepared, folds: list[Fold], start: Hyperparameters) -> None:
         job, self._placement, classes = study
         self._start, self.misses = start, 0
         self._jobs = [training_job(job, fold, i, classes) for i, fold in enumerate(folds)]
@@ -81,42 +79,47 @@ class HeldOutDeviance:
             for test, fold in zip(held, self._jobs, strict=True)
         ]
 
-    def value_and_slope(self, knobs: Knobs) -> tuple[Array, Knobs]:
-        knobs, parts = jax.tree.map(np.asarray, knobs), []
+    def value_and_slope(self, shifts: Shifts) -> tuple[Array, Shifts]:
+        shifts, parts = jax.tree.map(np.asarray, shifts), []
         with self._placement.context(), jax.disable_jit(False):
-            lam, penalty = self._start.turned(knobs)
+            lam, penalty = self._start.shifted(shifts)
             if not 0 < lam < np.inf:
-                return np.full_like(lam, np.nan), knobs
+                return np.full_like(lam, np.nan), shifts
             for i, (job, terms) in enumerate(zip(self._jobs, self._terms, strict=True)):
                 path = fit(job_at(job, lam, penalty, self._paths[i]), self._placement)
                 self.misses += not path.converged.all()
                 self._paths[i], solution = path, (path._coefficients.dense(), path.intercept)
-                parts.append(_value_and_slope(knobs, self._start, job, terms, *solution))
+                parts.append(_value_and_slope(shifts, self._start, job, terms, *solution))
             return jax.tree.map(lambda *folds: np.asarray(sum(folds)), *parts)
 
-    def __call__(self, knobs: Knobs) -> Array:
+    def __call__(self, shifts: Shifts) -> Array:
         """The value, for optimisers that search along lines. It has a gradient, but no `jit`."""
 
         @jax.custom_jvp
-        def value(knobs: Knobs) -> Array:
-            return jnp.asarray(self.value_and_slope(knobs)[0])
+        def value(shifts: Shifts) -> Array:
+            return jnp.asarray(self.value_and_slope(shifts)[0])
 
         @value.defjvp
-        def _(primals: tuple[Knobs], tangents: tuple[Knobs]) -> tuple[Array, Array]:
+        def _(primals: tuple[Shifts], tangents: tuple[Shifts]) -> tuple[Array, Array]:
             (found, slope), change = self.value_and_slope(*primals), tangents[0]
             return jnp.asarray(found), sum(jnp.vdot(slope[name], change[name]) for name in slope)
 
-        return value(knobs)
+        return value(shifts)
 
 
 @kernel
 def _value_and_slope(
-    knobs: Knobs, start: Start, job: Job, terms: list[_Term], coef: Array, intercept: Array
-) -> tuple[Array, Knobs]:
+    shifts: Shifts,
+    start: Hyperparameters,
+    job: Job,
+    terms: list[_Term],
+    coef: Array,
+    intercept: Array,
+) -> tuple[Array, Shifts]:
     data = job.data
 
-    def deviance(knobs: Knobs) -> Array:
-        lam, penalty = start.turned(knobs)
+    def deviance(shifts: Shifts) -> Array:
+        lam, penalty = start.shifted(shifts)
         problem, _, scaling, *_ = scale_problem(data, job.loss, penalty, job.layout, job.settings)
         slopes, levels = scaling.from_user(Coefficients.from_dense(coef), intercept.reshape(1, -1))
         solution = constant((slopes, levels * problem.intercept, 0 * lam[None]))
@@ -127,4 +130,4 @@ def _value_and_slope(
         eta = eta.reshape(data.offset.shape) + data.offset
         return sum(t.share * mean_deviance(t.loss, data.y, eta, t.weights) for t in terms)
 
-    return jax.value_and_grad(deviance)(knobs)
+    return jax.value_and_grad(deviance)(shifts)

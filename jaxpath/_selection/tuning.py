@@ -19,7 +19,7 @@ from jaxpath._results.path import Path
 from jaxpath._selection.cross_validation import cross_validate
 from jaxpath._selection.folds import read_folds
 from jaxpath._selection.hypergradient import HeldOutDeviance, check_differentiable, job_at
-from jaxpath._selection.knobs import Start, read_knobs
+from jaxpath._selection.hyperparameters import Hyperparameters, read_learn
 from jaxpath._selection.study import fit, prepare_known
 from jaxpath._solvers.base import ConvergenceWarning, check_count
 
@@ -93,7 +93,7 @@ def tune(
     call = read_call(X, y, **options)
     study = prepare_known(call, "tune")
     job, placement, classes = study
-    knobs, penalty = read_knobs(learn, job)
+    shifts, penalty = read_learn(learn, job)
     check_differentiable(study)
     splits = read_folds(folds, groups, seed, job)
     with showing(progress, "tune", steps + 1) as bar:
@@ -102,13 +102,13 @@ def tune(
             lam = cross_validate(X, y, folds=twice, **options).lambda_min
         elif ignored := {"lambdas", "n_lambdas", "lambda_min_ratio", "max_active"} & set(options):
             raise ValueError(f"Give lam or {min(ignored)}, not both.")
-        start = Start(_read_lam(lam).astype(job.data.weights.dtype), penalty)
+        start = Hyperparameters(_read_lam(lam).astype(job.data.weights.dtype), penalty)
         objective = HeldOutDeviance(study, splits, start)
         with placement.context():
-            trail = _descend(objective, knobs, optimizer, steps, bar.advance)
+            trail = _descend(objective, shifts, optimizer, steps, bar.advance)
             history = np.array([value for _, value in trail])
             best = np.argmin(history)
-            lam, penalty = start.turned(trail[best][0])
+            lam, penalty = start.shifted(trail[best][0])
         path = fit(job_at(job, lam, penalty, None), placement)
     warn(job.solver, path, stacklevel=2)
     if len(history) <= steps or objective.misses:
@@ -125,31 +125,31 @@ def _read_lam(lam: Any) -> Array:
 
 
 def _descend(
-    objective: HeldOutDeviance, knobs: Any, optimizer: Any, steps: int, advance: Callable[[], None]
+    objective: HeldOutDeviance, shifts: Any, optimizer: Any, steps: int, advance: Callable[[], None]
 ) -> list[tuple[Any, Array]]:
-    """The knobs and their value at each step, for as long as the value and its slope are finite."""
+    """The shifts and their value at each step, for as long as the value and its slope are finite."""
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.disable_jit()  # so that a line search calls the objective with known values
-    def update(knobs: Any, state: Any, value: Array, slope: Any) -> tuple[Any, Any]:
+    def update(shifts: Any, state: Any, value: Array, slope: Any) -> tuple[Any, Any]:
         change, state = optimizer.update(
-            slope, state, knobs, value=value, grad=slope, value_fn=objective
+            slope, state, shifts, value=value, grad=slope, value_fn=objective
         )
-        return optax.apply_updates(knobs, change), state
+        return optax.apply_updates(shifts, change), state
 
-    state, trail = optimizer.init(jax.tree.map(jnp.asarray, knobs)), []
+    state, trail = optimizer.init(jax.tree.map(jnp.asarray, shifts)), []
     while True:
-        value, slope = objective.value_and_slope(knobs)
+        value, slope = objective.value_and_slope(shifts)
         if not np.isfinite(value):
             break
-        trail.append((knobs, value))
+        trail.append((shifts, value))
         advance()
         if len(trail) > steps or not all(np.isfinite(part).all() for part in slope.values()):
             break
-        knobs, state = update(*jax.tree.map(jnp.asarray, (knobs, state, value, slope)))
-        knobs = jax.device_get(knobs)
+        shifts, state = update(*jax.tree.map(jnp.asarray, (shifts, state, value, slope)))
+        shifts = jax.device_get(shifts)
     if not trail:
         raise ValueError("The held-out deviance is not finite at the start; try a larger lam.")
     return trail

@@ -1,4 +1,4 @@
-"""Lambda and a penalty's parameters as unbounded numbers, for an optimiser to turn."""
+"""Lambda and a penalty's parameters, as unbounded shifts from their start for an optimiser."""
 
 from typing import Any, NamedTuple
 
@@ -12,28 +12,29 @@ from jaxpath._penalties.base import Penalty
 
 _NAMES = ("lambda", "l1_ratio", "factors")
 
+Shifts = dict[str, Array]
 
-class Start(NamedTuple):
-    """The values at which every knob is zero."""
 
+class Hyperparameters(NamedTuple):
     lam: Array
     penalty: Any
 
-    def turned(self, knobs: dict[str, Array]) -> tuple[Array, Penalty]:
-        """Knobs add to logarithms, or to log odds. So factors of 0 and inf stay as they are."""
-        xp, penalty = namespace(*knobs.values()), self.penalty
-        if "l1_ratio" in knobs:
-            odds = xp.log(penalty.l1_ratio / (1 - penalty.l1_ratio))
-            penalty = eqx.tree_at(lambda p: p.l1_ratio, penalty, logistic(odds + knobs["l1_ratio"]))
-        if "factors" in knobs:
+    def shifted(self, shifts: Shifts) -> "Hyperparameters":
+        """Shifts add to logarithms, or to log odds. So factors of 0 and inf stay as they are."""
+        xp, penalty = namespace(*shifts.values()), self.penalty
+        if "l1_ratio" in shifts:
+            odds = xp.log(penalty.l1_ratio / (1 - penalty.l1_ratio)) + shifts["l1_ratio"]
+            penalty = eqx.tree_at(lambda p: p.l1_ratio, penalty, logistic(odds))
+        if "factors" in shifts:
             excluded = xp.isinf(penalty.factors)
-            factors = xp.where(excluded, 0, penalty.factors) * xp.exp(knobs["factors"])
+            factors = xp.where(excluded, 0, penalty.factors) * xp.exp(shifts["factors"])
             penalty = eqx.tree_at(lambda p: p.factors, penalty, xp.where(excluded, xp.inf, factors))
-        return self.lam * xp.exp(knobs["lambda"]) if "lambda" in knobs else self.lam, penalty
+        lam = self.lam * xp.exp(shifts["lambda"]) if "lambda" in shifts else self.lam
+        return Hyperparameters(lam, penalty)
 
 
-def read_knobs(learn: Any, job: Job) -> tuple[dict[str, Array], Penalty]:
-    """The knobs at zero, and the penalty with one factor for each knob."""
+def read_learn(learn: Any, job: Job) -> tuple[Shifts, Penalty]:
+    """Zero shifts for what is to be learnt, and the penalty with a factor for each shift."""
     penalty: Any = job.penalty
     names = [learn] if isinstance(learn, str) else learn
     offered = [name for name in _NAMES if name == "lambda" or hasattr(penalty, name)]
@@ -44,12 +45,12 @@ def read_knobs(learn: Any, job: Job) -> tuple[dict[str, Array], Penalty]:
         )
     if "l1_ratio" in names and not 0 < penalty.l1_ratio < 1:
         raise ValueError("To be learnt, l1_ratio must start strictly between 0 and 1.")
-    knobs = {name: np.zeros((), job.data.weights.dtype) for name in names}
+    shifts = {name: np.zeros((), job.data.weights.dtype) for name in names}
     if "factors" in names:
         factors = _each_factor(penalty, job.layout.shape[0]).astype(job.data.weights.dtype)
         penalty = eqx.tree_at(lambda p: p.factors, penalty, factors, is_leaf=lambda x: x is None)
-        knobs["factors"] = np.zeros_like(factors)
-    return knobs, penalty
+        shifts["factors"] = np.zeros_like(factors)
+    return shifts, penalty
 
 
 def _each_factor(penalty: Any, features: int) -> Array:
