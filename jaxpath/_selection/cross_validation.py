@@ -1,32 +1,39 @@
 """Choosing lambda, and the penalty, by the fit to held-out rows."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpath._fit.launch import LASSO, Prepared, read_call, warn, with_labels
+from jaxpath._fit.keywords import explains_keywords
+from jaxpath._fit.launch import LASSO, Call, Prepared, read_call, with_labels
 from jaxpath._fit.model import read_penalty
 from jaxpath._fit.pipeline import Job
 from jaxpath._fit.workers import count_threads, map_tasks
 from jaxpath._linalg.backend import Array
+from jaxpath._linalg.caller import warn_caller
 from jaxpath._linalg.compiling import host_context
 from jaxpath._linalg.dense import Dense
-from jaxpath._linalg.frames import check_indexes
 from jaxpath._linalg.progress import Progress, showing
 from jaxpath._linalg.schema import listed
 from jaxpath._results.path import Path
 from jaxpath._selection.alignment import job_like, points_like
-from jaxpath._selection.folds import Fold, read_folds, training_job
+from jaxpath._selection.folds import (
+    Fold,
+    check_fold_indexes,
+    distinct_folds,
+    read_folds,
+    training_job,
+)
 from jaxpath._selection.measures import HeldOut, Measure, fold_sizes, read_measure
 from jaxpath._selection.relaxing import blend, read_gammas, refit
 from jaxpath._selection.result import CrossValidation, Curve
-from jaxpath._selection.study import fit, prepare_known
+from jaxpath._selection.study import fit, fit_and_warn, prepare_known
 from jaxpath._solvers.base import ConvergenceWarning
 
 
+@explains_keywords
 def cross_validate(
     X: Any,
     y: Any,
@@ -50,8 +57,9 @@ def cross_validate(
         folds: a count, for random folds that keep classes (or events) in balance; a label for
             each row; a scikit-learn splitter; or (train, test) pairs of positions.
         groups: a label for each row. Random folds keep groups whole; a splitter is given them.
-        measure: "deviance", "mse", "mae", "misclassification", "auc", "concordance", or a function
-            `(y, prediction) -> error`, which also gets `sample_weight=` if there are weights.
+        measure: "deviance", "mse", "mae", "misclassification", "auc" or "concordance"; a function
+            `(y, prediction) -> error or score`; or a scikit-learn scorer or its name. Functions
+            and scorers also get `sample_weight=` if there are weights.
         penalty: one, or a list to choose from on the same folds.
         relax: True to choose also a blend of each fit with an unpenalised refit of its features;
             or the shares `gamma` of the penalised fit to try.
@@ -63,26 +71,42 @@ def cross_validate(
     Raises:
         ValueError: for bad input, and for a fold that cannot be fitted or scored, which it names.
     """
+    rows = {name: options.get(name) for name in ("weights", "offset")}
+    check_fold_indexes(folds, X=X, y=y, **rows, groups=groups)
+    call = read_call(X, y, **options)
+    return validate_call(call, penalty, folds, measure, relax, threads, groups, seed, progress)
+
+
+def validate_call(
+    call: Call,
+    penalty: Any,
+    folds: Any,
+    measure: Any,
+    relax: Any,
+    threads: int | None,
+    groups: Any = None,
+    seed: Any = 0,
+    progress: bool | None = False,
+    category: type[Warning] = ConvergenceWarning,
+) -> CrossValidation:
+    """`cross_validate`, with warnings of `category` for fits that miss `tol`."""
     penalties = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
     if not penalties:
         raise ValueError("penalty is an empty list.")
-    check_indexes(X=X, y=y, folds=folds, groups=groups)
-    call, gammas = read_call(X, y, **options), read_gammas(relax)
-    penalties = [read_penalty(penalty) for penalty in penalties]
+    penalties, gammas = [read_penalty(penalty) for penalty in penalties], read_gammas(relax)
     studies = [prepare_known(call._replace(penalty=p), "cross_validate") for p in penalties]
     job, placement, classes = studies[0]
     if gammas != [None] and not placement.on_host:
         raise ValueError("relax needs X on the host; pass it as a NumPy or SciPy array.")
-    plan = _Plan(
-        folds=read_folds(folds, groups, seed, job),
-        measure=read_measure(measure, job, weighted=call.data.weights is not None),
-        gammas=gammas,
-        threads=count_threads(threads, job.data.X),
-    )
-    if len(plan.folds) < 2:
+    splits = read_folds(folds, groups, seed, job)
+    if len(splits) < 2:
         raise ValueError("folds must make at least two folds, or there is no standard error.")
-    for index, fold in enumerate(plan.folds):
+    for index, fold in enumerate(splits):
         training_job(job, fold, index, classes)  # refuse any before fitting the first
+    if distinct_folds(splits) == 1:
+        warn_caller("All folds hold out the same rows, so se is NaN and lambda_1se is lambda_min.")
+    scoring = read_measure(measure, studies[0], splits, weighted=call.data.weights is not None)
+    plan = _Plan(splits, scoring, gammas, count_threads(threads, job.data.X), category)
 
     with showing(progress, "cross_validate", len(studies) * (1 + len(plan.folds))) as bar:
         trials = []
@@ -114,11 +138,21 @@ def cross_validate(
     )
 
 
+def best_lambda(study: Prepared, folds: list[Fold], progress: bool | None) -> Array:
+    """`lambda_min` by the deviance, for which one fold is enough."""
+    measure = read_measure("deviance", study, folds, weighted=False)
+    plan = _Plan(folds, measure, [None], count_threads(None, study.job.data.X), ConvergenceWarning)
+    with showing(progress, "cross_validate", 1 + len(folds)) as bar:
+        curve, _, path, _ = _try_penalty(study, study.job.penalty, plan, bar)[0]
+    return curve.lambdas[_choose(curve.mean, curve.se, path)[0]]
+
+
 class _Plan(NamedTuple):
     folds: list[Fold]
     measure: Measure
     gammas: list[Any]
     threads: int
+    category: type[Warning]
 
 
 class _Trial(NamedTuple):
@@ -130,8 +164,7 @@ class _Trial(NamedTuple):
 
 def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> list[_Trial]:
     """One trial for each gamma."""
-    path = fit(study.job, study.placement)
-    warn(study.job.solver, path, stacklevel=3)
+    path = fit_and_warn(study.job, study.placement, plan.category)
     bar.advance()
     job = job_like(study.job, path)
     data, loss = jax.device_get((job.data, job.loss))
@@ -146,7 +179,7 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
         fitted = points_like(fitted, path, own_lambdas=job.solver._order == "own")
         rows = slice(None) if plan.measure.all_rows else fold.test
         X = (data.X.array if isinstance(data.X, Dense) else data.X.scipy)[rows]
-        held = HeldOut(loss, data.y, data.weights, fold, index, sizes[index], longest)
+        held = HeldOut(loss, X, data.y, data.weights, fold, index, sizes[index], longest)
         with host_context():
             eta = fitted.predict(X, kind="link", offset=data.offset[rows])
             if plan.gammas == [None]:
@@ -158,24 +191,29 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
 
     scores, met = zip(*map_tasks(score, range(len(plan.folds)), plan.threads, bar), strict=True)
     if not all(met):
-        warnings.warn(
+        warn_caller(
             f"Some points did not meet tol in folds {listed(i for i, m in enumerate(met) if not m)}"
             "; they are scored as they stand.",
-            ConvergenceWarning,
-            stacklevel=3,
+            plan.category,
         )
+    count = distinct_folds(plan.folds)
     return [
-        _Trial(Curve(penalty, gamma, path.lambdas, *_summarize(each, sizes)), each, path, study.job)
+        _Trial(
+            Curve(penalty, gamma, path.lambdas, *_summarize(each, sizes, count)),
+            each,
+            path,
+            study.job,
+        )
         for gamma, each in zip(plan.gammas, np.stack(scores, axis=1), strict=True)
     ]
 
 
-def _summarize(scores: Array, sizes: Array) -> tuple[Array, Array]:
-    """The weighted mean over folds, and its standard error."""
+def _summarize(scores: Array, sizes: Array, distinct: float) -> tuple[Array, Array]:
+    """The weighted mean over folds, and its standard error, which repeats do not shrink."""
     shares = sizes / sizes.sum()
     with np.errstate(all="ignore"):  # a wild fit may score inf
         mean = shares @ scores
-        return mean, np.sqrt(shares @ (scores - mean) ** 2 / (len(sizes) - 1))
+        return mean, np.sqrt(shares @ (scores - mean) ** 2 / ((distinct - 1) or np.nan))
 
 
 def _errors(mean: Array) -> Array:
@@ -189,4 +227,5 @@ def _choose(mean: Array, se: Array, path: Path) -> tuple[Array, Array]:
         raise ValueError("The measure is not finite at any point; see what it gives on a fold.")
     order = np.arange(len(errors)) if path._by_step else np.argsort(-path.lambdas, kind="stable")
     best = order[errors[order].argmin()]
-    return np.asarray(best), np.asarray(order[(errors[order] <= errors[best] + se[best]).argmax()])
+    limit = errors[best] + np.nan_to_num(se[best])
+    return np.asarray(best), np.asarray(order[(errors[order] <= limit).argmax()])

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpath._fit.pipeline import Job
 from jaxpath._linalg.arrays import read_labels
 from jaxpath._linalg.backend import Array
+from jaxpath._linalg.frames import check_indexes
 from jaxpath._losses.cox import Cox
 
 
@@ -37,6 +38,21 @@ def read_seed(seed: Any) -> np.random.Generator:
         raise ValueError(
             f"seed must be a whole number that is not negative, or a NumPy Generator, not {seed!r}."
         ) from error
+
+
+def check_fold_indexes(folds: Any, **rows: Any) -> None:
+    """Labels of folds, and masks in pairs, meet the rows by position like everything else."""
+    check_indexes(**rows, folds=None if isinstance(folds, list | tuple) else folds)
+    for pair in folds if isinstance(folds, list | tuple) else ():
+        for part in pair if isinstance(pair, list | tuple) else ():
+            if np.asarray(part).dtype == bool:
+                check_indexes(**rows, folds=part)
+
+
+def distinct_folds(folds: list[Fold]) -> float:
+    """How many folds of this size it takes to hold out the same rows once each."""
+    held = np.concatenate([np.unique(fold.test) for fold in folds])
+    return len(folds) * len(np.unique(held)) / len(held)
 
 
 def read_folds(folds: Any, groups: Any, seed: Any, job: Job) -> list[Fold]:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpath._fit.launch import Prepared
 from jaxpath._fit.pipeline import Job
 from jaxpath._linalg.backend import Array, in_chunks
 from jaxpath._linalg.compiling import kernel
@@ -15,13 +16,16 @@ from jaxpath._losses.base import Loss
 from jaxpath._losses.cox import Cox
 from jaxpath._problem.datafit import DataFit
 from jaxpath._selection.folds import Fold
+from jaxpath._selection.metrics import class_numbers, fit_metric
 from jaxpath._selection.ranking import area_under_curve, comparable_pairs, concordant_pairs
+from jaxpath._selection.scorers import ClassPredictions, Predictions, find_scorer
 
 _POINTS_AT_ONCE = 20
 
 
 class HeldOut(NamedTuple):
     loss: Loss
+    X: Any  # the rows that are predicted
     y: Array  # of all rows
     all_weights: Array
     fold: Fold
@@ -55,10 +59,8 @@ class Measure(NamedTuple):
     all_rows: bool = False  # whether it wants predictions for the training rows too
 
 
-def read_measure(measure: Any, job: Job, weighted: bool) -> Measure:
-    if callable(measure):
-        name = getattr(measure, "__name__", type(measure).__name__)
-        return Measure(name, functools.partial(_by_function, measure, weighted))
+def read_measure(measure: Any, study: Prepared, folds: list[Fold], weighted: bool) -> Measure:
+    job = study.job
     choices = [Measure("deviance", _deviance), Measure("mse", _mse), Measure("mae", _mae)]
     if job.loss._coupling == "rows":
         choices = [Measure("deviance", _added_deviance, all_rows=True)]
@@ -71,10 +73,36 @@ def read_measure(measure: Any, job: Job, weighted: bool) -> Measure:
     for choice in choices:
         if isinstance(measure, str) and choice.name == measure:
             return choice
+    if (scorer := find_scorer(measure)) is not None:
+        # Proportions have no labels to compare, so they are scored as a regression.
+        labelled = study.classes is not None and np.isin(job.data.y, (0, 1)).all()
+        classes = np.asarray(study.classes) if labelled else None
+        score = functools.partial(_by_scorer, scorer, classes, weighted)
+        return Measure(getattr(measure, "__name__", str(measure)), score, maximize=True)
+    if callable(measure):
+        name = getattr(measure, "__name__", type(measure).__name__)
+        y = _sample_of_y(job, folds)
+        metric, maximize = fit_metric(measure, job.loss, y, _perfect(job.loss, y), weighted)
+        return Measure(name, functools.partial(_by_metric, metric, weighted), maximize)
     raise ValueError(
         f"For the {type(job.loss).__name__} loss, measure must be "
-        f"{', '.join(repr(choice.name) for choice in choices)} or a function, not {measure!r}."
+        f"{', '.join(repr(choice.name) for choice in choices)}, a function, or a scikit-learn "
+        f"scorer or its name, not {measure!r}."
     )
+
+
+def _sample_of_y(job: Job, folds: list[Fold]) -> Array:
+    """That of a fold, as a metric expects; or of all rows, if it varies within no fold."""
+    y, weights = jax.device_get((job.data.y, job.data.weights))
+    held = (y[fold.test] for fold in folds)
+    return next((part for part in held if (part != part[0]).any()), y[weights > 0])
+
+
+def _perfect(loss: Loss, y: Array) -> Array:
+    """The response of a perfect fit. For Cox's model, a risk that falls with the time."""
+    if isinstance(loss, Cox):
+        return np.exp(-np.unique(y[:, 0], return_inverse=True)[1] / len(y))
+    return 2 * y - 1 if loss._takes_labels and loss._boundary == 0 else y
 
 
 def fold_sizes(job: Job, folds: list[Fold], *, deviance: bool) -> Array:
@@ -131,8 +159,7 @@ def _added_deviance(held: HeldOut, eta: Array) -> Array:
 
 
 def _errors(held: HeldOut, eta: Array) -> Array:
-    signed = held.loss._takes_labels and held.loss._boundary == 0  # the response aims at -1 or 1
-    return held.loss._response(eta) - (2 * held.target - 1 if signed else held.target)
+    return held.loss._response(eta) - _perfect(held.loss, held.target)
 
 
 def _mse(held: HeldOut, eta: Array) -> Array:
@@ -171,9 +198,23 @@ def _concordance(held: HeldOut, eta: Array) -> Array:
     return right / pairs
 
 
-def _by_function(function: Callable, weighted: bool, held: HeldOut, eta: Array) -> Array:
+def _by_metric(metric: Callable, weighted: bool, held: HeldOut, eta: Array) -> Array:
     extra = {"sample_weight": held.weights} if weighted else {}
-    scores = np.array([function(held.target, row, **extra) for row in held.loss._response(eta)])
-    if scores.shape != (len(eta),):
-        raise ValueError(f"measure must return one number, but returns shape {scores.shape[1:]}.")
-    return scores.astype(float)
+    return _one_each([metric(held.target, row, **extra) for row in held.loss._response(eta)])
+
+
+def _by_scorer(
+    scorer: Callable, classes: Array | None, weighted: bool, held: HeldOut, eta: Array
+) -> Array:
+    y, points = held.target, [Predictions(held.X, row, held.loss) for row in eta]
+    if classes is not None:
+        y = classes[class_numbers(y, 0.5)]
+        points = [ClassPredictions(held.X, row, held.loss, classes) for row in eta]
+    extra = {"sample_weight": held.weights} if weighted else {}
+    return _one_each([scorer(point, held.X, y, **extra) for point in points])
+
+
+def _one_each(scores: list[Any]) -> Array:
+    if shape := np.shape(scores[0]):
+        raise ValueError(f"measure must return one number, but returns shape {shape}.")
+    return np.array(scores, float)

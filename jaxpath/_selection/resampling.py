@@ -8,13 +8,14 @@ import jax
 import numpy as np
 
 from jaxpath._fit.batch import Execution, fit_members
-from jaxpath._fit.launch import Call, Prepared, read_call, warn, with_labels
+from jaxpath._fit.keywords import explains_keywords, refuse_unknown
+from jaxpath._fit.launch import Call, Prepared, default_options, read_call, with_labels
 from jaxpath._fit.members import Batch
 from jaxpath._linalg.backend import Array
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._results.path import Path
 from jaxpath._selection.folds import kinds_of_rows, read_seed
-from jaxpath._selection.study import fit, prepare_known
+from jaxpath._selection.study import fit, fit_and_warn, prepare_known
 from jaxpath._solvers.base import check_count
 
 
@@ -89,6 +90,7 @@ class Stability(eqx.Module):
         return float(self.mean_selected**2 / ((2 * threshold - 1) * len(self.scores)))
 
 
+@explains_keywords
 def bootstrap(
     X: Any, y: Any, *, n_resamples: int = 200, seed: Any = 0, **options: Any
 ) -> Bootstrap:
@@ -107,6 +109,7 @@ def bootstrap(
     return Bootstrap(*_fit_resamples(call, study, counts, how, "bootstrap"))
 
 
+@explains_keywords
 def stability_selection(
     X: Any, y: Any, *, n_resamples: int = 100, seed: Any = 0, **options: Any
 ) -> Stability:
@@ -154,6 +157,7 @@ def _check_resamples(count: int) -> None:
 
 
 def _take_execution(options: dict[str, Any]) -> Execution:
+    refuse_unknown(options, [*default_options(), *Execution._fields])
     return Execution._make(options.pop(name, None) for name in Execution._fields)
 
 
@@ -172,11 +176,10 @@ def _fit_resamples(
             f"{label} compares fits at the same lambdas, but {type(job.solver).__name__} chooses "
             "its own; use solver=None."
         )
-    path = fit(job, placement)
-    warn(job.solver, path, stacklevel=3)
+    path = fit_and_warn(job, placement)
     settings = call.settings._replace(lambdas=path.lambdas, lambda_min_ratio=None, max_active=None)
     counts *= np.asarray(job.data.weights)
-    data = call.data._replace(offset=job.data.offset)
+    data = call.data._replace(offset=None if call.data.offset is None else job.data.offset)
     shared = call._replace(data=data, settings=settings, warm_start=None)
     resamples = fit_members(Batch(shared, {"weights": counts}), how, label)
     return with_labels(placement.deliver(path), call, classes), resamples

@@ -5,6 +5,7 @@ from typing import Any, Literal
 import equinox as eqx
 import numpy as np
 
+from jaxpath._fit.keywords import explains_keywords
 from jaxpath._linalg.backend import Array
 from jaxpath._penalties.base import Penalty
 from jaxpath._results.path import Path
@@ -35,7 +36,7 @@ class CrossValidation(eqx.Module):
         gamma: the best share of the penalised fit in a relaxed one; None without `relax`.
         candidates: the curve of every penalty and gamma, the best among them.
         measure: its name.
-        maximize: whether larger scores are better, as for "auc" and "concordance".
+        maximize: whether larger scores are better, as for "auc", "concordance" and scorers.
     """
 
     lambdas: Array
@@ -59,6 +60,7 @@ class CrossValidation(eqx.Module):
     def lambda_1se(self) -> Array:
         return self.lambdas[self.index_1se]
 
+    @explains_keywords
     def best(self, at: Any = "lambda_min") -> Path:
         """The path of one point, at "lambda_min" or "lambda_1se"; or `path.at(at)` for numbers."""
         if not isinstance(at, str):
@@ -78,6 +80,7 @@ class CrossValidation(eqx.Module):
         """At `lambda_min`."""
         return self.best().intercept[0]
 
+    @explains_keywords
     def predict(
         self,
         X: Any,

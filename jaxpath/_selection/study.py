@@ -1,4 +1,4 @@
-"""What cross-validation, resampling and tuning share: one data set, checked once."""
+"""What cross-validation, resampling, tuning and the estimators share: data checked once."""
 
 import jax
 
@@ -6,8 +6,10 @@ from jaxpath._fit import pipeline
 from jaxpath._fit.launch import Call, Prepared, prepare
 from jaxpath._fit.placement import Placement
 from jaxpath._linalg.backend import is_traced
+from jaxpath._linalg.caller import warn_caller
 from jaxpath._results.path import Path
 from jaxpath._selection.alignment import reached
+from jaxpath._solvers.base import ConvergenceWarning
 
 
 def prepare_known(call: Call, caller: str) -> Prepared:
@@ -26,3 +28,12 @@ def fit(job: pipeline.Job, placement: Placement) -> Path:
     with placement.context():
         path = placement.runner(pipeline.run)(job)
     return path if placement.on_host else reached(jax.device_get(path))
+
+
+def fit_and_warn(
+    job: pipeline.Job, placement: Placement, category: type[Warning] = ConvergenceWarning
+) -> Path:
+    path = fit(job, placement)
+    if complaint := job.solver._complaint(path):
+        warn_caller(complaint, category)
+    return path

@@ -1,6 +1,5 @@
 """Lambda, mixing and penalty factors by gradient descent on held-out deviance."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._fit.launch import read_call, warn, with_labels
+from jaxpath._fit.keywords import explains_keywords
+from jaxpath._fit.launch import read_call, with_labels
 from jaxpath._linalg.arrays import as_numbers
 from jaxpath._linalg.backend import Array
-from jaxpath._linalg.frames import check_indexes
+from jaxpath._linalg.caller import warn_caller
 from jaxpath._linalg.progress import showing
 from jaxpath._penalties.base import Penalty
 from jaxpath._results.path import Path
-from jaxpath._selection.cross_validation import cross_validate
-from jaxpath._selection.folds import read_folds
+from jaxpath._selection.cross_validation import best_lambda
+from jaxpath._selection.folds import check_fold_indexes, read_folds
 from jaxpath._selection.hypergradient import HeldOutDeviance, check_differentiable, job_at
 from jaxpath._selection.hyperparameters import Hyperparameters, read_learn
-from jaxpath._selection.study import fit, prepare_known
+from jaxpath._selection.study import fit_and_warn, prepare_known
 from jaxpath._solvers.base import ConvergenceWarning, check_count
 
 
@@ -50,11 +50,13 @@ class Tuning(eqx.Module):
     def intercept(self) -> Array:
         return self.path.intercept[0]
 
+    @explains_keywords
     def predict(self, X: Any, kind: Any = "response", offset: Any = None) -> Array:
         """As `Path.predict`, at `lam`."""
         return self.path.predict(X, kind=kind, offset=offset)[0]
 
 
+@explains_keywords
 def tune(
     X: Any,
     y: Any,
@@ -89,7 +91,8 @@ def tune(
     optimizer = optax.adam(0.1) if optimizer is None else optimizer
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}.")
-    check_indexes(X=X, y=y, folds=folds, groups=groups)
+    rows = {name: options.get(name) for name in ("weights", "offset")}
+    check_fold_indexes(folds, X=X, y=y, **rows, groups=groups)
     call = read_call(X, y, **options)
     study = prepare_known(call, "tune")
     job, placement, classes = study
@@ -98,8 +101,7 @@ def tune(
     splits = read_folds(folds, groups, seed, job)
     with showing(progress, "tune", steps + 1) as bar:
         if lam is None:
-            twice = splits * (2 if len(splits) == 1 else 1)
-            lam = cross_validate(X, y, folds=twice, **options).lambda_min
+            lam = best_lambda(study, splits, progress)
         elif ignored := {"lambdas", "n_lambdas", "lambda_min_ratio", "max_active"} & set(options):
             raise ValueError(f"Give lam or {min(ignored)}, not both.")
         start = Hyperparameters(_read_lam(lam).astype(job.data.weights.dtype), penalty)
@@ -109,8 +111,7 @@ def tune(
             history = np.array([value for _, value in trail])
             best = np.argmin(history)
             lam, penalty = start.shifted(trail[best][0])
-        path = fit(job_at(job, lam, penalty, None), placement)
-    warn(job.solver, path, stacklevel=2)
+        path = fit_and_warn(job_at(job, lam, penalty, None), placement)
     if len(history) <= steps or objective.misses:
         _warn_of_trouble(len(history) - 1, steps, objective.misses)
     lam, path, history = placement.deliver((lam, path, history))
@@ -127,7 +128,7 @@ def _read_lam(lam: Any) -> Array:
 def _descend(
     objective: HeldOutDeviance, shifts: Any, optimizer: Any, steps: int, advance: Callable[[], None]
 ) -> list[tuple[Any, Array]]:
-    """The shifts and their value at each step, for as long as the value and its slope are finite."""
+    """The shifts and their value at each step, while the value and its slope are finite."""
     import optax
 
     optimizer = optax.with_extra_args_support(optimizer)
@@ -162,4 +163,4 @@ def _warn_of_trouble(taken: int, steps: int, misses: int) -> None:
             f"Tuning stopped after {taken} of {steps} steps, where the held-out deviance or its "
             "gradient was not finite; the best values so far are kept. Try smaller steps."
         )
-    warnings.warn(text, ConvergenceWarning, stacklevel=3)
+    warn_caller(text, ConvergenceWarning)
