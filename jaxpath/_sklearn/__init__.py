@@ -1,1 +1,1 @@
-"""What `jaxpath.sklearn` offers. Nothing else imports scikit-learn."""
+"""What `jaxpath.sklearn` offers. Elsewhere, only the use of a scorer imports scikit-learn."""

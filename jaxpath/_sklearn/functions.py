@@ -1,5 +1,6 @@
 """scikit-learn's path functions."""
 
+import inspect
 import numbers
 from typing import Any
 
@@ -65,8 +66,7 @@ def enet_path(
     `return_n_iter` gives 1 for each alpha.
     """
     tol = min(2 * params.pop("tol", _LOOSEST_TOL), _LOOSEST_TOL)  # theirs is of twice the loss
-    if unknown := sorted(set(params) - _STEERING):
-        raise ValueError(f"Unexpected parameters: {', '.join(unknown)}. For weights, use fit_path.")
+    _refuse_unknown("enet_path", set(params) - _STEERING)
     if not 0 <= l1_ratio <= 1:
         raise ValueError(f"l1_ratio must be between 0 and 1, not {l1_ratio!r}.")
     X = check_array(X, accept_sparse="csc", dtype=[np.float64, np.float32], input_name="X")
@@ -98,7 +98,17 @@ def enet_path(
 
 def lasso_path(X: Any, y: Any, **options: Any) -> tuple:
     """`sklearn.linear_model.lasso_path`: `enet_path` with `l1_ratio=1`."""
+    known = {*inspect.signature(enet_path).parameters, *_STEERING, "tol"} - {"l1_ratio"}
+    _refuse_unknown("lasso_path", set(options) - known)
     return enet_path(X, y, l1_ratio=1.0, **options)
+
+
+def _refuse_unknown(caller: str, unknown: set[str]) -> None:
+    if unknown:  # a ValueError, as in scikit-learn
+        raise ValueError(
+            f"{caller}() got unexpected parameters: {', '.join(sorted(unknown))}. Its grid is "
+            "alphas=; for weights, or another loss or penalty, use jaxpath.fit_path."
+        )
 
 
 def _grid(scores: Array, l1_ratio: float, eps: float, count: int, positive: bool) -> Array:

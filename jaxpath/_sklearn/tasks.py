@@ -1,38 +1,77 @@
 """What regressors and classifiers do with one point of a path, however it was chosen."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from sklearn import exceptions
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import check_consistent_length
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
+from jaxpath._fit.launch import LASSO, Call, read_call
 from jaxpath._linalg.frames import check_indexes, is_frame
 from jaxpath._losses.names import as_loss
-from jaxpath._penalties.elastic_net import Lasso
 from jaxpath._results.path import Path
+from jaxpath._sklearn.levels import absent_levels, without_absent_levels
+from jaxpath._sklearn.nested import parameters_of, with_parameters
+from jaxpath._sklearn.selectors import SeenBySelectors, column_sizes, penalty_kind
+from jaxpath._solvers import base
 
 _SPARSE = ("csc", "csr", "coo")
+_NESTED = ("loss", "penalty", "solver")
+
+
+class ConvergenceWarning(base.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter on either package's class catches it."""
 
 
 class Linear(BaseEstimator):
     loss: Any
-    penalty: Any
+    penalty: Any = SeenBySelectors(penalty_kind)
     solver: Any
     fit_intercept: bool
     standardize: bool
     lower: Any
     upper: Any
     tol: float | None
+    coef_: Any = SeenBySelectors(column_sizes)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With `deep`, also those of the loss, penalty and solver, such as `penalty__l1_ratio`."""
+        found = super().get_params(deep)
+        for name in _NESTED if deep else ():
+            found |= {f"{name}__{k}": v for k, v in parameters_of(found.get(name)).items()}
+        return found
+
+    def set_params(self, **params: Any) -> Self:
+        """A nested parameter replaces its loss, penalty or solver with a changed copy."""
+        nested: dict[str, dict[str, Any]] = {}
+        for key in list(params):
+            name, _, inner = key.partition("__")
+            if inner and name in _NESTED:
+                nested.setdefault(name, {})[inner] = params.pop(key)
+        super().set_params(**params)
+        for name, changes in nested.items():
+            part = getattr(self, name)
+            if name == "loss" and isinstance(part, str):
+                part = as_loss(part)
+            part = self._penalty if name == "penalty" else part
+            setattr(self, name, with_parameters(part, name, changes))
+        return self
+
+    @property
+    def _penalty(self) -> Any:
+        return LASSO if self.penalty is None else self.penalty
 
     def _read_y(self, y: Any) -> tuple[np.ndarray, Any]:
         """y, checked, and the loss for it."""
         raise NotImplementedError
 
-    def _keep(self, point: Path) -> None:
+    def _keep(self, point: Path, X: Any) -> None:
         self._point, self.alpha_ = point, float(point.lambdas[0])
+        self._absent = absent_levels(X, point._schema)
         self.coef_, self.intercept_ = point.coef[0].T, point.intercept[0]
 
     def _read_X(self, X: Any, *, reset: bool) -> Any:
@@ -40,8 +79,8 @@ class Linear(BaseEstimator):
             return validate_data(self, X, reset=reset, skip_check_array=True)
         return validate_data(self, X, reset=reset, accept_sparse=_SPARSE, dtype=np.float64)
 
-    def _arguments(self, X: Any, y: Any, sample_weight: Any) -> dict[str, Any]:
-        """For `fit_path` or `cross_validate`."""
+    def _read_data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, Call]:
+        """X and y as scikit-learn reads them, and the call of `fit_path` but for its penalty."""
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
@@ -49,24 +88,27 @@ class Linear(BaseEstimator):
         check_indexes(X=X, y=y, sample_weight=sample_weight)
         X, (y, loss) = self._read_X(X, reset=True), self._read_y(y)
         check_consistent_length(X, y)
-        return {
-            "X": X,
-            "y": y,
-            "loss": loss,
-            "penalty": Lasso() if self.penalty is None else self.penalty,
-            "solver": self.solver,
-            "weights": None if sample_weight is None else np.asarray(sample_weight),
-            "intercept": self.fit_intercept,
-            "standardize": self.standardize,
-            "lower": self.lower,
-            "upper": self.upper,
-            "tol": self.tol,
-            "progress": False,
-        }
+        call = read_call(
+            X,
+            y,
+            loss=loss,
+            solver=self.solver,
+            weights=None if sample_weight is None else np.asarray(sample_weight),
+            intercept=self.fit_intercept,
+            standardize=self.standardize,
+            lower=self.lower,
+            upper=self.upper,
+            tol=self.tol,
+        )
+        return X, y, call
 
     def _predict(self, X: Any, kind: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return self._point.predict(self._read_X(X, reset=False), kind=kind)[0]
+        X, schema = self._read_X(X, reset=False), self._point._schema
+        # An estimator that was pickled by version 0.1 has no record of absent levels.
+        if schema is not None and (absent := getattr(self, "_absent", None)):
+            X = without_absent_levels(X, schema, absent)
+        return self._point.predict(X, kind=kind)[0]
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -109,8 +151,8 @@ class Classifier(ClassifierMixin, Linear):
             raise ValueError(f"loss must be one for classes, such as {usual!r}, not {self.loss!r}.")
         return y, loss
 
-    def _keep(self, point: Path) -> None:
-        super()._keep(point)
+    def _keep(self, point: Path, X: Any) -> None:
+        super()._keep(point, X)
         self.coef_, self.intercept_ = np.atleast_2d(self.coef_), np.atleast_1d(self.intercept_)
 
     def decision_function(self, X: Any) -> np.ndarray:
