@@ -173,7 +173,8 @@ def rewritten(change):
         (lambda: pickle.dumps([1]), "not written by jaxpath"),
         (lambda: npz(x=X), "not written by jaxpath"),
         (lambda: npz(header=X), "not written by jaxpath"),
-        (lambda: rewritten(lambda h, a: h.update(version=2)), "version 2.*upgrade"),
+        (lambda: rewritten(lambda h, a: h.update(version=3)), "version 3.*upgrade"),
+        (lambda: rewritten(lambda h, a: h.update(version=0)), "damaged.*version"),
         (lambda: rewritten(lambda h, a: h["content"].update(kind="forest")), "'forest'.*upgrade"),
         (lambda: rewritten(lambda h, a: a.pop("gap")), "damaged"),
         (lambda: rewritten(lambda h, a: a.update(gap=a["gap"][1:])), "damaged.*gap"),
@@ -196,3 +197,11 @@ def test_version_1_files_stay_readable():
     close(path.bic, np.array(expected["bic"]), 1e-12)
     close(cv.predict(rows, "lambda_1se"), np.array(expected["cv"]), 1e-12)
     close(matrices.coef[-1], np.array(expected["matrix"]), 1e-12)
+
+
+def test_the_manual_describes_the_files_that_are_written():
+    jp.load(FIXTURES / "path-1.npz").save(stream := io.BytesIO())
+    header = json.loads(np.load(io.BytesIO(stream.getvalue()))["header"].tobytes())
+    manual = (FIXTURES.parent.parent / "docs" / "files.md").read_text()
+    assert f"## The format, version {header['version']}\n" in manual
+    assert [field for field in header["content"] if f"`{field}`" not in manual] == ["kind"]

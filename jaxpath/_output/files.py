@@ -23,7 +23,7 @@ from jaxpath._output.kinds import AbsentLoss, UnknownKind, from_record, to_recor
 from jaxpath._results.path import Path
 
 _FORMAT = "jaxpath"
-_VERSION = 1
+_VERSION = 2  # every earlier one is read too
 _HEADER = "header"
 
 
@@ -101,8 +101,10 @@ def _read(stream: IO[bytes], name: str) -> Any:
         return read_array(archive, array)
 
     with _watching(name):
+        if version not in range(1, _VERSION + 1):
+            raise ValueError(f"its version is {version!r}")
         result = _decode(header["content"], fetch)
-        if version != _VERSION or not isinstance(getattr(result, "path", result), Path):
+        if not isinstance(getattr(result, "path", result), Path):
             raise ValueError("its header describes no result")
     return result
 
