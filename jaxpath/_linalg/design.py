@@ -22,6 +22,7 @@ class Design(NamedTuple):
     center: Array  # (p,)
     scale: Array  # (p,)
     norm: Array  # (p,) weighted root mean square of each column of Z
+    spread: Array  # (p,) and its standard deviation
     averaging: Array  # (n,) the weights for which center = averaging @ matrix
 
     @property
@@ -59,7 +60,7 @@ class Design(NamedTuple):
 
     def take(self, columns: Array, matrix: Matrix | None = None) -> "Design":
         """`matrix` has those columns, if they have been gathered already."""
-        per_column = (values[columns] for values in (self.center, self.scale, self.norm))
+        per_column = (a[columns] for a in (self.center, self.scale, self.norm, self.spread))
         return Design._make([matrix or self.matrix.take(columns), *per_column, self.averaging])
 
     def toarray(self) -> Array:

@@ -32,6 +32,10 @@ class Stacked:
     def norm(self) -> Array:
         return self.single.norm[self._positions // self.responses]
 
+    @property
+    def spread(self) -> Array:
+        return self.single.spread[self._positions // self.responses]
+
     def times(self, coef: Array, intercept: Array = 0) -> Array:
         xp, lead = namespace(coef, self.single.norm), coef.shape[:-1]
         if self.slots is not None:

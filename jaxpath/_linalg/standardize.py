@@ -35,7 +35,7 @@ def standardize(X: Matrix, weights: Array, *, center: bool, scale: bool) -> Stan
     zero, one = xp.zeros_like(mean), xp.ones_like(mean)
     origin = mean if center else zero
     unit = xp.where(spread > 0, spread, 1) if scale else one
-    norm = constant(xp.hypot(spread, mean - origin) / unit)
+    sizes = constant((xp.hypot(spread, mean - origin) / unit, spread / unit))
     if isinstance(X, Sparse):
         level *= center
         entries = (
@@ -44,14 +44,14 @@ def standardize(X: Matrix, weights: Array, *, center: bool, scale: bool) -> Stan
             * ((X.data != 0) | (level == 0)[X.columns])
         )
         matrix = X.with_data(entries)
-        design = Design(matrix, matrix.correlate(weights) * center, one, norm, weights * center)
+        design = Design(matrix, matrix.correlate(weights) * center, one, *sizes, weights * center)
     elif copy is None:
-        design = Design(X, origin, unit, norm, weights * center)
+        design = Design(X, origin, unit, *sizes, weights * center)
     elif center:
         copy /= unit
-        design = Design(Dense(copy), zero, one, norm, 0 * weights)
+        design = Design(Dense(copy), zero, one, *sizes, 0 * weights)
     else:
-        design = Design(Dense(X.array / unit) if scale else X, zero, one, norm, 0 * weights)
+        design = Design(Dense(X.array / unit) if scale else X, zero, one, *sizes, 0 * weights)
     return Standardized(design, origin, unit, spread == 0)
 
 

@@ -9,6 +9,11 @@ from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Problem
 
 ROUNDING = 4  # machine epsilons that one product is allowed to be off by
+# Rounding excuses at most this many times the root of the machine epsilon, as a share of what `tol`
+# is a share of: 1e-3 in single precision and 4e-8 in double.
+_MOST_EXCUSED = 3
+# Once rounding may have moved the gap by this share of the null model's, the dual point is noise.
+_MOST_TRUSTED = 0.03
 
 
 class Goal(NamedTuple):
@@ -18,6 +23,7 @@ class Goal(NamedTuple):
     excess: Array  # the null model's loss above a perfect fit's
     saturated: Array  # a perfect fit's loss
     score: Array  # the size of a score
+    residual: Array  # the size of the null model's
     by_gap: bool  # otherwise by the KKT residual
     score_rounding: Array  # what rounding adds to the score of a column of unit spread
     loss_rounding: Array  # and to the loss
@@ -29,7 +35,10 @@ class Goal(NamedTuple):
         noise = null.spread + (0 if loss.quadratic else null.blur)
         rounding = unit * noise, 4 * unit * null.magnitude
         by_gap = loss._has_conjugate and problem.terms.has_dual
-        return Goal(tol, null.excess, null.saturated, score, by_gap, *rounding)
+        # A column far from zero has a large score that says little of what is left to gain.
+        xp, steepest = namespace(null.spread), null.spread * problem.design.spread.max()
+        score = xp.where(steepest > 0, xp.minimum(score, steepest), score)
+        return Goal(tol, null.excess, null.saturated, score, null.spread, by_gap, *rounding)
 
     @property
     def gap(self) -> Array:
@@ -38,6 +47,28 @@ class Goal(NamedTuple):
     @property
     def kkt(self) -> Array:
         return self.tol * self.score
+
+    def accepts_gap(self, gap: Array, rounding: Array) -> Array:
+        """`rounding` is the share of `gap` that more steps could not remove."""
+        excused = excusable(rounding + self.loss_rounding, self.excess)
+        nothing_to_gain = (self.excess <= self.loss_rounding) & (gap <= 2 * self.loss_rounding)
+        return (gap <= self.gap + excused) | nothing_to_gain
+
+    def allowed_violation(self, slack: Array) -> Array:
+        """For scores that rounding may have moved by `slack`."""
+        xp = namespace(slack, self.score)
+        return xp.where(self.score > 0, xp.maximum(self.kkt, excusable(slack, self.score)), slack)
+
+    def true_gap(self, gap: Array, rounding: Array, loss: Array, cost: Array) -> Array:
+        """A computed gap plus its `rounding`, or that of the dual point 0 if that is better."""
+        xp = namespace(gap)
+        gap = xp.where(rounding <= _MOST_TRUSTED * self.excess, gap + rounding, xp.inf)
+        return xp.fmin(gap, xp.maximum(loss - self.saturated, 0) + cost) + self.loss_rounding / 4
+
+
+def excusable(rounding: Array, unit: Array) -> Array:
+    """As much of `rounding` as a point may be off by, and still count as near the optimum."""
+    return namespace(rounding, unit).minimum(rounding, _MOST_EXCUSED * epsilon(unit) ** 0.5 * unit)
 
 
 class Candidate(NamedTuple):
@@ -67,6 +98,17 @@ def score_slack(problem: Problem, goal: Goal, hessian: Hessian, coef: Array) -> 
     return goal.score_rounding * problem.design.norm + ROUNDING * epsilon(coef) * spread
 
 
+def gap_rounding(problem: Problem, goal: Goal, slack: Array, coef: Array) -> tuple[Array, Array]:
+    """What scores that are off by `slack` can hide: at `coef`, and on the way to the optimum.
+
+    The second is the gain from fitting them, if the columns were uncorrelated about their means.
+    """
+    xp, design = namespace(slack), problem.design
+    unit = goal.residual * xp.where(design.spread > 0, design.spread, design.norm)
+    share = slack / xp.where(unit > 0, unit, xp.inf)
+    return (slack * abs(coef)).sum(axis=-1), goal.excess * (share * share).sum(axis=-1)
+
+
 def certify(
     problem: Problem,
     goal: Goal,
@@ -87,8 +129,8 @@ def certify(
     kkt = xp.maximum(violation.max(axis=1), elsewhere)
     sound = xp.isfinite(kkt) & ~candidate.diverging
     if not goal.by_gap:
-        converged = sound & (violation <= xp.maximum(goal.kkt, slack)).all(axis=1)
-        converged &= elsewhere <= xp.maximum(goal.kkt, slack.max(axis=1))
+        converged = sound & (violation <= goal.allowed_violation(slack)).all(axis=1)
+        converged &= elsewhere <= goal.allowed_violation(slack.max(axis=1))
         return Certificate(xp.full_like(kkt, xp.nan), kkt, converged, xp.zeros_like(kkt))
 
     # A free column needs a score of exactly zero, which rounding never gives: forgive that much.
@@ -105,6 +147,6 @@ def certify(
         gap = scale * xp.maximum(candidate.loss_gap, 0) + (1 - scale) * excess
     gap += xp.maximum(terms.fenchel_gap(lam, coef, scale[:, None] * score), 0)
     gap += row_dot(abs(forgiven), abs(coef))
-    gap = xp.fmin(gap, excess + terms.cost(lambdas, coef))  # the dual point 0 is always feasible
-    rounding = 2 * row_dot(slack, abs(coef)) + goal.loss_rounding
-    return Certificate(gap, kkt, sound & (gap <= goal.gap + rounding), scale)
+    here, beyond = gap_rounding(problem, goal, slack, coef)
+    gap = goal.true_gap(gap, here / ROUNDING + beyond, candidate.loss, terms.cost(lambdas, coef))
+    return Certificate(gap, kkt, sound & goal.accepts_gap(gap, 2.5 * here + beyond), scale)

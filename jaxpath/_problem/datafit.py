@@ -35,6 +35,7 @@ class DataFit(NamedTuple):
 
     def total(self, eta: Array) -> Array:
         """At one predictor."""
+        eta = eta if self.loss.quadratic else _off_ties(eta)
         return self.loss._total(self.y, self.by_row(eta), self.weights)
 
     def total_and_residual(self, eta: Array) -> tuple[Array, Array]:
@@ -105,6 +106,16 @@ class DataFit(NamedTuple):
     def _inverse_weights(self, like: Array) -> Array:
         weights = self.weights_like(like)
         return 1 / namespace(weights).where(weights > np.finfo(weights.dtype).tiny, weights, 1)
+
+
+def _off_ties(eta: Array) -> Array:
+    """Moved up by its own rounding error.
+
+    At a tie, autodiff takes `abs` from the right and `maximum` from both sides. So a smooth loss
+    that is written with both gets a wrong slope at exactly 0, where fits start.
+    """
+    kind = jnp.finfo(eta.dtype)
+    return eta + jax.lax.stop_gradient(jnp.maximum(kind.eps * abs(eta), kind.tiny**0.25))
 
 
 def _over_rows(function: Callable[..., T], *arrays: Array) -> T:

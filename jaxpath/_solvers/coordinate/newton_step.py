@@ -101,7 +101,7 @@ def take_step(
         intercept_score=total,
         dual_score=pull - firm * product,
         loss_gap=loss_gap,
-        slack=score_slack(problem, goal, hessian, firm * trial.coef),
+        slack=score_slack(problem, goal, hessian, firm * (abs(trial.coef) + abs(step))),
         # Near an optimum, a true Newton step meets the curvature that it expected. Down the
         # endless slope of separable data, it always meets 1 - 1/e of it.
         diverging=(task.lambdas == 0) & (met < 0.8 * stiffness),

@@ -11,7 +11,7 @@ from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
 from jaxpath._linalg.hessian import Hessian, build_hessian
 from jaxpath._linalg.operators import Operator
 from jaxpath._linalg.saddle import Saddle
-from jaxpath._problem.certificate import ROUNDING, Goal
+from jaxpath._problem.certificate import ROUNDING, Goal, gap_rounding
 from jaxpath._problem.datafit import DataFit, evaluate, loss_kernel
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
@@ -109,18 +109,20 @@ def certify_iterate(problem: Problem, D: Operator, goal: Goal, lam: Array, at: I
     violation = abs(design.correlate(at.residual) - D.correlate(subgradient))
     kkt = xp.maximum(violation.max(), abs(problem.intercept_score(at.residual)).max())
     if not goal.by_gap:
-        return Verdict(xp.nan * kkt, kkt, kkt <= xp.maximum(goal.kkt, slack.max()))
+        return Verdict(xp.nan * kkt, kkt, kkt <= goal.allowed_violation(slack.max()))
     peak = abs(dual).max()
     scale = xp.where(peak > lam, lam / peak, 1)
     mismatch = abs(design.correlate(at.predicted) - D.correlate(dual))
     slackness = lam * abs(jumps) - scale * dual * jumps
     gap = xp.maximum(_loss_gap(problem.fit, at.eta, scale * at.predicted), 0)
     gap += xp.maximum(slackness.sum(), 0) + mismatch @ abs(coef)
-    # Only rounding is forgiven. Failing that, the dual point 0 is always feasible.
-    trivial = xp.maximum(at.loss - goal.saturated, 0) + lam * abs(jumps).sum()
-    gap = xp.fmin(xp.where(mismatch.max() <= slack.max(), gap, xp.inf), trivial)
-    rounding = slack @ abs(coef) + goal.loss_rounding + 2 * lam * (abs(jumps) * ~apart).sum()
-    return Verdict(gap, kkt, gap <= goal.gap + rounding)
+    gap = xp.where(mismatch.max() <= slack.max(), gap, xp.inf)  # only rounding is forgiven
+    # The mismatch is known, so only a product's rounding is left unknown.
+    here, beyond = gap_rounding(problem, goal, slack / _SOLVE_ROUNDING + mismatch, coef)
+    gap = goal.true_gap(gap, here / ROUNDING + beyond, at.loss, lam * abs(jumps).sum())
+    # Coefficients that are fused to their last digit can come no closer.
+    unavoidable = 2 * lam * (abs(jumps) * ~apart).sum()
+    return Verdict(gap, kkt, goal.accepts_gap(gap - unavoidable, slack @ abs(coef) + beyond))
 
 
 @loss_kernel

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxpath._linalg.backend import Array, epsilon, namespace
 from jaxpath._linalg.operators import Operator
-from jaxpath._problem.certificate import ROUNDING
+from jaxpath._problem.certificate import ROUNDING, excusable
 
 
 class Signal(NamedTuple):
@@ -29,7 +29,9 @@ def judge(signal: Signal, lam: Array, coef: Array, dual: Array) -> Verdict:
     residual, apart = y - coef, abs(jumps) > D.noise(size)
     mismatch, shortfall = residual - D.correlate(dual), lam * xp.sign(jumps) - dual
     slackness, distance = shortfall * jumps, mismatch @ mismatch / 2
-    blur = ROUNDING * epsilon(y) * (size + D.sums()[1] * abs(dual).max())
-    converged = distance + (slackness * apart).sum() <= signal.allowed_gap + len(y) * blur**2 / 2
+    # No b is finer than the last digit of y, but a huge dual point is no excuse.
+    grain, blur = (ROUNDING * epsilon(y) * a for a in (size, D.sums()[1] * abs(dual).max()))
+    rounding = len(y) * grain**2 + excusable(len(y) * blur**2, len(y) * y.var() / 2)
+    converged = distance + (slackness * apart).sum() <= signal.allowed_gap + rounding
     kkt = abs(mismatch - D.correlate(shortfall * apart)).max()
     return Verdict(distance + slackness.sum(), kkt, converged)
