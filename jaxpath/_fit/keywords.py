@@ -43,7 +43,10 @@ _OURS = (
     ("threads", "threads=", "n_jobs n_threads parallel"),
     ("n_resamples", "n_resamples=", "b r n_boot n_bootstraps n_bootstrap_iterations"),
     ("at", "at=", "s lambda lambda_ lam lambdas alpha"),
+    ("lam", "lam=", "s lambda lambda_ lambdas alpha"),
     ("kind", "kind=", "type"),
+    ("strata", "strata=", "newstrata"),
+    ("x", "x=", "xvar"),
     ("offset", "offset=", "newoffset"),
     ("X", "X=", "x newx newdata"),
 )

@@ -16,7 +16,7 @@ from jaxpath._fit.names import resolve_bounds, resolve_penalty
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.room import check_room
 from jaxpath._fit.settings import Settings, read_flag, read_settings
-from jaxpath._linalg.arrays import Checks
+from jaxpath._linalg.arrays import Checks, as_numbers
 from jaxpath._linalg.backend import Array, is_traced
 from jaxpath._linalg.caller import warn_caller
 from jaxpath._linalg.frames import check_indexes
@@ -48,6 +48,7 @@ class Call(NamedTuple):
     layout: Layout | None = None  # by default, that of X and y
     closure_is_traced: bool = False
     schema: Schema | None = None  # if X was a data frame
+    has_offset: bool = False  # whether predictions need one too
 
 
 class Prepared(NamedTuple):
@@ -69,19 +70,28 @@ def read_call(X: Any, y: Any, **options: Any) -> Call:
     """The arguments of `fit_path`, with any frame encoded. `prepare` checks them."""
     refuse_unknown(options, default_options())
     given = default_options() | options
-    check_indexes(X=X, y=y, weights=given["weights"], offset=given["offset"])
+    loss, indexed = as_loss(given["loss"]), {}
+    if hasattr(loss, "_without_index"):
+        loss, indexed = loss._without_index()
+    check_indexes(X=X, y=y, weights=given["weights"], offset=given["offset"], **indexed)
     matrix, schema = read_matrix(X)
     data = Data(matrix, y, given["weights"], given["offset"], given["lower"], given["upper"])
     return Call(
         data=resolve_bounds(data, schema),
-        loss=as_loss(given["loss"]),
+        loss=loss,
         penalty=read_penalty(given["penalty"]),
         solver=given["solver"],
         settings=Settings(**{name: given[name] for name in Settings._fields if name in given}),
         warm_start=given["warm_start"],
         throw=given["throw"],
         schema=schema,
+        has_offset=is_offset(given["offset"]),
     )
+
+
+def is_offset(value: Any) -> bool:
+    """Whether it may be other than zero."""
+    return value is not None and (is_traced(value) or bool(as_numbers(value, "offset").any()))
 
 
 def prepare(call: Call) -> Prepared:
@@ -143,6 +153,7 @@ def with_labels(path: Path, call: Call, classes: Array | None) -> Path:
         classes=classes,
         feature_names=None if call.schema is None else call.schema.names,
         _schema=call.schema,
+        _has_offset=call.has_offset,
         _loss=None if hasattr(call.loss, "function") else call.loss,
     )
 
@@ -183,4 +194,6 @@ def _read_warm_start(path: Any, layout: Layout, names: tuple[str, ...] | None) -
         )
     if len({names, path.feature_names} - {None}) > 1:
         raise ValueError("warm_start has other features than X, or has them in another order.")
-    return dataclasses.replace(path, classes=None, feature_names=None, _schema=None, _loss=None)
+    return dataclasses.replace(
+        path, classes=None, feature_names=None, _schema=None, _loss=None, _has_offset=False
+    )

@@ -1,6 +1,7 @@
 """The data sets of a batch: what they share, and what each has of its own."""
 
 import collections
+from collections.abc import Sized
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,12 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from jaxpath._fit.keywords import refuse_unknown
-from jaxpath._fit.launch import Call, default_options, read_call
+from jaxpath._fit.launch import Call, default_options, is_offset, read_call
 from jaxpath._linalg.arrays import as_array, as_numbers, is_sparse
 from jaxpath._linalg.backend import Array, is_traced, namespace
 from jaxpath._linalg.dense import Dense
+from jaxpath._linalg.frames import check_indexes, is_frame
+from jaxpath._linalg.schema import Rows, row_index
 from jaxpath._losses.base import Loss
 from jaxpath._losses.cox import Cox
 from jaxpath._losses.names import as_loss
@@ -54,6 +57,7 @@ def read_batch(X: Any, y: Any, options: dict[str, Any]) -> Batch:
     refuse_unknown(options, default_options())
     loss = as_loss((default_options() | options)["loss"])
     given = {name: options.get(name) for name in _NUMBERS}
+    _check_indexes(loss, X=X, y=y, weights=given["weights"], offset=given["offset"])
     given = _padded({"X": X, "y": _paired(y) if isinstance(loss, Cox) else y, **given})
     own = {}
     for name, value in given.items():
@@ -65,11 +69,29 @@ def read_batch(X: Any, y: Any, options: dict[str, Any]) -> Batch:
     _check_sizes(own)
     shared = {name: None if name in own else value for name, value in given.items()}
     shared["X"] = take_members(own["X"], 0) if "X" in own else given["X"]
-    call = read_call(**{**options, **shared})
+    call = read_call(**{**options, **shared})._replace(has_offset=is_offset(given["offset"]))
     call = member(call, {k: as_numbers(shared[k], k) for k in _NUMBERS if shared[k] is not None})
     if "y" in own and own["y"].ndim == 2 and loss._takes_labels and not is_traced(own["y"]):
         return _with_common_classes(Batch(call, own), loss)
     return Batch(call, own)
+
+
+def _check_indexes(loss: Loss, X: Any, **given: Any) -> None:
+    """Within each member; the members need not have the same rows as each other."""
+    if isinstance(y := given["y"], tuple) and len(y) == 2 and isinstance(loss, Cox):
+        given = {"time": y[0], "event": y[1], **given, "y": None}
+    shared = {"X": X} | (loss._without_index()[1] if hasattr(loss, "_without_index") else {})
+    lists, rows = {}, row_index(X)
+    for name, value in given.items():
+        if isinstance(value, list | tuple) and value and isinstance(value[0], Sized):
+            lists[name] = value
+        elif not is_frame(value) or (name == "y" and isinstance(loss, Cox)):
+            shared[name] = value
+        elif rows is not None and set(value.columns) == set(rows) and row_index(value) is not None:
+            shared[f"{name}.T"] = Rows(value.columns)  # its own rows are the members
+    check_indexes(**shared)
+    for parts in zip(*lists.values(), strict=False):
+        check_indexes(**shared, **dict(zip(lists, parts, strict=True)))
 
 
 def _rank(value: Any) -> int:

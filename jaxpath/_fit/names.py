@@ -1,6 +1,5 @@
 """Factors, groups and bounds that speak of a frame's columns, put in terms of its features."""
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,8 @@ import numpy as np
 from jaxpath._fit.data import Data
 from jaxpath._linalg.arrays import as_numbers, as_parameter
 from jaxpath._linalg.backend import Array
-from jaxpath._linalg.schema import ByName, Schema, is_named
+from jaxpath._linalg.caller import warn_caller
+from jaxpath._linalg.schema import ByName, Schema, is_named, listed, refuse_repeats, replaced
 from jaxpath._penalties.base import Penalty
 
 
@@ -31,22 +31,38 @@ def resolve_penalty(penalty: Penalty, schema: Schema | None) -> Penalty:
     if penalty._offers("_group_weights"):
         return _resolve_groups(penalty, schema)
     factors = _for_features(penalty.factors, "factors", schema, 1.0)
-    return penalty if factors is penalty.factors else _with(penalty, factors=factors)
+    return penalty if factors is penalty.factors else replaced(penalty, factors=factors)
 
 
 def _resolve_groups(penalty: Any, schema: Schema | None) -> Penalty:
     factors = penalty.factors
     if penalty.groups is not None:
-        if isinstance(factors, ByName):
-            raise TypeError("With groups, give factors by label as a dict: factors.to_dict().")
-        return _with(penalty, groups=_for_features(penalty.groups, "groups", schema, 0))
+        return penalty._regrouped(_group_of_each(penalty.groups, schema))
     if isinstance(factors, ByName):
         schema = _need_names(schema, "factors")
         places = {column: i for i, column in enumerate(schema.columns)}
         factors = factors.place("factors", places, np.sqrt(np.bincount(schema.owners)))
     if schema is None or not schema.is_encoded:
-        return _with(penalty, factors=factors)
-    return _with(penalty, groups=schema.owners, factors=factors, count=len(schema.columns))
+        return replaced(penalty, factors=factors)
+    return replaced(penalty, groups=schema.owners, factors=factors, count=len(schema.columns))
+
+
+def _group_of_each(groups: Any, schema: Schema | None) -> Array:
+    if not isinstance(groups, ByName):
+        return _for_features(groups, "groups", schema, 0)
+    if schema is None or set(groups.names).isdisjoint(schema.columns + schema.names):
+        warn_caller(
+            f"groups is given by name, but X has no columns named {listed(groups.names)}, so they "
+            "are paired by position. Name the columns of X alike, or pass groups as an array."
+        )
+        return _for_features(groups.values, "groups", schema, 0)
+    refuse_repeats(groups.names, "groups has more than one label for")
+    labels = np.asarray(_for_features(groups, "groups", schema, -1), int)
+    if (labels < 0).any():
+        raise ValueError(
+            f"groups has no label for {listed(np.array(schema.names)[labels < 0].tolist())}."
+        )
+    return labels
 
 
 def _for_features(value: Any, argument: str, schema: Schema | None, default: float) -> Any:
@@ -70,11 +86,3 @@ def _need_names(schema: Schema | None, argument: str) -> Schema:
             f"{argument} as an array."
         )
     return schema
-
-
-def _with(penalty: Penalty, **fields: Any) -> Penalty:
-    """A copy with other fields, which its constructor need not take."""
-    changed = copy.copy(penalty)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpath._linalg.memory import require_room
-from jaxpath._linalg.schema import Schema, first_indicator, listed, row_index
+from jaxpath._linalg.schema import Schema, first_indicator, listed, refuse_repeats, row_index
 
 _NUMBER_LIKE = re.compile(
     r"\s*[-+\u2212<>(]?\s*[$€£¥]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?[%€)]?\s*"
@@ -38,7 +38,7 @@ def read_frame(X: Any, known: Schema | None = None) -> tuple[np.ndarray, Schema]
         raise TypeError("X is a lazy frame; pass X.collect().")
     labels = list(X.column_names if hasattr(type(X), "column_names") else X.columns)
     names = [str(label) for label in labels]
-    _refuse_repeats(names, "X has more than one column named")
+    refuse_repeats(names, "X has more than one column named")
     label_of = dict(zip(names, labels, strict=True))
     if known is not None:
         if missing := [name for name in known.columns if name not in label_of]:
@@ -56,7 +56,7 @@ def read_frame(X: Any, known: Schema | None = None) -> tuple[np.ndarray, Schema]
         for name, levels in zip(names, expected, strict=True)
     ]
     schema = Schema(tuple(names), tuple(column.levels for column in columns))
-    _refuse_repeats(schema.names, "Encoding X gives more than one feature named")
+    refuse_repeats(schema.names, "Encoding X gives more than one feature named")
     return _encode(columns, len(frame), len(schema.names)), schema
 
 
@@ -85,11 +85,6 @@ def _is_one_block(X: Any) -> bool:
     """Whether pandas can hand over all columns at once, often without a copy."""
     kinds = () if row_index(X) is None else set(X.dtypes)
     return bool(kinds) and all(isinstance(k, np.dtype) and k.kind in "biuf" for k in kinds)
-
-
-def _refuse_repeats(names: Any, problem: str) -> None:
-    if repeats := [name for name, count in collections.Counter(names).items() if count > 1]:
-        raise ValueError(f"{problem} {listed(repeats)}; rename them.")
 
 
 def _read_column(series: Any, name: str, levels: tuple | None, *, fitting: bool) -> _Column:

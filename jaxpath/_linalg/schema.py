@@ -1,15 +1,19 @@
 """The names of columns, and numbers that are given by name."""
 
+import collections
+import copy
 import dataclasses
 import difflib
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import equinox as eqx
 import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace, put
+
+T = TypeVar("T")
 
 _LISTED = 8
 
@@ -70,6 +74,27 @@ class ByName(eqx.Module):
         raise TypeError("Only factors and bounds may be given by name, and only to fit a frame.")
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Rows:
+    """A pandas index in a form that JAX can hold static."""
+
+    index: Any
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rows) and self.index.equals(other.index)
+
+    def __hash__(self) -> int:
+        return len(self.index)
+
+
+def replaced(module: T, **fields: Any) -> T:
+    """A copy with other fields, which its constructor need not take."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
 def is_named(value: Any) -> bool:
     """Whether it is a mapping, or a pandas Series with an index of its own."""
     index = row_index(value)
@@ -82,6 +107,11 @@ def row_index(value: Any) -> Any:
     """The index of a pandas object, or None."""
     index = getattr(value, "index", None)
     return index if hasattr(index, "equals") else None
+
+
+def refuse_repeats(names: Iterable[str], problem: str) -> None:
+    if repeats := [name for name, count in collections.Counter(names).items() if count > 1]:
+        raise ValueError(f"{problem} {listed(repeats)}; rename them.")
 
 
 def listed(names: Iterable[Any]) -> str:

@@ -12,7 +12,9 @@ from jax import lax
 from jaxpath._linalg.arrays import as_array, as_numbers, read_labels
 from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
 from jaxpath._linalg.logarithm import log_positive
+from jaxpath._linalg.schema import Rows, replaced, row_index
 from jaxpath._losses.base import Loss
+from jaxpath._losses.ties import tied
 
 
 class RiskSets(NamedTuple):
@@ -30,14 +32,16 @@ class Cox(Loss):
 
     Args:
         ties: "efron" or "breslow". As in R's survival, Efron's rule counts tied rows, whatever
-            their positive weights.
-        strata: a label for each row; each stratum has its own baseline hazard.
+            their positive weights. Times that differ only by rounding are tied.
+        strata: a label for each row; each stratum has its own baseline hazard. A pandas
+            Series must have the index of X and y.
     """
 
     ties: str = eqx.field(static=True)
     strata: Array | None
     _levels: tuple | None = eqx.field(static=True)
     _sets: RiskSets | None
+    _strata_rows: Rows | None = eqx.field(default=None, static=True, repr=False)
 
     _takes_columns: ClassVar[bool] = True
     _ignores_level: ClassVar[bool] = True
@@ -47,13 +51,14 @@ class Cox(Loss):
         if ties not in ("efron", "breslow"):
             raise ValueError(f"ties must be 'efron' or 'breslow', not {ties!r}.")
         self.ties, self.strata, self._levels, self._sets = ties, strata, None, None
+        self._strata_rows = None if row_index(strata) is None else Rows(strata.index)
         if strata is not None and not is_traced(strata):
             levels, self.strata = read_labels(strata, "strata", "row")
             self._levels = tuple(levels.tolist())
 
     def value(self, y: Array, eta: Array) -> Array:
         """Each row's term, with unit weights: zero if censored. y is (n, 2) or a pair."""
-        y, ones = self._gather(y), jnp.ones_like(eta)
+        y, ones = self._encode(self._gather(y))[0], jnp.ones_like(eta)
         fitted = self._for_data(y, ones)[0]
         return (
             jnp.zeros_like(eta)
@@ -87,6 +92,14 @@ class Cox(Loss):
                 f"time and event must be equal vectors, not {time.shape} and {event.shape}."
             )
         return namespace(time, event).stack([time, event.astype(time.dtype)], axis=1)
+
+    def _encode(self, y: Array) -> tuple[Array, None]:
+        y = 1.0 * y
+        return namespace(y).stack([tied(y[:, 0]), y[:, 1]], axis=1), None
+
+    def _without_index(self) -> tuple["Cox", dict[str, Rows | None]]:
+        """The loss without the pandas index that would make it compile anew, and that index."""
+        return replaced(self, _strata_rows=None), {"strata": self._strata_rows}
 
     def _responses(self, y: Array) -> int:
         return 0

@@ -1,7 +1,7 @@
 """Penalties that select whole groups of columns."""
 
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -12,6 +12,7 @@ from jaxpath._linalg.arrays import read_labels
 from jaxpath._linalg.backend import Array, is_traced, namespace
 from jaxpath._linalg.group_norms import norms
 from jaxpath._linalg.groups import Groups
+from jaxpath._linalg.schema import ByName, is_named, replaced
 from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero, ratio_faults
 
 
@@ -29,21 +30,38 @@ class _Grouped(Penalty):
     """The position of each column's label among the sorted labels."""
     factors: Array | None
     count: int = eqx.field(static=True)
+    _by_size: tuple[int, ...] = eqx.field(static=True, repr=False)  # groups left out of `factors`
 
-    def _read(self, groups: Any, factors: Any) -> tuple[Array | None, Array | None, int]:
+    def _read(self, groups: Any, factors: Any) -> tuple[Any, Any, int, tuple[int, ...]]:
         if groups is None:
-            return None, as_parameter(factors), 0
+            return None, as_parameter(factors), 0, ()
         if is_traced(groups):
             raise TypeError("groups must be known before tracing: make the penalty outside jit.")
-        names, index = read_labels(groups, "groups", "column")
-        if isinstance(factors, Mapping):
-            if unknown := set(factors) - set(names.tolist()):
+        if is_named(groups):
+            names = tuple(str(name) for name, _ in groups.items())
+            groups = ByName(names, [label for _, label in groups.items()])
+        labels, index = read_labels(_in_order(groups), "groups", "column")
+        by_size: tuple[int, ...] = ()
+        if is_named(factors):
+            given, known = dict(factors.items()), labels.tolist()
+            if unknown := set(given) - set(known):
                 raise ValueError(
                     f"factors names groups that do not exist: {sorted(map(str, unknown))}."
                 )
             usual = np.sqrt(np.bincount(index))
-            factors = [factors.get(name, v) for name, v in zip(names.tolist(), usual, strict=True)]
-        return index, as_parameter(factors), len(names)
+            factors = [given.get(label, v) for label, v in zip(known, usual, strict=True)]
+            by_size = tuple(i for i, label in enumerate(known) if label not in given)
+        groups = ByName(groups.names, index) if isinstance(groups, ByName) else index
+        return groups, as_parameter(factors), len(labels), by_size
+
+    def _regrouped(self, groups: Array) -> Penalty:
+        """With a group for each feature. A default factor follows the size of its group."""
+        factors, by_size = self.factors, list(self._by_size)
+        if by_size and len(groups) != len(before := _in_order(self.groups)):
+            growth = np.ones(self.count)
+            growth[by_size] = (np.bincount(groups) / np.bincount(before))[by_size]
+            factors = factors * np.sqrt(growth)
+        return replaced(self, groups=groups, factors=factors, _by_size=())
 
     def value(self, beta: Array) -> Array:
         label, weight, l1, q = self._group_weights(len(beta))
@@ -57,8 +75,9 @@ class _Grouped(Penalty):
 
     def _factors_and_sizes(self, features: int) -> tuple[Array, Array, Array]:
         """For each feature: its group, that group's factor, and its default."""
-        xp = namespace(self.groups, self.factors)
-        label = xp.arange(features) if self.groups is None else xp.asarray(self.groups)
+        groups = _in_order(self.groups)
+        xp = namespace(groups, self.factors)
+        label = xp.arange(features) if groups is None else xp.asarray(groups)
         usual = xp.sqrt(xp.zeros(features) + _sizes(label, features))
         if self.factors is None:
             return label, usual, usual
@@ -76,6 +95,10 @@ class _Grouped(Penalty):
         return factor_faults(self.factors, self.count or shape[0], "groups")
 
 
+def _in_order(groups: Any) -> Any:
+    return groups.values if isinstance(groups, ByName) else groups
+
+
 def _sizes(label: Array, features: int) -> Array:
     if isinstance(label, jax.Array):
         return jax.numpy.bincount(label, length=features)[label]
@@ -86,8 +109,9 @@ class GroupLasso(_Grouped):
     """The sum over groups of v times the norm of the group's coefficients.
 
     Args:
-        groups: a label for each column, numbers or text, in any order. By default each column is
-            a group, which with several responses selects a feature for all of them at once.
+        groups: a label for each column, numbers or text, in any order; for a frame, they may be
+            given by name. By default each column is a group, which with several responses selects
+            a feature for all of them at once.
         factors: v, for the groups in the order of their sorted labels, or as a mapping from some
             labels. The default is the square root of the number of columns. 0 frees a group and
             inf excludes it.
@@ -99,7 +123,7 @@ class GroupLasso(_Grouped):
     def __init__(self, groups: Any = None, factors: Any = None, norm: float = 2) -> None:
         if not (isinstance(norm, numbers.Real) and float(norm) >= 1):
             raise ValueError(f"norm must be a number from 1 to inf, not {norm!r}.")
-        self.groups, self.factors, self.count = self._read(groups, factors)
+        self.groups, self.factors, self.count, self._by_size = self._read(groups, factors)
         self.norm = float(norm)
 
     def _group_weights(self, features: int) -> GroupWeights:
@@ -117,7 +141,7 @@ class SparseGroupLasso(_Grouped):
     l1_ratio: Array
 
     def __init__(self, groups: Any, l1_ratio: Any, factors: Any = None) -> None:
-        self.groups, self.factors, self.count = self._read(groups, factors)
+        self.groups, self.factors, self.count, self._by_size = self._read(groups, factors)
         self.l1_ratio = as_parameter(l1_ratio)
 
     def _group_weights(self, features: int) -> GroupWeights:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpath._linalg.arrays import as_numbers
 from jaxpath._linalg.backend import is_traced, on_host
-from jaxpath._linalg.frames import is_frame, read_frame
+from jaxpath._linalg.frames import check_indexes, is_frame, read_frame
 
 if TYPE_CHECKING:
     from jaxpath._results.path import Path
@@ -76,6 +76,7 @@ def for_members(path: "Path", function: Callable, *arguments: tuple[Any, int]) -
 
 
 def predict_members(path: "Path", X: Any, at: Any, kind: Any, offset: Any) -> Any:
+    check_indexes(X=X, offset=None if is_frame(offset) else offset)
     if is_frame(X) and path._schema is not None:
         X = read_frame(X, path._schema)[0]
     shared = path.lambdas.ndim - 2  # the axes of any batches inside this one

@@ -8,8 +8,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxpath._fit.keywords import explains_keywords
 from jaxpath._linalg.arrays import as_numbers
 from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._linalg.caller import warn_caller
 from jaxpath._linalg.compiling import device_context
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.memory import require_room
@@ -78,6 +80,7 @@ class Path(Module):
     _by_step: bool = eqx.field(default=False, static=True)  # whether lambdas may rise again
     _convex: bool = eqx.field(default=True, static=True)
     _predicts: bool = eqx.field(default=True, static=True)  # whether there was a design matrix
+    _has_offset: bool = eqx.field(default=False, static=True)
 
     @property
     def coef(self) -> Any:
@@ -118,6 +121,7 @@ class Path(Module):
         batches.require_single(self, "sparse_coef")
         return self._coefficients.sparse()
 
+    @explains_keywords
     def at(self, lam: Any) -> "Path":
         """The path at other lambdas, interpolated linearly. Outside what is known, it raises.
 
@@ -167,6 +171,7 @@ class Path(Module):
             points = xp.atleast_1d(points)
         return self._map_points(lambda values: values[points])
 
+    @explains_keywords
     def predict(
         self,
         X: Any,
@@ -177,13 +182,20 @@ class Path(Module):
         """(K, n) predictions for the rows of X, or (n,) if `at` is one lambda.
 
         `kind` asks for the mean response, the linear predictor or the likelier label.
-        `offset` is that of the new rows, and is zero unless given. A frame's columns are matched
-        by name. For a batch, X, `at` and `offset` are shared unless they have its leading axis.
+        `offset` is that of the new rows, and is zero unless given, with a warning if the fit had
+        one. A frame's columns are matched by name. For a batch, X, `at` and `offset` are shared
+        unless they have its leading axis.
         """
         if kind not in ("response", "link", "class"):
             raise ValueError(f"kind must be 'response', 'link' or 'class', not {kind!r}.")
         if kind == "class" and self.classes is None:
             raise ValueError("kind='class' needs a path fitted with a loss for classes.")
+        if offset is None and self._has_offset:
+            warn_caller(
+                "The path was fitted with an offset, but none is given, so it is taken as zero. "
+                "Pass the offset of the new rows, or offset=0 if that is meant."
+            )
+            offset = 0.0
         if batches.is_batch(self):
             return batches.predict_members(self, X, at, kind, offset)
         path = self if at is None else self.at(at)
@@ -195,6 +207,7 @@ class Path(Module):
             response = self._loss._response(eta)
         return response if kind == "response" else likeliest_class(self, response)
 
+    @explains_keywords
     def survival(
         self, X: Any, times: Any, at: Any = None, strata: Any = None, offset: Any = None
     ) -> Array:
@@ -204,6 +217,7 @@ class Path(Module):
             curves = survival(self if at is None else self.at(at), X, times, strata, offset)
         return curves[0] if at is not None and np.ndim(at) == 0 else curves
 
+    @explains_keywords
     def plot(
         self,
         ax: Any = None,

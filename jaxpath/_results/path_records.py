@@ -25,6 +25,7 @@ _ATTRIBUTES = {name: name for name in (*_PER_POINT, "details", "classes", "featu
     "by_step": "_by_step",
     "convex": "_convex",
     "has_design": "_predicts",
+    "has_offset": "_has_offset",
 }
 
 
@@ -58,6 +59,7 @@ def write_path(path: Path) -> dict[str, Any]:
 
 
 def read_path(cls: type[Path] = Path, more: dict | None = None, /, **fields: Any) -> Path:
+    fields.setdefault("has_offset", False)  # version 1 did not record it
     slots, structure = jax.tree.flatten(_with_lists(fields["structure"]))
     points, times = np.shape(fields["lambdas"]), fields["hazard_times"]
     for name in (*_PER_POINT, "values", "deviance"):

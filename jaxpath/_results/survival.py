@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxpath._linalg.arrays import Checks, as_numbers
 from jaxpath._linalg.backend import Array, in_chunks, namespace, on_host
+from jaxpath._linalg.frames import check_indexes
 from jaxpath._losses.closed_forms.partial_likelihood import PartialLikelihood
 from jaxpath._losses.cox import Cox
+from jaxpath._losses.ties import no_later
 from jaxpath._problem.datafit import DataFit, loss_kernel
 from jaxpath._problem.problem import Problem
 
@@ -56,6 +58,7 @@ def survival(path: "Path", X: Any, times: Any, strata: Any, offset: Any) -> Arra
     if times.ndim != 1:
         raise ValueError(f"times must be a vector, but has shape {times.shape}.")
     Checks().refuse(times != times, "times has a missing (NaN) value")
+    check_indexes(X=X, strata=strata, offset=offset)
     eta, steps = path.predict(X, kind="link", offset=offset), path._hazard_steps
     xp, levels = (
         namespace(eta, times),
@@ -63,8 +66,9 @@ def survival(path: "Path", X: Any, times: Any, strata: Any, offset: Any) -> Arra
     )
     codes = _stratum_codes(path._loss, strata, eta.shape[1])
     log_hazard = xp.full((*eta.shape, len(times)), -xp.inf, eta.dtype)
+    reached = no_later(steps.time[None], times[:, None], steps.time)
     for level in levels:
-        passed = (steps.stratum == level) & (steps.time[None] <= times[:, None])
+        passed = (steps.stratum == level) & reached
         latest = xp.where(
             passed.any(axis=1), path.details[LOG_HAZARD][:, passed.argmax(axis=1)], -xp.inf
         )

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpath._linalg.backend import is_traced
 from jaxpath._linalg.memory import require_room
+from jaxpath._linalg.schema import listed
 
 if TYPE_CHECKING:
     from jaxpath._results.path import Path
@@ -36,7 +37,7 @@ def describe(path: "Path") -> str:
         return f"Path(points={getattr(path.lambdas, 'shape', None)})"
     columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in _cells(path)]
     rows = ("  ".join(row) for row in zip(*columns, strict=True))
-    return "\n".join([_title(path), *rows, *_first_in(path)])
+    return "\n".join([_title(path), *rows, *modelled(path), *_first_in(path)])
 
 
 def describe_in_html(path: "Path") -> str:
@@ -48,11 +49,24 @@ def describe_in_html(path: "Path") -> str:
         return "<tr>" + "".join(f"<{tag}>{cell}</{tag}>" for cell in cells) + "</tr>"
 
     # Notebooks would typeset what lies between dollar signs, except in code.
-    notes = "".join(f"<p><code>{html.escape(line)}</code></p>" for line in _first_in(path))
+    lines = *modelled(path), *_first_in(path)
+    notes = "".join(f"<p><code>{html.escape(line)}</code></p>" for line in lines)
     return (
         f"<div><p>{_title(path)}</p><table><thead>{row(head, 'th')}</thead>"
         f"<tbody>{''.join(row(cells, 'td') for cells in body)}</tbody></table>{notes}</div>"
     )
+
+
+def modelled(path: "Path") -> list[str]:
+    """A line that says which class the coefficients speak for, if there are classes."""
+    if path.classes is None:
+        return []
+    first, *others = np.reshape(np.asarray(path.classes), (-1, path.classes.shape[-1])).tolist()
+    if any(labels != first for labels in others):
+        return ["Each member models its own classes; of two, the second."]
+    if path._layout.shape[1:]:
+        return [f"Models the classes {listed(first)}, with a column of coefficients for each."]
+    return [f"Models class {first[-1]!r} against {first[0]!r}."]
 
 
 def to_frame(path: "Path", coef: bool | None, library: str | None) -> Any:
