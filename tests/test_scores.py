@@ -1,6 +1,7 @@
 """Scores and scorers as measures, repeated folds, and what selection says of wrong arguments."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -77,15 +78,13 @@ YES = np.where(LABELS, "yes", "no")
         ("gaussian", y, metrics.make_scorer(metrics.max_error, greater_is_better=False)),
         ("gaussian", y, lambda model, X, y: -np.var(y - model.predict(X)) / X.shape[1]),
         ("binomial", YES, "roc_auc"),
-        ("binomial", YES, "neg_brier_score"),
+        ("binomial", LABELS, "neg_brier_score"),
         ("binomial", YES, metrics.make_scorer(metrics.f1_score, pos_label="no")),
         ("multinomial", THREE, "neg_log_loss"),
         ("multinomial", THREE, "f1_macro"),
     ],
 )
 def test_scorers_give_what_they_give_in_scikit_learn(loss, target, scorer):
-    if scorer == "neg_brier_score":
-        target = LABELS
     model = Ridge(0.1 * 40) if loss == "gaussian" else LogisticRegression(C=10 / 40, tol=1e-10)
     splitter = model_selection.PredefinedSplit(FOLDS)
     want = model_selection.cross_val_score(model, X, target, scoring=scorer, cv=splitter)
@@ -159,3 +158,28 @@ SHUFFLED = pd.Series(FOLDS).sample(frac=1, random_state=0)
 def test_folds_with_another_index_are_refused(function, options):
     with pytest.raises(ValueError, match="indexes of"):
         function(y=y, **options)
+
+
+def test_the_printed_result_names_the_class_and_the_direction():
+    text = repr(jp.cross_validate(X, YES, loss="binomial", folds=2, measure="auc", **GRID))
+    assert "class 'yes' against 'no'" in text
+    assert "Larger is better" in text
+
+
+def test_only_the_user_s_own_forgotten_offset_warns():
+    options = {"offset": WEIGHTS, **GRID}
+    with warnings.catch_warnings(action="error"):
+        cv = jp.cross_validate(X, y, folds=2, relax=[0.5], measure="r2", **options)
+        tuned = jp.tune(X, y, folds=2, steps=1, **options)
+        cv.predict(X, offset=WEIGHTS)
+        jp.bootstrap(X, y, n_resamples=2, **GRID).resamples.predict(X)
+    resamples = jp.bootstrap(X, y, n_resamples=2, **options).resamples
+    for predict in (
+        cv.predict,
+        functools.partial(cv.predict, at=0.05),
+        tuned.predict,
+        resamples.predict,
+    ):
+        with pytest.warns(UserWarning, match="offset") as caught:
+            predict(X)
+        assert [warning.filename for warning in caught] == [__file__]

@@ -81,6 +81,12 @@ PAIRS = np.arange(8) // 2
             jp.SparseGroupLasso(list("aabbccdd"), 0.8, {"b": 0}),
         ),
         ("penalty", jp.GroupLasso(PAIRS), {"norm": 3}, jp.GroupLasso(PAIRS, norm=3)),
+        (
+            "penalty",
+            jp.GroupLasso({"a": "u", "site": "v"}, {"u": 2}),
+            {"norm": 3},
+            jp.GroupLasso({"a": "u", "site": "v"}, {"u": 2}, 3),
+        ),
         ("loss", jp.Tweedie(1.5), {"power": 1.2}, jp.Tweedie(1.2)),
         ("loss", "huber", {"delta": 0.2}, jp.Huber(0.2)),
         ("solver", jp.CoordinateDescent(), {"max_iter": 7}, jp.CoordinateDescent(max_iter=7)),

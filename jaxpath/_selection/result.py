@@ -9,6 +9,7 @@ from jaxpath._fit.keywords import explains_keywords
 from jaxpath._linalg.backend import Array
 from jaxpath._penalties.base import Penalty
 from jaxpath._results.path import Path
+from jaxpath._results.table import modelled
 
 
 class Curve(eqx.Module):
@@ -129,4 +130,5 @@ class CrossValidation(eqx.Module):
             columns = self.lambdas, self.mean, self.se, self.path.df
             cells = (f"{np.asarray(values)[int(index)]:11.4g}" for values in columns)
             lines.append(f"{name}{int(index):7}{''.join(cells)}")
-        return "\n".join(lines)
+        direction = ["Larger is better."] if self.maximize else []
+        return "\n".join([*lines, *direction, *modelled(self.path)])

@@ -1,13 +1,12 @@
 """Parameters such as `penalty__l1_ratio`. Their owners are immutable, so setting one copies."""
 
-import copy
 import dataclasses
 import inspect
 from typing import Any
 
 import equinox as eqx
 
-from jaxpath._linalg.schema import ByName, listed
+from jaxpath._linalg.schema import ByName, listed, replaced
 
 
 def parameters_of(part: Any) -> dict[str, Any]:
@@ -26,11 +25,11 @@ def with_parameters(part: Any, name: str, changes: dict[str, Any]) -> Any:
     # The constructor checks the values and derives other fields; what it leaves alone is kept.
     arguments = {key: _as_given(value) for key, value in _arguments(part).items()}
     before, after = type(part)(**arguments), type(part)(**arguments | changes)
-    changed = copy.copy(part)
-    for field in dataclasses.fields(part):
-        if not eqx.tree_equal(getattr(before, field.name), value := getattr(after, field.name)):
-            object.__setattr__(changed, field.name, value)
-    return changed
+    fields = {field.name: getattr(after, field.name) for field in dataclasses.fields(part)}
+    changed = {
+        key: new for key, new in fields.items() if not eqx.tree_equal(getattr(before, key), new)
+    }
+    return replaced(part, **changed)
 
 
 def _arguments(part: Any) -> dict[str, Any]:
