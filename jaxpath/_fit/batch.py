@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpath._fit import pipeline
 from jaxpath._fit.compression import compressed
+from jaxpath._fit.data import read_response
 from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import Prepared, prepare, with_labels
 from jaxpath._fit.mapping import HOST_CHUNK, map_on_devices, map_on_threads
@@ -15,10 +16,11 @@ from jaxpath._fit.members import Batch, member, read_batch, take_members
 from jaxpath._fit.settings import read_flag
 from jaxpath._fit.stacking import blanked, stack_paths
 from jaxpath._fit.workers import count_threads, map_tasks
-from jaxpath._linalg.backend import Array, is_traced
+from jaxpath._linalg.backend import Array, is_traced, select_rows
 from jaxpath._linalg.caller import warn_caller
 from jaxpath._linalg.compiling import host_context
 from jaxpath._linalg.dense import Dense
+from jaxpath._linalg.missing import incomplete_rows
 from jaxpath._linalg.progress import showing
 from jaxpath._linalg.schema import listed
 from jaxpath._results.path import Path
@@ -84,6 +86,8 @@ def fit_members(batch: Batch, how: Execution, label: str = "fit_batch") -> Path:
         if getattr(how, name) is not None:
             check_count(name, getattr(how, name))
     job, placement, classes = _first_sound(batch)
+    if "weights" in batch.own and "y" not in batch.own:
+        job = _with_holes_in_y(job, batch)
     own_devices = (a.devices() for a in batch.own.values() if isinstance(a, jax.Array))
     on_host = placement.on_host and all(len(devices) == 1 for devices in own_devices)
     if on_host:
@@ -101,6 +105,15 @@ def fit_members(batch: Batch, how: Execution, label: str = "fit_batch") -> Path:
     _warn(batch, job, path, np.asarray(sound), refusals)
     path = path if sound.all() else blanked(path, sound)
     return with_labels(placement.deliver(path) if on_host else path, batch.call, classes)
+
+
+def _with_holes_in_y(job: pipeline.Job, batch: Batch) -> pipeline.Job:
+    """Members share the y of `job`, but a row that its weights excuse may count for others."""
+    holes = incomplete_rows(read_response(batch.call.data.y, len(job.data.y), batch.call.loss))
+    if not (is_traced(holes) or holes.any()):
+        return job
+    y = select_rows(~holes, job.data.y, np.array(np.nan, job.data.y.dtype))
+    return job._replace(data=job.data._replace(y=y))
 
 
 def _prepare_member(batch: Batch, index: int) -> Prepared:

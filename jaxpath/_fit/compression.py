@@ -36,7 +36,8 @@ def compressed(batch: Batch, job: Job) -> Batch:
     basis, factor = np.linalg.qr(centred)
     with np.errstate(all="ignore"):  # a bad member stays bad, in its own columns
         y = np.moveaxis(np.asarray(own["y"], float) - job.data.offset, 1, 0)
-        mean, centred = _centred(y.reshape(n, -1), shares)
+        counted = np.where(shares[:, None] > 0, y.reshape(n, -1), 0)  # the rest may be missing
+        mean, centred = _centred(counted, shares)
         explained = basis.T @ centred
         rest = np.linalg.norm(centred - basis @ explained, axis=0)
         # Columns that are orthogonal to each other and to a constant, with unit variance.

@@ -8,8 +8,10 @@ from jaxpath._fit.placement import Placement
 from jaxpath._linalg.arrays import Checks, as_array, as_numbers, read_offset
 from jaxpath._linalg.backend import Array, namespace
 from jaxpath._linalg.design import Matrix
-from jaxpath._linalg.matrices import check_entries
+from jaxpath._linalg.missing import Holes
+from jaxpath._linalg.schema import Schema
 from jaxpath._losses.base import Loss
+from jaxpath._losses.habits import explain_labels, explain_shape
 
 
 class Data(NamedTuple):
@@ -27,25 +29,31 @@ def read_data(
     intercept: bool,
     placement: Placement,
     checks: Checks,
-    names: tuple[str, ...] | None = None,
+    schema: Schema | None = None,
 ) -> tuple[Data, Loss, Array | None]:
     """The data in the working precision, the loss made ready for them, and any class labels."""
     X, (n, p) = given.X, given.X.shape
     if n == 0 or p == 0:
         raise ValueError(f"X is empty: it has {n} rows and {p} columns.")
-    check_entries(X, checks)
+    names = None if schema is None else schema.names
 
     weights = _one_for_each(1.0 if given.weights is None else given.weights, "weights", n, "rows")
     checks.finite(weights, "weights")
     checks.refuse(weights < 0, "weights must not be negative", weights)
     checks.refuse((weights == 0).all(), "weights are all zero")
 
-    y, classes = _read_response(given.y, n, loss, checks)
+    holes = Holes(checks, None if given.weights is None else weights)
+    X, y = holes.in_matrix(X, schema), holes.in_rows(read_response(given.y, n, loss), "y")
+    offset = as_numbers(0.0 if given.offset is None else given.offset, "offset")
+    offset = holes.in_rows(offset, "offset") if offset.shape[:1] == (n,) else offset
+    holes.refuse()
+
+    y, classes = loss._encode(_read_objects(y, checks) if y.dtype.kind == "O" else y)
     for bad, problem in loss._faults(y, weights, intercept):
         checks.refuse(bad, problem)
     loss, y = loss._for_data(y, weights)
     responses = loss._responses(y)
-    offset = read_offset(given.offset, (n, responses) if responses else (n,), checks)
+    offset = read_offset(offset, (n, responses) if responses else (n,), checks)
 
     lower, upper = (
         _read_bound(given.lower, "lower", -1, p, checks, names),
@@ -65,27 +73,34 @@ def _one_for_each(value: Any, name: str, count: int, unit: str) -> Array:
     return array if array.ndim else namespace(array).full(count, array)
 
 
-def _read_response(value: Any, n: int, loss: Loss, checks: Checks) -> tuple[Array, Array | None]:
+def read_response(value: Any, n: int, loss: Loss) -> Array:
+    """y in the right shape, with its labels and holes as they are."""
     value = loss._gather(value)
-    y = as_array(value, "y") if loss._takes_labels else as_numbers(value, "y")
+    y = as_array(value, "y")
     if y.ndim == 0 or len(y) != n:
         found = f"has {len(y)}" if y.ndim else f"is {value!r}"
-        raise ValueError(f"y must have one entry for each of the {n} rows of X, but {found}.")
+        raise ValueError(
+            f"y must have one entry for each of the {n} rows of X, but {found}."
+            + explain_shape(y.T, n, loss)
+        )
     if y.ndim > 1 + loss._takes_columns or y.size == 0:
-        kind = "a vector or a matrix" if loss._takes_columns else "a vector (try y.ravel())"
-        raise ValueError(f"y must be {kind} for this loss, but has shape {y.shape}.")
-    if y.dtype.kind == "O":
-        y = _read_objects(y, checks)
-    if y.dtype.kind in "fc":
-        checks.finite(as_numbers(y, "y"), "y")
-    return loss._encode(y)
+        kind = "a vector or a matrix" if loss._takes_columns else "a vector"
+        raise ValueError(
+            f"y must be {kind} for this loss, but has shape {y.shape}." + explain_shape(y, n, loss)
+        )
+    if loss._takes_labels and y.dtype.kind != "c":
+        return y
+    try:
+        return as_numbers(y, "y")
+    except ValueError as error:
+        raise ValueError(f"{error}{explain_labels(y)}") from None
 
 
 def _read_objects(labels: np.ndarray, checks: Checks) -> np.ndarray:
     """Python objects as an array of strings or of numbers."""
     text = np.array([isinstance(label, str) for label in labels.flat]).reshape(labels.shape)
     if text.any():
-        checks.refuse(~text, "y has a missing label, or one that is not text like the rest", labels)
+        checks.refuse(~text, "y has a label that is not text like the rest", labels)
         return labels.astype(str)
     numbers, plain = as_numbers(labels, "y"), np.array(labels.tolist())
     return numbers if plain.dtype.kind == "O" else plain

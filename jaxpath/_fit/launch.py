@@ -25,6 +25,7 @@ from jaxpath._linalg.matrices import read_matrix
 from jaxpath._linalg.schema import Schema
 from jaxpath._linalg.sparse import Sparse
 from jaxpath._losses.base import Loss
+from jaxpath._losses.labels import warn_of_labels
 from jaxpath._losses.names import as_loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import Lasso
@@ -74,7 +75,9 @@ def read_call(X: Any, y: Any, **options: Any) -> Call:
     if hasattr(loss, "_without_index"):
         loss, indexed = loss._without_index()
     check_indexes(X=X, y=y, weights=given["weights"], offset=given["offset"], **indexed)
-    matrix, schema = read_matrix(X)
+    matrix, schema = read_matrix(X, warn=True)
+    if loss._takes_labels:
+        warn_of_labels(y)
     data = Data(matrix, y, given["weights"], given["offset"], given["lower"], given["upper"])
     return Call(
         data=resolve_bounds(data, schema),
@@ -105,7 +108,7 @@ def prepare(call: Call) -> Prepared:
         if call.loss._ignores_level:
             settings = settings._replace(intercept=False)
         data, loss, classes = read_data(
-            call.data, call.loss, settings.intercept, placement, checks, names
+            call.data, call.loss, settings.intercept, placement, checks, call.schema
         )
         (n, p), responses = data.X.shape, loss._responses(data.y)
         layout = call.layout or Layout.of_shape((p, responses) if responses else (p,))

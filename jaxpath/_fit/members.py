@@ -15,9 +15,11 @@ from jaxpath._linalg.arrays import as_array, as_numbers, is_sparse
 from jaxpath._linalg.backend import Array, is_traced, namespace
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.frames import check_indexes, is_frame
+from jaxpath._linalg.missing import filled
 from jaxpath._linalg.schema import Rows, row_index
 from jaxpath._losses.base import Loss
 from jaxpath._losses.cox import Cox
+from jaxpath._losses.labels import warn_of_labels
 from jaxpath._losses.names import as_loss
 
 _NUMBERS = ("weights", "offset", "lambdas")
@@ -163,12 +165,20 @@ def _stack(parts: list[Array], name: str) -> Array:
     return namespace(*parts).stack(parts)
 
 
+def _excused(labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """With a real label for each that is missing in a row of weight zero."""
+    return np.where(weights == 0, filled(labels), labels)
+
+
 def _with_common_classes(batch: Batch, loss: Loss) -> Batch:
     """The classes are the commonest set of labels, so that a stray one spoils one member only."""
     given = batch.own["y"]
     if isinstance(given, jax.Array) and not given.is_fully_addressable:
         return batch
     y = np.asarray(given)
+    weights = batch.own.get("weights", batch.call.data.weights)
+    if np.shape(weights) in (y.shape, y.shape[1:]) and not is_traced(weights):
+        y = np.stack(list(map(_excused, y, np.broadcast_to(weights, y.shape))))
     if y.dtype.kind == "O":
         y = np.array(y.tolist())
         y = y.astype(str) if y.dtype.kind == "O" else y
@@ -177,9 +187,10 @@ def _with_common_classes(batch: Batch, loss: Loss) -> Batch:
     if not usable:
         return batch
     typical = y[sets.index(collections.Counter(usable).most_common(1)[0][0])]
+    warn_of_labels(typical)
     coded, classes = loss._encode(typical)
     if np.array_equal(coded, typical):  # zeros and ones, or proportions
-        known, coded = ~((y < 0) | (y > 1)), given
+        known, coded = ~((y < 0) | (y > 1)), y if given.dtype.kind == "O" else given
     else:
         labels, first = np.unique(typical, return_index=True)
         place = np.minimum(np.searchsorted(labels, y), len(labels) - 1)

@@ -1,16 +1,32 @@
 """The loss, penalty and solver: checked one by one, and against each other."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
 from jaxpath._linalg.backend import is_traced
+from jaxpath._linalg.caller import entry_point
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.function import FunctionPenalty
 from jaxpath._solvers.base import Solver, Traits
 from jaxpath._solvers.catalogue import AUTOMATIC, OTHERS
+
+# For penalties that other packages name with a word.
+_USAGES = {"none": "lambdas=0 for no penalty"} | {
+    word: f"penalty=jaxpath.{ours}"
+    for ours, words in (
+        ("Lasso()", "l1 lasso"),
+        ("Ridge()", "l2 ridge"),
+        ("ElasticNet(l1_ratio)", "elasticnet enet"),
+        ("GroupLasso(groups)", "grouplasso grlasso"),
+        ("MCP()", "mcp"),
+        ("SCAD()", "scad"),
+    )
+    for word in words.split()
+}
 
 
 def read_penalty(penalty: Any) -> Penalty:
@@ -18,8 +34,11 @@ def read_penalty(penalty: Any) -> Penalty:
         return penalty
     if callable(penalty) and not isinstance(penalty, type):
         return FunctionPenalty(penalty)
+    word = re.sub(r"[\W_]", "", str(penalty).lower())
+    usage = "lambdas= for its strength" if isinstance(penalty, float | int) else _USAGES.get(word)
     raise TypeError(
         f"penalty must be one such as jaxpath.Lasso(), or a smooth function, not {penalty!r}."
+        + (f" In {entry_point()}(), use {usage}." if usage else "")
     )
 
 

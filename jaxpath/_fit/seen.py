@@ -9,6 +9,7 @@ import numpy as np
 from jaxpath._fit.placement import Placement
 from jaxpath._linalg.arrays import Checks, as_numbers, is_sparse
 from jaxpath._linalg.backend import Array, is_traced, namespace
+from jaxpath._linalg.frames import is_frame, stored_cells
 from jaxpath._linalg.matrices import as_matrix
 from jaxpath._linalg.sparse import Sparse
 from jaxpath._problem.cells import Cells
@@ -18,6 +19,7 @@ def as_holed(Y: Any) -> Array | Sparse:
     """An array or a `Sparse`, in which NaN is unseen."""
     if np.ma.isMaskedArray(Y):
         Y = np.where(np.ma.getmaskarray(Y), np.nan, as_numbers(Y.data, "Y"))
+    Y = stored_cells(Y) if is_frame(Y) else Y
     Y = Y if is_sparse(Y) else as_numbers(Y, "Y")
     if len(Y.shape) != 2 or 0 in Y.shape:
         raise ValueError(f"Y must have rows and columns, but has shape {Y.shape}.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
 from jaxpath._linalg.schema import ByName, is_named
+from jaxpath._linalg.untidy import warn_of_spellings
 
 
 def is_sparse(value: Any) -> bool:
@@ -28,9 +29,25 @@ def as_array(value: Any, name: str) -> Array:
     if is_sparse(value):
         raise TypeError(f"{name} is a sparse matrix; pass a dense array.")
     try:
-        return np.asarray(value)
+        return np.asarray(_narrowed(value))
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from error
+
+
+def _narrowed(value: Any) -> Any:
+    """NumPy has no integers of 128 bits, and polars panics when asked for them."""
+    if type(value).__module__.startswith("polars"):
+        if hasattr(value, "dtypes") and any("Int128" in str(kind) for kind in value.dtypes):
+            return value.rows()
+        if "Int128" in str(getattr(value, "dtype", "")):
+            return value.to_list()
+    return value
+
+
+def is_missing(cell: Any) -> bool:
+    """Whether it is None, NaN, or pandas' NA, which is not even unequal to itself."""
+    same = cell is not None and cell == cell
+    return not isinstance(same, np.ndarray) and same is not True and same is not np.True_
 
 
 def as_numbers(value: Any, name: str) -> Array:
@@ -43,14 +60,15 @@ def as_numbers(value: Any, name: str) -> Array:
     try:
         return array.astype(float, copy=False)
     except (TypeError, ValueError):
+        numbers = np.empty(array.shape)
         for index, cell in np.ndenumerate(array.astype(object)):
             try:
-                float(cell)
+                numbers[index] = np.nan if is_missing(cell) else float(cell)
             except (TypeError, ValueError):
                 raise ValueError(
                     f"{name} must hold numbers, but has {cell!r}{_place(index)}."
                 ) from None
-        raise
+        return numbers
 
 
 def as_parameter(value: Any) -> Array:
@@ -69,7 +87,7 @@ def as_parameter(value: Any) -> Array:
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(value, float)
     try:
-        array = np.array(value, dtype=float)
+        array = np.array(_narrowed(value), dtype=float)
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"Parameters of losses and penalties must be numbers, not {value!r}."
@@ -88,13 +106,14 @@ def read_labels(value: Any, name: str, unit: str) -> tuple[np.ndarray, np.ndarra
     """The distinct labels in sorted order, and the position of each entry among them."""
     rule = f"{name} must be one label for each {unit}, all numbers or all text, with none missing."
     try:
-        labels = np.asarray(value)
+        labels = np.asarray(_narrowed(value))
         names, index = np.unique(labels, return_inverse=True)
         missing = (names != names).any()
     except (TypeError, ValueError) as error:
         raise ValueError(rule) from error
     if labels.ndim != 1 or missing:
         raise ValueError(rule)
+    warn_of_spellings(name, names.tolist(), index)
     return names, index
 
 

@@ -4,25 +4,34 @@ import collections
 import decimal
 import numbers
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpath._linalg.arrays import as_numbers, is_missing
 from jaxpath._linalg.memory import require_room
 from jaxpath._linalg.schema import Schema, first_indicator, listed, refuse_repeats, row_index
+from jaxpath._linalg.untidy import (
+    MISSING_MARKS,
+    warn_of_measurements,
+    warn_of_row_numbers,
+    warn_of_spellings,
+)
 
 _NUMBER_LIKE = re.compile(
     r"\s*[-+\u2212<>(]?\s*[$€£¥]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?[%€)]?\s*"
 )
-_BLANKS = frozenset(
-    ("", "-", "--", ".", "?", "n/a", "#n/a", "na", "nan", "none", "null", "missing")
-)
+_BLANKS = MISSING_MARKS | {"none", "missing"}
 _FEW_LEVELS = 20
+_SPARSE_SHARE = 0.5  # with more non-zeros, their positions take the memory that the zeros save
 
 
 class _Column(NamedTuple):
-    values: np.ndarray  # numbers, or positions among the levels
-    levels: tuple | None
+    values: np.ndarray  # numbers, or positions among the levels with -1 for a missing one
+    levels: tuple | None = None
+    rows: np.ndarray | None = None  # of the values, if the column is sparse
+    is_text: bool = False  # whether its type left it to us to make levels
 
 
 def is_frame(value: Any) -> bool:
@@ -30,8 +39,11 @@ def is_frame(value: Any) -> bool:
     return hasattr(type(value), "columns") and not type(value).__module__.startswith("jaxpath.")
 
 
-def read_frame(X: Any, known: Schema | None = None) -> tuple[np.ndarray, Schema]:
-    """The features of a frame. With a `known` schema, those of its columns, found by name."""
+def read_frame(X: Any, known: Schema | None = None, *, warn: bool = False) -> tuple[Any, Schema]:
+    """The features of a frame. With a `known` schema, those of its columns, found by name.
+
+    Missing cells are NaN. Sparse columns give a SciPy matrix. `warn` is about untidy columns.
+    """
     import narwhals.stable.v1 as nw
 
     if hasattr(type(X), "collect"):
@@ -47,8 +59,9 @@ def read_frame(X: Any, known: Schema | None = None) -> tuple[np.ndarray, Schema]
     plain = Schema(tuple(names), (None,) * len(names))
     if known in (None, plain) and names == list(label_of) and _is_one_block(X):
         array = np.asarray(X, float)
-        if np.isfinite(array).all():
-            return array, plain
+        for name, values in zip(names, array.T, strict=True) if warn else ():
+            warn_of_row_numbers(name, values)
+        return array, plain
     frame = nw.from_native(X, eager_only=True)
     expected = plain.levels if known is None else known.levels
     columns = [
@@ -57,7 +70,17 @@ def read_frame(X: Any, known: Schema | None = None) -> tuple[np.ndarray, Schema]
     ]
     schema = Schema(tuple(names), tuple(column.levels for column in columns))
     refuse_repeats(schema.names, "Encoding X gives more than one feature named")
-    return _encode(columns, len(frame), len(schema.names)), schema
+    for name, column in zip(names, columns, strict=True) if warn else ():
+        _warn_if_untidy(name, column)
+    return _encode(columns, (len(frame), len(schema.names))), schema
+
+
+def stored_cells(Y: Any) -> Any:
+    """A sparse frame whose absent cells are NaN, as a SciPy matrix. Any other stays as it is."""
+    columns = [] if row_index(Y) is None else [series for _, series in Y.items()]
+    if columns and all(_is_sparse_numbers(s) and is_missing(s.dtype.fill_value) for s in columns):
+        return _encode_sparse([_stored(series.array) for series in columns], Y.shape)
+    return Y
 
 
 def check_indexes(**arguments: Any) -> None:
@@ -87,49 +110,62 @@ def _is_one_block(X: Any) -> bool:
     return bool(kinds) and all(isinstance(k, np.dtype) and k.kind in "biuf" for k in kinds)
 
 
+def _warn_if_untidy(name: str, column: _Column) -> None:
+    subject = f"Column {name!r} of X"
+    if column.levels is not None:
+        warn_of_spellings(subject, column.levels, column.values)
+        if column.is_text:
+            warn_of_measurements(subject, column.levels, column.values)
+    elif column.rows is None:
+        warn_of_row_numbers(name, column.values)
+
+
 def _read_column(series: Any, name: str, levels: tuple | None, *, fitting: bool) -> _Column:
     import narwhals.stable.v1 as nw
 
-    kind = series.dtype
-    _refuse_missing(np.asarray(series.is_null().to_numpy(), bool), name)
-    if levels is not None:
-        return _code(series.to_list(), name, levels)
-    if kind.is_numeric() or kind == nw.Boolean:
-        return _numbers(series.to_numpy(), name)
+    kind, native = series.dtype, series.to_native()
+    if levels is None and _is_sparse_numbers(native):
+        stored = native.array
+        if is_missing(stored.fill_value) or stored.fill_value != 0:
+            return _Column(as_numbers(stored, name))
+        return _stored(stored)
+    if levels is None and (kind.is_numeric() or kind == nw.Boolean):
+        wide = kind in (nw.Int128, nw.UInt128)
+        return _Column(as_numbers((series.cast(nw.Float64) if wide else series).to_numpy(), name))
     cells = series.to_list()
-    if fitting and kind in (nw.Categorical, nw.Enum):
-        return _code(cells, name, _sorted_levels(cells))
+    for row in np.flatnonzero(np.asarray(series.is_null().to_numpy(), bool)):
+        cells[row] = None
+    if levels is not None:
+        return _code(cells, name, levels)
+    present = [cell for cell in cells if cell is not None]
+    if fitting and present and kind in (nw.Categorical, nw.Enum):
+        return _code(cells, name, _sorted_levels(present))
     for row, cell in enumerate(cells):
-        if not isinstance(cell, str | numbers.Real | decimal.Decimal | np.bool_):
+        if not isinstance(cell, str | numbers.Real | decimal.Decimal | np.bool_ | None):
             raise TypeError(
                 f"Column {name!r} of X must hold numbers, text or categories, but has {cell!r} at "
                 f"row {row}; convert it to numbers or drop it."
             )
-    if not any(isinstance(cell, str) for cell in cells):
-        return _numbers(cells, name)
-    if not fitting or _meant_as_numbers(cells):
+    if not any(isinstance(cell, str) for cell in present):
+        return _Column(np.array(cells, float))
+    if not fitting or _meant_as_numbers(present):
         raise ValueError(_text_among_numbers(cells, name, fitting))
-    levels = _sorted_levels(cells)
+    levels = _sorted_levels(present)
     if len(levels) > max(len(cells) // 2, _FEW_LEVELS):
         raise ValueError(
             f"Column {name!r} of X has {len(levels)} different texts in {len(cells)} rows, like an "
-            "identifier; drop it, or give it a categorical type to have it encoded."
+            f"identifier ({listed(levels[:3])}, ...); drop it, convert it to numbers, or give it a "
+            "categorical type to have it encoded."
         )
-    return _code(cells, name, levels)
+    return _code(cells, name, levels)._replace(is_text=True)
 
 
-def _refuse_missing(missing: np.ndarray, name: str) -> None:
-    if missing.any():
-        raise ValueError(
-            f"Column {name!r} of X has a missing (NaN) or infinite value at row "
-            f"{missing.argmax()}; drop or fill it."
-        )
+def _stored(array: Any) -> _Column:
+    return _Column(array.sp_values.astype(float), rows=array.sp_index.indices)
 
 
-def _numbers(cells: Any, name: str) -> _Column:
-    values = np.asarray(cells, float)
-    _refuse_missing(~np.isfinite(values), name)
-    return _Column(values, None)
+def _is_sparse_numbers(series: Any) -> bool:
+    return hasattr(getattr(series, "dtype", None), "fill_value") and series.dtype.kind in "biuf"
 
 
 def _meant_as_numbers(cells: list) -> bool:
@@ -174,8 +210,8 @@ def _sorted_levels(cells: list) -> tuple:
 
 def _code(cells: list, name: str, levels: tuple) -> _Column:
     position = {level: i for i, level in enumerate(levels)}
-    codes = {cell: position.get(_plain(cell), -1) for cell in dict.fromkeys(cells)}
-    if unseen := [cell for cell, code in codes.items() if code < 0]:
+    codes = {cell: position.get(_plain(cell), -1) for cell in dict.fromkeys(cells)} | {None: -1}
+    if unseen := [cell for cell, code in codes.items() if code < 0 and cell is not None]:
         raise ValueError(
             f"Column {name!r} of X has levels that the fit did not see: {listed(unseen)} (first at "
             f"row {cells.index(unseen[0])}). It knows {listed(levels)}."
@@ -183,16 +219,36 @@ def _code(cells: list, name: str, levels: tuple) -> _Column:
     return _Column(np.fromiter(map(codes.__getitem__, cells), int, len(cells)), levels)
 
 
-def _encode(columns: list[_Column], rows: int, width: int) -> np.ndarray:
+def _encode(columns: list[_Column], shape: tuple[int, int]) -> Any:
+    (n, p), stored = shape, sum(len(column.values) for column in columns)
+    if any(column.rows is not None for column in columns) and stored < _SPARSE_SHARE * n * p:
+        return _encode_sparse(columns, shape)
     cure = "merge rare levels, or encode the frame as a SciPy sparse matrix"
-    require_room(rows * width, f"X, encoded as {rows:,} rows of {width:,} features,", cure)
-    array, start = np.zeros((rows, width), order="F"), 0
-    for values, levels in columns:
+    require_room(n * p, f"X, encoded as {n:,} rows of {p:,} features,", cure)
+    array = np.zeros(shape, order="F")
+    for values, rows, features in _entries(columns, n):
+        array[rows, features] = values
+    return array
+
+
+def _encode_sparse(columns: list[_Column], shape: tuple[int, int]) -> Any:
+    from scipy import sparse
+
+    parts = (np.broadcast_arrays(*entries) for entries in _entries(columns, shape[0]))
+    values, rows, features = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csc_array((values, (rows, features)), shape)
+
+
+def _entries(columns: list[_Column], n: int) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:
+    """For each column: values, their rows, and their features. A missing level is one NaN."""
+    start, everywhere = 0, np.arange(n)
+    for values, levels, rows, _ in columns:
         if levels is None:
-            array[:, start], start = values, start + 1
+            yield values, everywhere if rows is None else rows, start
+            start += 1
         else:
             skipped = first_indicator(levels)
-            marked = np.flatnonzero(values >= skipped)
-            array[marked, start + values[marked] - skipped] = 1
+            rows = np.flatnonzero((values >= skipped) | (values < 0))
+            codes = values[rows]
+            yield np.where(codes < 0, np.nan, 1), rows, start + np.maximum(codes - skipped, 0)
             start += len(levels) - skipped
-    return array

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.arrays import Checks, as_numbers, is_sparse
+from jaxpath._linalg.arrays import as_numbers, is_sparse
 from jaxpath._linalg.backend import is_traced, on_host
 from jaxpath._linalg.dense import Dense
 from jaxpath._linalg.design import Matrix
@@ -14,11 +14,13 @@ from jaxpath._linalg.schema import Schema
 from jaxpath._linalg.sparse import Sparse
 
 
-def read_matrix(X: Any, known: Schema | None = None) -> tuple[Matrix, Schema | None]:
+def read_matrix(
+    X: Any, known: Schema | None = None, *, warn: bool = False
+) -> tuple[Matrix, Schema | None]:
     """X, and its schema if it is a data frame. A frame is matched by name to a `known` one."""
     if not is_frame(X):
         return as_matrix(X), None
-    array, schema = read_frame(X, known)
+    array, schema = read_frame(X, known, warn=warn)
     return as_matrix(array), schema
 
 
@@ -35,19 +37,6 @@ def as_matrix(X: Any) -> Matrix:
     if on_host(X) and not (X.flags.c_contiguous or X.flags.f_contiguous):
         X = np.ascontiguousarray(X)  # BLAS needs this, and would copy for each product
     return Dense(X)
-
-
-def check_entries(X: Matrix, checks: Checks) -> None:
-    if isinstance(X, Dense):
-        checks.finite(X.array, "X")
-    elif is_traced(X):
-        checks.finite(X.data, "X")
-    elif not (finite := np.isfinite(X.data)).all():
-        first = np.argmin(finite)
-        raise ValueError(
-            f"X has a missing (NaN) or infinite value; drop or fill it (found {X.data[first]} at "
-            f"row {X.rows[first]}, column {X.columns[first]})."
-        )
 
 
 def _from_scipy(X: Any) -> Sparse:

@@ -1,10 +1,23 @@
 """Two class labels of any kind, as zeros and ones."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
+from jaxpath._linalg.arrays import as_array
 from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._linalg.schema import listed
+from jaxpath._linalg.untidy import warn_of_spellings
+
+
+def warn_of_labels(y: Any) -> None:
+    """Of labels that are typed in several ways, or that mark a missing one."""
+    labels = as_array(y, "y")
+    if labels.ndim == 1 and labels.dtype.kind in "OUT":
+        texts = [label if isinstance(label, str) else None for label in labels.tolist()]
+        codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+        warn_of_spellings("y", list(codes), np.array([codes[text] for text in texts]))
 
 
 def encode_two_classes(y: Array, *, allow_shares: bool = True) -> tuple[Array, Array]:
@@ -12,6 +25,11 @@ def encode_two_classes(y: Array, *, allow_shares: bool = True) -> tuple[Array, A
     xp = namespace(y)
     if on_host(y) and y.dtype.kind not in "biuf":
         classes = np.unique(y)
+        if len(classes) > 2:
+            raise ValueError(
+                f"y must hold two classes, but has {listed(classes.tolist())}; for more, use "
+                "loss='multinomial'."
+            )
         low, high, shares = classes[0], classes[-1], False
     else:
         low, high = y.min(), y.max()

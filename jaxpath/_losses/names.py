@@ -10,6 +10,7 @@ from jaxpath._losses.binomial import Binomial
 from jaxpath._losses.cox import Cox
 from jaxpath._losses.function import FunctionLoss
 from jaxpath._losses.gaussian import Gaussian
+from jaxpath._losses.habits import explain_name
 from jaxpath._losses.huber import Huber
 from jaxpath._losses.margin import Exponential, SquaredHinge
 from jaxpath._losses.multinomial import Multinomial
@@ -37,6 +38,8 @@ def as_loss(loss: LossLike) -> Loss:
     if isinstance(loss, str):
         if loss in _NAMED:
             return _NAMED[loss]()
+        if advice := explain_name(loss):
+            raise ValueError(f"loss {loss!r} is unknown.{advice}")
         near = difflib.get_close_matches(loss.lower(), _NAMED, n=1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
         raise ValueError(f"loss {loss!r} is unknown.{hint} The names are {', '.join(_NAMED)}.")
@@ -44,4 +47,7 @@ def as_loss(loss: LossLike) -> Loss:
         raise TypeError(f"loss must be an instance, not a class: write {loss.__name__}().")
     if callable(loss):
         return FunctionLoss(loss)
-    raise TypeError(f"loss must be a name, a Loss or a function of (y, eta), not {loss!r}.")
+    raise TypeError(
+        f"loss must be a name, a Loss or a function of (y, eta), not {loss!r}."
+        + explain_name(type(loss).__name__)
+    )

@@ -12,6 +12,7 @@ from jaxpath._linalg.layout import Layout
 from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero
 from jaxpath._penalties.elastic_net import Lasso, Ridge
 from jaxpath._penalties.profiles import BridgeProfile, McpProfile, Profile, ScadProfile
+from jaxpath._penalties.strength import explains_strength
 
 
 class _Profiled(Penalty):
@@ -43,6 +44,7 @@ class _Profiled(Penalty):
     def _allows(self, parameter: Array) -> Array: ...
 
 
+@explains_strength
 class Bridge(_Profiled):
     """The sum of v |b|^power, for a power from 0 (the number of non-zeros) to 2."""
 
@@ -78,6 +80,7 @@ class Bridge(_Profiled):
         return Ridge(factors=2 * (1 if self.factors is None else self.factors))
 
 
+@explains_strength
 class MCP(_Profiled):
     """The minimax concave penalty: its slope falls from lambda v to nothing at gamma lambda v."""
 
@@ -92,6 +95,7 @@ class MCP(_Profiled):
         return (parameter > 1) & (parameter < np.inf)
 
 
+@explains_strength
 class SCAD(_Profiled):
     """Its slope is lambda v up to a size of lambda v, and falls to nothing at gamma times that."""
 

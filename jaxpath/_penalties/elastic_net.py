@@ -7,6 +7,7 @@ import equinox as eqx
 
 from jaxpath._linalg.backend import Array, namespace
 from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero, ratio_faults
+from jaxpath._penalties.strength import explains_strength
 
 
 class _Coordinatewise(Penalty):
@@ -35,6 +36,7 @@ class _Coordinatewise(Penalty):
         return factor_faults(self.factors, shape[0] if shape else 1, "columns")
 
 
+@explains_strength
 class Lasso(_Coordinatewise):
     """The sum of v |b|. The `factors` v default to 1; 0 frees a column and inf excludes it."""
 
@@ -42,6 +44,7 @@ class Lasso(_Coordinatewise):
         return self._weights(), None
 
 
+@explains_strength
 class Ridge(_Coordinatewise):
     """The sum of v b^2 / 2. The `factors` v default to 1; 0 frees a column and inf excludes it."""
 
@@ -51,6 +54,7 @@ class Ridge(_Coordinatewise):
         return None, self._weights()
 
 
+@explains_strength
 class ElasticNet(_Coordinatewise):
     """`l1_ratio` times `Lasso` plus the rest times `Ridge`, both with the same `factors`."""
 

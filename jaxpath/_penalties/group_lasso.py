@@ -14,6 +14,7 @@ from jaxpath._linalg.group_norms import norms
 from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.schema import ByName, is_named, replaced
 from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero, ratio_faults
+from jaxpath._penalties.strength import explains_strength
 
 
 class GroupWeights(NamedTuple):
@@ -105,6 +106,7 @@ def _sizes(label: Array, features: int) -> Array:
     return np.bincount(label)[label]
 
 
+@explains_strength
 class GroupLasso(_Grouped):
     """The sum over groups of v times the norm of the group's coefficients.
 
@@ -131,6 +133,7 @@ class GroupLasso(_Grouped):
         return GroupWeights(label, factors, None, self.norm)
 
 
+@explains_strength
 class SparseGroupLasso(_Grouped):
     """`l1_ratio` times `Lasso` plus the rest times `GroupLasso`.
 

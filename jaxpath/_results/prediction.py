@@ -9,7 +9,8 @@ import numpy as np
 from jaxpath._linalg.arrays import Checks, read_offset
 from jaxpath._linalg.backend import Array, is_traced, namespace, on_host, put
 from jaxpath._linalg.frames import check_indexes
-from jaxpath._linalg.matrices import check_entries, read_matrix
+from jaxpath._linalg.matrices import read_matrix
+from jaxpath._linalg.missing import Holes
 
 if TYPE_CHECKING:
     from jaxpath._results.path import Path
@@ -29,7 +30,9 @@ def linear_predictor(path: "Path", X: Any, offset: Any) -> Array:
     n, m = matrix.shape[0], stored.width // p
     if matrix.shape[1] != p:
         raise ValueError(f"X must have shape (rows, {p}), but has shape {matrix.shape}.")
-    check_entries(matrix, checks)
+    holes = Holes(checks)
+    holes.in_matrix(matrix, path._schema or schema)
+    holes.refuse()
     offset = read_offset(offset, (n, *responses), checks)
     xp = namespace(*jax.tree.leaves(matrix), offset, stored.values)
     values = xp.asarray(stored.values)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpath._linalg.arrays import Checks, as_numbers
+from jaxpath._linalg.arrays import Checks, as_array, as_numbers
 from jaxpath._linalg.backend import Array, in_chunks, namespace, on_host
 from jaxpath._linalg.frames import check_indexes
 from jaxpath._losses.closed_forms.partial_likelihood import PartialLikelihood
@@ -81,7 +81,7 @@ def _stratum_codes(loss: Cox, strata: Any, n: int) -> np.ndarray:
         raise ValueError("Give strata if, and only if, the path was fitted with strata.")
     if strata is None:
         return np.zeros(n, int)
-    labels = np.asarray(strata)
+    labels = np.asarray(as_array(strata, "strata"))
     if labels.shape not in ((), (n,)):
         raise ValueError(
             f"strata must have a label for each of the {n} rows, but has shape {labels.shape}."
