@@ -176,7 +176,7 @@ def _with_common_classes(batch: Batch, loss: Loss) -> Batch:
     if isinstance(given, jax.Array) and not given.is_fully_addressable:
         return batch
     y = np.asarray(given)
-    weights = batch.own.get("weights", batch.call.data.weights)
+    weights: Array = batch.own.get("weights", batch.call.data.weights)
     if np.shape(weights) in (y.shape, y.shape[1:]) and not is_traced(weights):
         y = np.stack(list(map(_excused, y, np.broadcast_to(weights, y.shape))))
     if y.dtype.kind == "O":

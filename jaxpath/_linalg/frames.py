@@ -133,7 +133,7 @@ def _read_column(series: Any, name: str, levels: tuple | None, *, fitting: bool)
         wide = kind in (nw.Int128, nw.UInt128)
         return _Column(as_numbers((series.cast(nw.Float64) if wide else series).to_numpy(), name))
     cells = series.to_list()
-    for row in np.flatnonzero(np.asarray(series.is_null().to_numpy(), bool)):
+    for row in np.flatnonzero(np.asarray(series.is_null().to_numpy(), bool)).tolist():
         cells[row] = None
     if levels is not None:
         return _code(cells, name, levels)

@@ -74,7 +74,7 @@ def incomplete_rows(values: Array) -> Array:
         holes = np.vectorize(lambda cell: is_missing(cell) or cell in (np.inf, -np.inf), [bool])(
             values
         )
-    elif values.dtype.kind in "SUTMm":
+    elif values.dtype.kind in "biuSUTMm":
         holes = np.zeros(values.shape, bool)
     else:
         holes = ~namespace(values).isfinite(values)
@@ -86,9 +86,11 @@ def filled(values: Array) -> Array:
     holes = incomplete_rows(values)
     if on_host(values):
         return select_rows(holes, values[holes.argmin(), None], values)
-    first = jnp.arange(len(holes)) == holes.argmin()  # a gather would fail on sharded rows
-    donor = select_rows(first, values, jnp.zeros_like(values)).sum(axis=0, keepdims=True)
-    return select_rows(holes, donor.astype(values.dtype), values)
+    # A gather would fail on sharded rows.
+    first = ~holes & (jnp.arange(len(holes)) == holes.argmin())
+    zeros = jnp.zeros_like(values)
+    donor = select_rows(first, values, zeros).sum(axis=0, keepdims=True).astype(values.dtype)
+    return select_rows(holes, zeros + donor, values)
 
 
 def _by_column(first: Any, rows: Array, columns: Array, schema: Schema | None) -> str:
