@@ -197,3 +197,20 @@ def test_wrong_keywords_are_answered_in_the_name_that_was_called():
         PathClassifier().fit(X, LABELS, weights=y)
     with pytest.raises(ValueError, match=r"^lasso_path\(\).*nlambda"):
         lasso_path(X, y, nlambda=5)
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        PathRegressor().fit,
+        PathRegressorCV(alphas=2, cv=3, penalty=[jp.Lasso(), jp.Ridge()]).fit,
+        lambda X, y: jp.cross_validate(X, y, folds=3, n_lambdas=2),
+        lambda X, y: jp.tune(X, y, folds=2, n_lambdas=2, steps=1),
+        lambda X, y: jp.bootstrap(X, y, n_resamples=3, n_lambdas=2),
+        lambda X, y: jp.stability_selection(X, y, n_resamples=2, n_lambdas=2),
+    ],
+)
+def test_an_untidy_table_is_named_once_for_each_call(fit):
+    with pytest.warns(UserWarning, match="'site'") as caught:
+        fit(FRAME.replace({"site": {"hill": "Bay"}}), y)
+    assert [warning.filename for warning in caught] == [__file__]
