@@ -43,12 +43,12 @@ class Binomial(Loss):
         rate = jnp.exp(jnp.clip(eta, -15, 4))
         small = jnp.minimum(eta, 0) - jnp.exp(jnp.minimum(eta, 0)) / 2
         log_mean = jnp.where(eta <= -15, small, jnp.log(-jnp.expm1(-rate)))
-        return (1 - y) * jnp.exp(jnp.where(y < 1, eta, 0)) - y * log_mean
+        return (1 - y) * jnp.exp(jnp.where((y < 1) | (eta < 40), eta, 0)) - y * log_mean
 
     def conjugate(self, y: Array, slope: Array) -> Array:
         if self.link != "logit":
             return super().conjugate(y, slope)
-        return x_log_x(y + slope, 1) + x_log_x((1 - y) - slope, 1)
+        return -split_entropy(y + slope, (1 - y) - slope)
 
     def mean(self, eta: Array) -> Array:
         if self.link == "logit":
@@ -60,7 +60,7 @@ class Binomial(Loss):
         return self.link == "logit"
 
     def _saturated(self, y: Array, weights: Array) -> Array:
-        return -weights @ (x_log_x(y, 1) + x_log_x(1 - y, 1))
+        return weights @ split_entropy(y, 1 - y)
 
     def _encode(self, y: Array) -> tuple[Array, Array | None]:
         return encode_two_classes(y)
@@ -73,3 +73,13 @@ def logistic_loss(successes: Array, failures: Array, eta: Array) -> Array:
     # Each branch is the whole function, so every derivative is right at 0 and in the tails.
     tail = log1p_unit(jnp.exp(jnp.where(eta > 0, -eta, eta)))
     return (successes + failures) * tail + jnp.where(eta > 0, failures, -successes) * eta
+
+
+def split_entropy(first: Array, second: Array) -> Array:
+    """The sum of two parts times the entropy of their shares; minus infinity if one is negative.
+
+    It is written about the smaller share, since one minus the larger would lose its digits.
+    """
+    total = first + second
+    share = jnp.where(first < second, first, second) / total
+    return total * ((1 - share) * log1p_unit(share / (1 - share)) - x_log_x(share, 1))

@@ -1,5 +1,6 @@
 """Squared error that turns linear for large residuals."""
 
+import math
 from collections.abc import Iterator
 from typing import ClassVar
 
@@ -8,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpath._linalg.arrays import as_scalar
-from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._linalg.special import special
 from jaxpath._losses.base import Loss
+
+_DISPERSION_STEPS = 8  # each gains about a digit, and the likelihood is flat at its peak
 
 
 class Huber(Loss):
@@ -29,6 +33,22 @@ class Huber(Loss):
 
     def _fenchel_gap(self, y: Array, eta: Array, slope: Array) -> Array:
         return super()._fenchel_gap(y - eta, 0 * eta, slope)  # no cancellation when y is large
+
+    def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
+        # The density is exp(-loss / dispersion) over its area: normal, with exponential tails.
+        xp = namespace(total)
+        total = xp.maximum(total, np.finfo(total.dtype).tiny)
+
+        def areas(dispersion: Array) -> tuple[Array, Array]:
+            corner = self.delta / xp.sqrt(2 * dispersion)
+            middle = xp.sqrt(2 * math.pi * dispersion) * special(corner).erf(corner)
+            return middle, 2 * dispersion / self.delta * xp.exp(-(corner**2))
+
+        dispersion = total
+        for _ in range(_DISPERSION_STEPS):  # to the one under which the expected loss is `total`
+            middle, tails = areas(dispersion)
+            dispersion = total * (middle + tails) / (middle / 2 + tails)
+        return 2 * n * (total / dispersion + xp.log(sum(areas(dispersion))))
 
     def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         yield (

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 import jax.numpy as jnp
-from jax.scipy import special as jax_special
 
-from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.special import special
 from jaxpath._losses.base import Loss, x_log_x
 
 
@@ -32,7 +32,4 @@ class Poisson(LogLink):
         return x_log_x(rate, jnp.mean(y)) - rate
 
     def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
-        from scipy import special
-
-        log_factorial = (special if on_host(y) else jax_special).gammaln(y + 1)
-        return 2 * n * (total + weights @ log_factorial)
+        return 2 * n * (total + weights @ special(y).gammaln(y + 1))

@@ -1,5 +1,6 @@
 """More losses with a log link: Gamma, Tweedie and negative binomial."""
 
+import math
 from collections.abc import Iterator
 
 import equinox as eqx
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpath._linalg.arrays import as_scalar
-from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._linalg.special import log_factorial_excess
 from jaxpath._losses.base import x_log_x
-from jaxpath._losses.binomial import logistic_loss
+from jaxpath._losses.binomial import logistic_loss, split_entropy
 from jaxpath._losses.poisson import LogLink
 
 
@@ -21,6 +23,13 @@ class Gamma(LogLink):
 
     def conjugate(self, y: Array, slope: Array) -> Array:
         return x_log_x(1 - slope, 1) - (1 - slope) * (1 + jnp.log(y))
+
+    def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
+        # The dispersion, which is one over the shape, is taken to be the mean deviance.
+        xp = namespace(y, total)
+        level = weights @ xp.log(y)
+        shape = 1 / xp.maximum(2 * (total - 1 - level), epsilon(total))
+        return n * (1 + 2 * (level + log_factorial_excess(shape) - xp.log(shape)))
 
     def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         yield y <= 0, "y must be positive for the Gamma loss"
@@ -36,12 +45,21 @@ class Tweedie(LogLink):
 
     def value(self, y: Array, eta: Array) -> Array:
         rest, safe = 2 - self.power, jnp.where(y > 0, y, 1)
-        excess = eta - jnp.log(safe)
+        # Each branch sees only its own rows, so that its overflow cannot spoil the other's slope.
+        excess, level = jnp.where(y > 0, eta - jnp.log(safe), 0), jnp.where(y > 0, 0, eta)
         positive = safe**rest * (_growth(rest, excess) - _growth(rest - 1, excess))
-        return jnp.where(y > 0, positive, jnp.exp(rest * eta) / jnp.where(rest > 0, rest, 1))
+        zero = jnp.exp(rest * level) / jnp.where(rest > 0, rest, 1)
+        return jnp.where(y > 0, positive, zero - y * _growth(rest - 1, level))  # for its slope in y
 
     def _saturated(self, y: Array, weights: Array) -> Array:
         return jnp.zeros((), weights.dtype)
+
+    def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
+        # The saddlepoint density at its best dispersion. The chance of a zero needs no factor.
+        xp = namespace(y, total)
+        positive, level = xp.where(y > 0, weights, 0).sum(), weights @ xp.log(xp.where(y > 0, y, 1))
+        dispersion = 2 * xp.maximum(total, 0) / xp.where(positive > 0, positive, 1)
+        return n * (positive * (xp.log(2 * math.pi * dispersion) + 1) + self.power * level)
 
     def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         yield np.True_ ^ ((self.power >= 1) & (self.power < np.inf)), "power must be at least 1"
@@ -51,9 +69,8 @@ class Tweedie(LogLink):
 
 def _growth(rate: Array, x: Array) -> Array:
     """(exp(rate x) - 1) / rate, and its limit at a rate of zero."""
-    return jnp.where(
-        rate == 0, x + rate * x**2 / 2, jnp.expm1(rate * x) / jnp.where(rate == 0, 1, rate)
-    )
+    series = x * (1 + rate * x / 2 * (1 + rate * x / 3 * (1 + rate * x / 4)))  # for derivatives
+    return jnp.where(rate == 0, series, jnp.expm1(rate * x) / jnp.where(rate == 0, 1, rate))
 
 
 class NegativeBinomial(LogLink):
@@ -62,19 +79,17 @@ class NegativeBinomial(LogLink):
     theta: Array = eqx.field(default=1.0, converter=as_scalar)
 
     def value(self, y: Array, eta: Array) -> Array:
-        return logistic_loss(y, self.theta, eta - jnp.log(self.theta)) + self._entropy(y, y)
+        odds = eta - jnp.log(self.theta)
+        return logistic_loss(y, self.theta, odds) - split_entropy(y, self.theta)
 
     def conjugate(self, y: Array, slope: Array) -> Array:
-        return self._entropy(y, y + slope) - self._entropy(y, y) + slope * jnp.log(self.theta)
+        change = split_entropy(y, self.theta) - split_entropy(y + slope, self.theta - slope)
+        return change + slope * jnp.log(self.theta)
 
-    def _entropy(self, y: Array, part: Array) -> Array:
-        """Minus the entropy of splitting y + theta into `part` and the rest."""
-        total = y + self.theta
-        share = part / total
-        rest = jnp.where(share < 1, (1 - share) * jnp.log1p(-jnp.where(share < 1, share, 0)), 0)
-        return total * (
-            x_log_x(share, 1) + jnp.where(share <= 1 + 64 * epsilon(share), rest, jnp.inf)
-        )
+    def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
+        theta, excess = self.theta, log_factorial_excess
+        perfect = excess(y) + excess(theta) - excess(y + theta) + namespace(y).log1p(y / theta)
+        return 2 * n * (total + weights @ perfect)
 
     def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         yield (
