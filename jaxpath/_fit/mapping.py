@@ -16,7 +16,9 @@ from jaxpath._fit.workers import map_tasks
 from jaxpath._linalg.backend import Array, in_chunks, is_traced
 from jaxpath._linalg.compiling import jit
 from jaxpath._linalg.progress import Progress
+from jaxpath._problem.implicit import with_derivative_of
 from jaxpath._results.path import Path
+from jaxpath._solvers.base import Solution
 
 HOST_CHUNK = 16  # members in one call: few enough to share out evenly, and to heed Ctrl-C
 _HOST = Placement(True, np.dtype(float), None)
@@ -61,7 +63,7 @@ def map_on_threads(batch: Batch, job: pipeline.Job, threads: int, progress: Prog
     def fit_chunk(start: int) -> Fitted:
         own = batch.rows(np.minimum(start + np.arange(HOST_CHUNK), batch.size - 1))
         with _HOST.context():
-            return jax.device_get(_map_members(call, _HOST.cast_floats(own), 1))
+            return jax.device_get(_map_members(call, _HOST.cast_floats(own), 1, derivatives=False))
 
     starts = range(0, batch.size, HOST_CHUNK)
     chunks = map_tasks(fit_chunk, starts[:1], 1, progress)  # only one thread should compile
@@ -82,18 +84,22 @@ def _traceable(batch: Batch, job: pipeline.Job) -> Call:
     return call._replace(data=data, settings=settings, warm_start=job.warm_start)
 
 
-def _fit_members(call: Call, own: dict[str, Array], size: int) -> Fitted:
-    def fit(own: dict[str, Array]) -> Fitted:
+def _fit_members(call: Call, own: dict[str, Array], size: int, derivatives: bool = True) -> Fitted:
+    def fit(own: dict[str, Array], found: Solution | None = None) -> tuple[Fitted, Solution | None]:
         job, placement, classes = prepare(member(call, own))
         with placement.context():
-            return pipeline.run(job), jnp.asarray(job.valid), classes
+            path, found = pipeline.run_from(job, found)
+            return (path, jnp.asarray(job.valid), classes), found
 
     count = len(jax.tree.leaves(own)[0])
-    if size == 1:
-        return lax.map(fit, own)
-    if size >= count:
-        return jax.vmap(fit)(own)
-    return in_chunks(jax.vmap(fit), own, -(-count // -(-count // size)))  # as even as can be
+    if size > 1 and size >= count:
+        return jax.vmap(fit)(own)[0]
+    even = -(-count // -(-count // size))
+    fitted, found = lax.map(fit, own) if size == 1 else in_chunks(jax.vmap(fit), own, even)
+    if found is None or not derivatives:
+        return fitted
+    # A loop forgets implicit rules after one reverse pass, so derivatives are taken outside it.
+    return jax.tree.map(with_derivative_of, fitted, jax.vmap(fit)(own, found)[0])
 
 
 _map_members = _HOST._replace(on_host=False).runner(_fit_members)

@@ -38,6 +38,11 @@ class Job(NamedTuple):
 
 
 def run(job: Job) -> Path:
+    return run_from(job, None)[0]
+
+
+def run_from(job: Job, found: Solution | None) -> tuple[Path, Solution | None]:
+    """The path, and if it has derivatives, the solution that a second run can be given."""
     scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
     problem, null = scaled.problem, scaled.null
     if on_host(null.loss) and not np.isfinite(null.loss) and job.init is None:
@@ -46,7 +51,9 @@ def run(job: Job) -> Path:
     solver, traced = job.solver, not on_host(null.loss)
     smooth = solver._exact and solver._order != "own" and problem.terms.is_differentiable
     if traced and smooth:
-        solution = _solve_differentiably(solver, problem, request)
+        if found is None:
+            found = constant(_end_early(solver._solve(*constant((problem, request))), request))
+        solution = _with_derivatives(found, problem, request)
     else:
         solution = _end_early(solver._solve(problem, request), request)
     path = assemble(scaled, null, request.top, solution, job.penalty, job.solver._by_step)
@@ -58,12 +65,11 @@ def run(job: Job) -> Path:
             "that is smooth, or splits by coordinates or by groups with a finite norm.",
         )
     if order is None or (on_host(order) and (np.diff(order) > 0).all()):
-        return path
-    return path[namespace(order).argsort(order[: len(solution.lambdas)])]
+        return path, found
+    return path[namespace(order).argsort(order[: len(solution.lambdas)])], found
 
 
-def _solve_differentiably(solver: Solver, problem: Problem, request: Request) -> Solution:
-    found = constant(_end_early(solver._solve(*constant((problem, request))), request))
+def _with_derivatives(found: Solution, problem: Problem, request: Request) -> Solution:
     summary = found.summary
     coef, intercept, loss = differentiable(
         problem, request.lambdas, found.coef.dense(), summary.intercept, summary.loss

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxpath._fit.data import Data
 from jaxpath._fit.settings import Settings
-from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.backend import Array, constant, namespace
 from jaxpath._linalg.hessian import build_hessian
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.stacked import Stacked
@@ -32,10 +32,9 @@ class Scaling(NamedTuple):
         xp, scaled = namespace(unit), coef.values
         # Dividing does not quite undo multiplying, and a coefficient at its bound must equal it.
         values = scaled / unit
-        values = xp.where((scaled >= upper * unit) | (values > upper), upper, values)
-        coef = coef.with_values(
-            xp.where((scaled <= lower * unit) | (values < lower), lower, values)
-        )
+        exact = xp.where((scaled >= upper * unit) | (values > upper), upper, values)
+        exact = xp.where((scaled <= lower * unit) | (values < lower), lower, exact)
+        coef = coef.with_values(values + constant(exact - values))
         return coef, intercept - self._level(coef, intercept.shape[-1])
 
     def from_user(self, coef: Coefficients, intercept: Array) -> tuple[Array, Array]:

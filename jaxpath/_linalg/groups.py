@@ -51,11 +51,10 @@ class Groups:
         """Of values that are not negative."""
         if on_host(values, self.index):
             return self._reduce(np.maximum, values)
-        return (
-            jnp.zeros((*values.shape[:-1], self.count), values.dtype)
-            .at[..., self.index]
-            .max(values)
-        )
+        # A start of zero would tie with a maximum of zero, and take a share of its derivative.
+        start = jnp.full((*values.shape[:-1], self.count), -1, values.dtype)
+        peak = start.at[..., self.index].max(values)
+        return jnp.where(peak < 0, 0, peak)
 
     def spread(self, per_group: Array) -> Array:
         if on_host(per_group, self.index):

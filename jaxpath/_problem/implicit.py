@@ -4,6 +4,7 @@ The iterations are never differentiated. A derivative costs one linear solve for
 preconditioned conjugate gradients on exact Hessian products.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -31,8 +32,12 @@ def differentiable(
     inside, pinned = problem.terms.support(lambdas[:, None], points[:, :k])
     levels = jnp.full(intercept.shape, problem.intercept)
     moving = jnp.concatenate([inside, levels], axis=1) & reached[:, None]
-    pinned = jnp.concatenate([pinned, 0 * points[:, k:]], axis=1)
     fixed, fixed_lambdas = constant((problem, lambdas))
+    if hasattr(problem.terms, "entry"):
+        residual = fixed.fit.total_and_residual(fixed.predictor(points[:, :k], points[:, k:]))[1]
+        at_zero = _pressed_bounds(problem.terms, lambdas, fixed.design.correlate(residual))
+        pinned = jnp.where(points[:, :k] == 0, at_zero, pinned)
+    pinned = jnp.concatenate([pinned, 0 * points[:, k:]], axis=1)
 
     def losses(points: Array) -> Array:
         return jax.vmap(problem.fit.total)(problem.predictor(points[:, :k], points[:, k:]))
@@ -52,14 +57,29 @@ def differentiable(
 
     # Never under a scan, where JAX forgets the rule and second derivatives come out wrong.
     root: Array = lax.custom_root(conditions, points, lambda _, solution: solution, solve)
-    loss = _with_derivative_of(constant(loss), losses(root))
+    loss = with_derivative_of(loss, losses(root))
     root = select_rows(reached, root, jnp.nan)
     return root[:, :k], root[:, k:], loss
 
 
+def _pressed_bounds(terms: Any, lambdas: Array, score: Array) -> Array:
+    """Zeros that follow a bound of zero only where that, and not the penalty's kink, holds them."""
+    far = jnp.full_like(terms.upper, jnp.inf)
+    unbounded = dataclasses.replace(constant(terms), lower=-far, upper=far)
+    leaving = unbounded.always_active | (unbounded.entry(score) > lambdas[:, None])
+    bound = jnp.where(score > 0, terms.upper, terms.lower)
+    return jnp.where(leaving & (bound == 0), bound, 0)
+
+
+def with_derivative_of(value: Array, same: Array) -> Array:
+    """`value`. Unless a derivative is asked for, compiled code never computes `same`."""
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    return _with_derivative_of(constant(value), same)
+
+
 @jax.custom_jvp
 def _with_derivative_of(value: Array, same: Array) -> Array:
-    """`value`. Unless a derivative is asked for, `same` is never computed."""
     return value
 
 

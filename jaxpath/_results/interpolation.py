@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 from jaxpath._linalg.arrays import Checks
-from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace, select_rows
+from jaxpath._linalg.backend import Array, constant, epsilon, is_traced, namespace
 
 
 class Bracket(NamedTuple):
-    """Each wanted lambda lies `share` of the way from the point `below` to the point `above`."""
+    """Each wanted lambda lies `share` of the way from the point `below` to the point `above`.
+
+    The highest point has the one beneath it for `above`, so that it has a slope too.
+    """
 
     below: Array
     above: Array
@@ -18,7 +21,10 @@ class Bracket(NamedTuple):
         if values.dtype == bool:
             return low
         share = self.share.reshape((-1,) + (1,) * (values.ndim - 1))
-        return select_rows(self.share == 0, low, (1 - share) * low + share * high)
+        xp = namespace(values, share)
+        finite = xp.isfinite(low) & xp.isfinite(high)
+        line = (1 - share) * xp.where(finite, low, 0) + share * xp.where(finite, high, 0)
+        return xp.where(finite, line, xp.where(share == 0, low, low + high))
 
 
 def bracket(lambdas: Array, wanted: Array, lambda_max: Array, by_step: bool) -> Bracket:
@@ -44,8 +50,9 @@ def bracket(lambdas: Array, wanted: Array, lambda_max: Array, by_step: bool) -> 
     )
     inside = xp.where(checks.passed(throw=True), xp.clip(wanted, low, high), xp.nan)
     below = xp.searchsorted(rising, inside, side="right") - 1
-    above = xp.minimum(below + 1, last)
+    above = xp.where(below < last, below + 1, xp.maximum(xp.searchsorted(rising, high) - 1, 0))
+    # Clipping is for rounding, and leaves the slope alone. Only past the end is the path flat.
+    drift = xp.where(wanted > high * (1 + blur), 0, wanted - rising[below])
+    distance = constant(inside - rising[below]) + (drift - constant(drift))
     width = rising[above] - rising[below]
-    return Bracket(
-        order[below], order[above], (inside - rising[below]) / xp.where(width > 0, width, 1)
-    )
+    return Bracket(order[below], order[above], distance / xp.where(width == 0, 1, width))
