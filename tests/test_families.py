@@ -94,7 +94,7 @@ def test_multinomial_offsets_and_a_whole_path():
         (classes[:, None] == path.classes).mean(axis=0),
     )
     assert path.df[0] == 0
-    assert path.df[1] % 4 == 0 < path.df[1]
+    assert np.count_nonzero(path.coef[1]) % 4 == 0 < path.df[1]
 
 
 @pytest.mark.parametrize(("ties", "strata"), [("efron", None), ("breslow", np.arange(60) % 3)])

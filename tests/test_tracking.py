@@ -64,7 +64,7 @@ def test_entries_and_exits_keep_the_second_order(penalty, loss, direction):
         assert (path.objective - exact.objective <= path.gap + 1e-14).all()
     assert 10 < errors[0] / errors[1] < 25
     assert path.events == exact.events
-    assert (path.df == exact.df).all()
+    close(path.df, exact.df, 1e-4)
 
 
 @pytest.mark.parametrize("seed", range(3))

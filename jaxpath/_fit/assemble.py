@@ -5,7 +5,7 @@ from jaxpath._linalg.backend import Array, epsilon, namespace
 from jaxpath._losses.cox import Cox
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.certificate import ROUNDING
-from jaxpath._problem.freedom import smooth_freedom
+from jaxpath._problem.freedom import count_freedom, ridge_freedom, smooth_freedom, support_freedom
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point
 from jaxpath._problem.terms import SplitTerms
@@ -35,6 +35,7 @@ def assemble(
     blur = ROUNDING * epsilon(lambdas)
     rounding = blur * null.magnitude + (blur * null.blur) ** 2 * fit.loss.quadratic
     constant_above = xp.where(problem.terms.smooth_gain(top.score) > 0, xp.inf, top.lam)
+    df, counts = _freedom(scaled, solution, penalty, by_step)
     return Path(
         lambdas=lambdas,
         intercept=intercept if several else intercept[:, 0],
@@ -47,7 +48,7 @@ def assemble(
         ),
         deviance_ratio=(null.loss - summary.loss)
         / xp.where(null.excess <= rounding, xp.inf, null.excess),
-        df=_freedom(scaled, solution, penalty),
+        df=df,
         details=details,
         _hazard_steps=steps,
         _coefficients=coef,
@@ -60,18 +61,37 @@ def assemble(
             intercepts=problem.intercept * fit.loss._free_levels(problem.design.responses),
         ),
         _lambda_max=constant_above,
-        _df_counts=solution.df is None and not penalty._shrinks_smoothly,
+        _df_counts=counts,
         _by_step=by_step,
         _convex=penalty._convex,
     )
 
 
-def _freedom(scaled: Scaled, solution: Solution, penalty: Penalty) -> Array:
-    lambdas, stored, summary = solution[:3]
+def _freedom(
+    scaled: Scaled, solution: Solution, penalty: Penalty, by_step: bool
+) -> tuple[Array, bool]:
+    """The degrees of freedom, and whether they are a plain count of the non-zeros."""
+    problem, (lambdas, stored, summary) = scaled.problem, solution[:3]
+    xp, terms, smooth = namespace(lambdas), problem.terms, penalty._shrinks_smoothly
     if solution.df is not None:
-        return solution.df
-    if not penalty._shrinks_smoothly:
-        return (abs(stored.values) > 0).sum(axis=1)
-    return smooth_freedom(
-        scaled.problem, lambdas, stored.dense(), summary.intercept, bounded=scaled.bounded
+        return solution.df, False
+    # A step solves no penalised problem, so the bend of a norm says nothing about it.
+    if not smooth and (by_step or not terms.has_stiffness):
+        counted, m = abs(stored.values) > 0, problem.design.responses
+        if scaled.bounded:
+            counted &= stored.values > stored.restrict(terms.lower)
+            counted &= stored.values < stored.restrict(terms.upper)
+        plain = not scaled.bounded and problem.fit.loss._free_levels(m) == m
+        return count_freedom(problem, stored, counted), plain
+    reached = xp.isfinite(summary.loss)
+    values, intercept = (
+        xp.where(reached[:, None], a, 0) for a in (stored.values, summary.intercept)
     )
+    lambdas, stored = xp.where(reached, lambdas, 0), stored.with_values(values)
+    if not terms.has_stiffness:
+        df = smooth_freedom(problem, lambdas, stored.dense(), intercept)
+    elif penalty.smooth and problem.fit.loss.quadratic and not scaled.bounded:
+        df = ridge_freedom(problem, lambdas, stored.dense(), intercept)
+    else:
+        df = support_freedom(problem, lambdas, stored, intercept, smooth=smooth)
+    return xp.where(reached, df, xp.nan), False

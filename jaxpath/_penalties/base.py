@@ -85,7 +85,7 @@ class Penalty(Module):
 
     @property
     def _shrinks_smoothly(self) -> bool:
-        """Whether `df` is the trace of the hat matrix."""
+        """Whether it makes no zeros, so that counting them says nothing of `df`."""
         return self.smooth
 
     def _group_weights(self, features: int) -> Any:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpath._linalg.backend import Array, HostCached, clip, namespace, on_host
-from jaxpath._problem.terms import SplitTerms
+from jaxpath._problem.terms import SplitTerms, Stiffness
 
 
 @jax.tree_util.register_dataclass
@@ -82,6 +82,13 @@ class CoordinateTerms(SplitTerms):
         best = xp.argmax(xp.where(self.always_active, 0, self.entry(score)))
         chosen = (xp.arange(len(score)) == best) & (self.l1 > 0)
         return xp.where(chosen, xp.sign(score) / self.l1, 0)
+
+    @property
+    def has_stiffness(self) -> bool:
+        return self.l2 is not None
+
+    def stiffness(self, coef: Array) -> Stiffness:
+        return Stiffness(self.l2, namespace(coef).ones_like(coef))
 
     def smooth_gain(self, score: Array) -> Array:
         # At a large lambda, b is score / (lambda l2), and the loss falls by score'b.

@@ -1,108 +1,169 @@
-"""Effective degrees of freedom where shrinkage is smooth: the trace of the hat matrix."""
+"""Degrees of freedom along a path: exact where that is cheap beside the fit, else estimated."""
+
+from typing import NamedTuple
 
 import jax
+import numpy as np
+from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon, map_rows, namespace, on_host
-from jaxpath._linalg.compiling import kernel
-from jaxpath._linalg.design import Design
-from jaxpath._linalg.hessian import build_hessian
-from jaxpath._problem.coordinate_terms import CoordinateTerms
-from jaxpath._problem.metrics import Diagonal, metric_at
+from jaxpath._linalg.backend import (
+    Array,
+    constant,
+    epsilon,
+    map_rows,
+    namespace,
+    on_host,
+    put,
+    row_dot,
+)
+from jaxpath._linalg.groups import Groups
+from jaxpath._problem.coefficients import Coefficients
+from jaxpath._problem.hat_trace import Face, has_row_form, hat_traces, possible, smooth_traces
+from jaxpath._problem.implicit import with_derivative_of
+from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
-from jaxpath._problem.terms import Terms
+from jaxpath._problem.ridge_spectrum import ridge_traces
 
-_MAX_SIDE = 4096  # of the matrix that is decomposed; beyond it the answer is NaN
-_OPERATIONS = 2e10  # for a whole path
-_MIN_SPECTRA = 4
+_ANCHORS = 6  # the exact points of a large path; the estimates then err by a few per cent
 
 
-def smooth_freedom(
-    problem: Problem, lambdas: Array, coef: Array, intercept: Array, *, bounded: bool
+class _Effort(NamedTuple):
+    entries: float  # of an X whose path is exact throughout,
+    operations: float  # if that needs no more than this
+    cheap: float  # what an anchor should cost, unless a pass over X for each lambda costs more
+    dear: float  # and what it may cost, if too few are cheap
+    side: int  # of the largest matrix to factor
+
+
+_SPARSE = _Effort(1e5, 3e8, 2e8, 1e10, 1500)  # such a fit works on its support, and is quick
+_SMOOTH = _Effort(np.inf, 2e10, np.inf, np.inf, 4096)
+
+
+def count_freedom(problem: Problem, coef: Coefficients, counted: Array) -> Array:
+    """How many of the `counted` coefficients the data can tell apart."""
+    xp, m, count = namespace(counted), problem.design.responses, counted.sum(axis=1)
+    if problem.fit.loss._free_levels(m) < m:
+        # A feature that has a coefficient for every class can shift them all, and change nothing.
+        features = Groups.of(coef.restrict(np.arange(coef.width)) // m)
+        count -= (features.sum(1 * counted) == m).sum(axis=1)
+    return xp.minimum(count, _dimension(problem))
+
+
+def ridge_freedom(problem: Problem, lambdas: Array, coef: Array, intercept: Array) -> Array:
+    """For a quadratic loss without bounds."""
+    if _side(problem, problem.design.shape[1]) > _SMOOTH.side:
+        return np.nan * lambdas
+    traces = ridge_traces(*constant((problem, lambdas)))
+    if on_host(traces):
+        return traces
+
+    @jax.checkpoint  # so that a derivative of anything else pays nothing for it
+    def alone(point: tuple[Array, Array, Array]) -> Array:
+        lam, coef, intercept = (part[None] for part in point)
+        face = Face.of(problem, lam, coef, _curvature(problem, coef, intercept))
+        return hat_traces(problem, face, coef, intercept)[0]
+
+    # Eigenvalues that tie, as the zeros do, have no derivatives.
+    return with_derivative_of(traces, lax.map(alone, (lambdas, coef, intercept)))
+
+
+def smooth_freedom(problem: Problem, lambdas: Array, coef: Array, intercept: Array) -> Array:
+    """For any smooth penalty."""
+    if problem.design.shape[1] > _SMOOTH.side:
+        return np.nan * lambdas
+    return smooth_traces(problem, lambdas, coef, intercept)
+
+
+def support_freedom(
+    problem: Problem, lambdas: Array, stored: Coefficients, intercept: Array, *, smooth: bool
 ) -> Array:
-    """The trace at each point of a path, leaving out the intercept and coefficients at a bound.
+    """For terms that have a `stiffness`. `smooth` says that they make no zeros."""
+    xp, coef = namespace(lambdas), stored.values
+    whole, columns = problem, stored.restrict(np.arange(stored.width))
+    used = possible(coef != 0).any(axis=0) | smooth
+    if not used.any():
+        return 0 * lambdas
+    if used.sum() < stored.width:
+        problem, coef = problem.take(columns[used]), coef[:, used]
+    face = Face.of(problem, lambdas, coef, _curvature(problem, coef, intercept))
+    own = _exact_points(whole, possible(face.moving).sum(axis=1), _SMOOTH if smooth else _SPARSE)
+    if not len(own) and smooth:
+        return np.nan * lambdas
+    exact = hat_traces(problem, face.pick(own), coef[own], intercept[own]) if len(own) else None
+    if len(own) == len(lambdas):
+        return exact
+    return _estimate(face, coef, xp.asarray(_dimension(problem), coef.dtype), own, exact)
 
-    One spectrum serves a quadratic loss without bounds. Otherwise each point has its own, unless
-    that is too costly: then evenly spaced points do, and the rest blend their two neighbours'.
+
+def _exact_points(problem: Problem, active: np.ndarray, effort: _Effort) -> np.ndarray:
+    (n, k), side = problem.design.shape, _side(problem, active)
+    cost = side**2.0 * (3 * side + np.maximum(active, n))
+    if n * k <= effort.entries and cost.sum() <= effort.operations:
+        return np.arange(len(active))
+    passes, allowed = len(active) * n * k, (active > 0) & (side <= effort.side)
+    own = np.flatnonzero(allowed & (cost <= max(effort.cheap, passes)))
+    if len(own) < _ANCHORS:
+        own = np.flatnonzero(allowed & (cost <= max(effort.dear, passes)))
+    return _spaced(own, _ANCHORS)
+
+
+def _estimate(face: Face, coef: Array, rows: Array, own: np.ndarray, exact: Array | None) -> Array:
+    """The trace for independent random columns, with its shrinkage tuned to the `exact` ones.
+
+    Flat directions count one each. If there are m others in the n rows that those leave, their
+    trace x solves (m - x) (n - x) = g x, where g is the rows times the bend of P over that of H.
     """
-    xp, points = namespace(lambdas), len(lambdas)
-    small, large = sorted(problem.design.shape)
-    by_rows = isinstance(problem.design, Design) and problem.fit.loss._coupling == "none"
-    small = small if by_rows else problem.design.shape[1]
-    if small > _MAX_SIDE:
-        return xp.full_like(lambdas, xp.nan)
-    if not isinstance(problem.terms, CoordinateTerms):
-        if problem.design.shape[1] > _MAX_SIDE:
-            return xp.full_like(lambdas, xp.nan)
-        return map_rows(lambda point: _general_trace(problem, *point), (lambdas, coef, intercept))
-    affordable = max(_MIN_SPECTRA, int(_OPERATIONS / (small**2 * (large + 10 * small))))
-    count = 1 if problem.fit.loss.quadratic and not bounded else min(points, affordable)
-    own = xp.round(xp.linspace(0, points - 1, count)).astype(int)
-    free, spectra = map_rows(lambda point: _spectrum(problem, *point), (coef[own], intercept[own]))
-
-    def trace(which: Array) -> Array:
-        values = spectra[which]
-        return free[which] + xp.where(values > 0, values / (values + lambdas[:, None]), 0).sum(
-            axis=1
-        )
-
-    place = xp.interp(xp.arange(points), own, xp.arange(count))
-    before, share = xp.floor(place).astype(int), (place % 1).astype(lambdas.dtype)
-    return (1 - share) * trace(before) + share * trace(xp.minimum(before + 1, count - 1))
+    xp, tiny = namespace(coef), epsilon(coef) ** 0.5
+    soft = face.bend > 0
+    m = soft.sum(axis=1).astype(coef.dtype)
+    kept = row_dot(soft * face.size, 1 / (face.size + face.bend))
+    if face.ray is not None:  # a group is flat along itself
+        rays = row_dot(face.weight * face.ray, face.ray / xp.where(soft, face.bend, 1))
+        m, kept = m - rays, kept * (1 - rays / xp.maximum(m, 1))
+    flat = xp.minimum(face.moving.sum(axis=1) - m, rows)
+    n, g = rows - flat, rows * xp.maximum(m - kept, 0) / xp.where(kept > 0, kept, 1)
+    if exact is not None:
+        x = exact - flat[own]
+        known = (x > tiny) & (x < xp.minimum(m[own], n[own]) - tiny) & (g[own] > 0)
+        ratio = (m[own] - x) * (n[own] - x) / xp.where(known, x * g[own], 1)
+        hats = xp.asarray(_hats(own, len(coef)) + tiny, coef.dtype) * known[:, None]
+        total = xp.where(known.any(), hats.sum(axis=0), 1)
+        g = g * xp.exp(xp.log(xp.where(known, ratio, 1)) @ hats / total)
+    root = xp.sqrt((m - n) ** 2 + g * (2 * (m + n) + g) + tiny**2)
+    trace = flat + 2 * m * n / (m + n + g + root)
+    return trace if exact is None else put(trace, own, exact)
 
 
-def _general_trace(problem: Problem, lam: Array, coef: Array, intercept: Array) -> Array:
-    metric = metric_at(problem.fit, problem.predictor(coef, intercept))
-    gram = build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=True).gram
-    values, vectors = _eigen(gram + lam * _penalty_hessian(problem.terms, coef))
-    return (
-        namespace(coef)
-        .where(values > 0, (vectors * (gram @ vectors)).sum(axis=0) / values, 0)
-        .sum()
-    )
+def _side(problem: Problem, columns: Array) -> Array:
+    return np.minimum(columns, problem.design.shape[0]) if has_row_form(problem) else columns
 
 
-@kernel
-def _penalty_hessian(terms: Terms, coef: Array) -> Array:
-    return jax.hessian(terms.value)(coef)
+def _dimension(problem: Problem) -> Array:
+    """Of the linear predictors that the loss can tell apart, beyond the intercepts."""
+    loss, m = problem.fit.loss, problem.design.responses
+    rows = (problem.fit.weights > 0).sum() - (problem.intercept or loss._ignores_level)
+    return rows * loss._free_levels(m)
 
 
-def _spectrum(problem: Problem, coef: Array, intercept: Array) -> tuple[Array, Array]:
-    """The rank of the free columns, and the eigenvalues of what they leave of the others."""
-    design, terms, xp = problem.design, problem.terms, namespace(coef)
-    metric = metric_at(problem.fit, problem.predictor(coef, intercept))
-    weights = metric.diagonal
-    inside = (terms.lower < coef) & (coef < terms.upper)
-    free = inside & (terms.l2 == 0)
-    softness = xp.where(inside & ~free, 1 / terms.l2, 0)
-    any_free = not on_host(free) or free.any()
-    rank = xp.zeros((), coef.dtype)
-    if design.shape[1] <= design.shape[0] or not (
-        isinstance(design, Design) and isinstance(metric, Diagonal)
-    ):
-        hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=True)
-        gram = hessian.gram
-        if any_free:
-            unit = free / xp.sqrt(hessian.diagonal)
-            values, vectors = _eigen(gram * unit * unit[:, None])
-            spanned = (gram * unit) @ vectors * xp.where(values > 0, values**-0.5, 0)
-            gram, rank = gram - spanned @ spanned.T, rank + (values > 0).sum()
-        matrix = gram * xp.sqrt(softness) * xp.sqrt(softness)[:, None]
-    else:
-        root = xp.sqrt(weights)
-        keep = xp.diag(root) - problem.intercept * xp.outer(root, weights / weights.sum())
-        if any_free:
-            unit = xp.where(free & (design.norm > 0), design.norm**-2, 0)
-            values, vectors = _eigen(keep @ design.row_gram(unit) @ keep.T)
-            keep, rank = (vectors * (values == 0)).T @ keep, rank + (values > 0).sum()
-        matrix = keep @ design.row_gram(softness) @ keep.T
-    return rank, _without_noise(xp.linalg.eigvalsh(matrix))
+def _curvature(problem: Problem, coef: Array, intercept: Array) -> Array:
+    """For each point, about the second derivative of a row's loss."""
+    xp, points = namespace(coef), len(coef)
+    own = _spaced(np.arange(points), 1 if problem.fit.loss.quadratic else 2 * _ANCHORS)
+
+    def typical(eta: Array) -> Array:
+        # Uneven rows tell less than their mean suggests, so it is the mean of the roots.
+        each = abs(metric_at(problem.fit, eta).diagonal) * problem.fit.weights_like(eta)
+        roots = xp.where(each > 0, xp.sqrt(xp.where(each > 0, each, 1)), 0)
+        return (roots.sum() / problem.design.responses) ** 2
+
+    totals = map_rows(typical, problem.predictor(coef[own], intercept[own]))
+    return xp.where(totals > 0, totals, 1) @ xp.asarray(_hats(own, points), coef.dtype)
 
 
-def _eigen(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = namespace(matrix).linalg.eigh(matrix)
-    return _without_noise(values), vectors
+def _spaced(points: np.ndarray, most: int) -> np.ndarray:
+    return points[np.linspace(0, len(points) - 1, min(len(points), most)).round().astype(int)]
 
 
-def _without_noise(values: Array) -> Array:
-    floor = 8 * len(values) ** 0.5 * epsilon(values) * values.max()
-    return namespace(values).where(values > floor, values, 0)
+def _hats(own: np.ndarray, points: int) -> np.ndarray:
+    """The weight of each of the `own` points in a linear interpolation at every point."""
+    return np.stack([np.interp(np.arange(points), own, unit) for unit in np.eye(len(own))])

@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._linalg.backend import Array, epsilon, namespace, on_host
 from jaxpath._linalg.group_norms import dual_exponent, norms, shrink, subgradient
 from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.roots import rise
-from jaxpath._problem.terms import SplitTerms
+from jaxpath._problem.terms import SplitTerms, Stiffness
 
 
 @jax.tree_util.register_dataclass
@@ -115,6 +115,22 @@ class GroupTerms(SplitTerms):
         return self.groups.spread(
             namespace(coef).where(size > 0, lam * cost / size**2, float("inf"))
         )
+
+    @property
+    def has_stiffness(self) -> bool:
+        return True
+
+    def stiffness(self, coef: Array) -> Stiffness:
+        xp, groups, eps = namespace(coef), self.groups, epsilon(coef)
+        size = norms(groups, coef, self.q)
+        size = groups.spread(xp.where(size > 0, size, 1))
+        if self.q == 2:
+            shape = 1.0
+        elif self.q < float("inf"):
+            shape = (self.q - 1) * xp.maximum(abs(coef) / size, eps) ** (self.q - 2)
+        else:  # the largest move as one, and the rest are free
+            shape = xp.where(abs(coef) >= size * (1 - eps**0.5), 1 / eps, xp.zeros_like(coef))
+        return Stiffness(groups.spread(self.weight), shape / size, groups)
 
     def even(self, values: Array) -> Array:
         """Values that are the same throughout each group: their means."""

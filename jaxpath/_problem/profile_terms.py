@@ -6,7 +6,7 @@ import jax
 
 from jaxpath._linalg.backend import Array, epsilon, namespace
 from jaxpath._penalties.profiles import Profile
-from jaxpath._problem.terms import SplitTerms
+from jaxpath._problem.terms import SplitTerms, Stiffness
 
 
 @jax.tree_util.register_dataclass
@@ -77,6 +77,15 @@ class ProfileTerms(SplitTerms):
         return self.profile.entry(self.shape, pull, self.curvature) / xp.where(
             self.factor > 0, self.factor, 1e-15
         )
+
+    @property
+    def has_stiffness(self) -> bool:
+        return self.convex
+
+    def stiffness(self, coef: Array) -> Stiffness:
+        # A convex profile is a power, and proportional to its level. At zero it is rigid.
+        size = namespace(coef).maximum(abs(coef), epsilon(coef) ** 2)
+        return Stiffness(self.factor, self.profile.slopes(self.shape, 1.0, size)[1])
 
     def smooth_gain(self, score: Array) -> Array:
         return self.nearly_null(score, 1 + 0 * score[0])

@@ -5,11 +5,20 @@ methods work on the host and inside kernels.
 """
 
 import abc
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax
 
 from jaxpath._linalg.backend import Array, namespace
+from jaxpath._linalg.groups import Groups
+
+
+class Stiffness(NamedTuple):
+    """The Hessian of P on the support: diag(weight * values), but flat along each group's ray."""
+
+    weight: Array  # (k,) the same throughout a group
+    values: Array  # (B, k)
+    groups: Groups | None = None
 
 
 class Terms(abc.ABC):
@@ -63,6 +72,14 @@ class Terms(abc.ABC):
     def support(self, lam: Array, coef: Array) -> tuple[Array, Array]:
         """Which coefficients the penalty is smooth in, and the kinks or bounds of the rest."""
         return namespace(coef).ones(coef.shape, bool), 0 * coef
+
+    @property
+    def has_stiffness(self) -> bool:
+        """Whether P is convex and bends on the support, and `stiffness` says how."""
+        return False
+
+    def stiffness(self, coef: Array) -> Stiffness:
+        raise NotImplementedError(f"{type(self).__name__} has no stiffness.")
 
     def smooth_gain(self, score: Array) -> Array:
         """The fall in the loss times a large lambda, from what no lambda keeps at zero."""

@@ -1,0 +1,174 @@
+"""The trace of the fit's derivative in y: tr(inv(H + lambda P'') H) on the support, exactly.
+
+H is the Hessian of the loss with the intercept eliminated. A direction along which neither H nor
+P'' bends, such as a softmax's common level, counts for nothing.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxpath._linalg.backend import Array, epsilon, largest, map_rows, namespace, on_host
+from jaxpath._linalg.compiling import kernel
+from jaxpath._linalg.groups import Groups
+from jaxpath._linalg.hessian import build_hessian
+from jaxpath._linalg.stacked import AnyDesign
+from jaxpath._problem.metrics import metric_at
+from jaxpath._problem.problem import Problem
+from jaxpath._problem.terms import Terms
+
+_ABREAST = 40  # columns up to which one solve for all points beats a solve for each
+_MAX_LOOSE = 256  # unpenalised columns that the n x n form keeps apart; more cost some digits
+
+
+class Face(NamedTuple):
+    """lambda P'' at B points: diag(bend), less weight times ray ray' within each group."""
+
+    moving: Array  # (B, k) the support
+    size: Array  # (B, k) about the diagonal of H
+    bend: Array
+    weight: Array
+    ray: Array | None
+
+    @staticmethod
+    def of(problem: Problem, lambdas: Array, coef: Array, curvature: Array) -> "Face":
+        """`curvature` is, for each point, about the second derivative of a row's loss."""
+        xp, terms, lam = namespace(coef), problem.terms, lambdas[:, None]
+        moving, (weight, stiffness, groups) = terms.support(lam, coef)[0], terms.stiffness(coef)
+        size = curvature[:, None] * xp.where(problem.design.norm > 0, problem.design.norm, 1) ** 2
+        weight, ray = lam * weight, None
+        stiffness = xp.where(moving, stiffness, 0)
+        if groups is not None:
+            # Stiffer than this is as good as rigid, and would drown H along the ray in rounding.
+            excess = weight * stiffness / size * epsilon(coef) ** 0.4
+            stiffness = stiffness / xp.where(excess > 1, excess, 1)
+            energy = groups.dot(stiffness * coef, coef)
+            ray = stiffness * coef * groups.spread(xp.where(energy > 0, energy, 1) ** -0.5)
+        return Face(moving, size, weight * stiffness, weight, ray)
+
+    def pick(self, *index: Array) -> "Face":
+        return Face._make(None if part is None else part[index] for part in self)
+
+    def diagonal(self, size: Array) -> Array:
+        """`bend`, raised above the rounding of an H whose diagonal is `size`."""
+        eps = epsilon(self.bend)
+        return self.bend * (1 + 16 * eps) + eps ** (2 / 3) * size
+
+
+def possible(mask: Array) -> np.ndarray:
+    """Where the mask may hold. Traced code cannot rule anything out."""
+    return mask if on_host(mask) else np.ones(mask.shape, bool)
+
+
+def has_row_form(problem: Problem) -> bool:
+    """Whether an n x n matrix can stand for the k x k one."""
+    return problem.design.responses == 1 and problem.fit.loss._coupling == "none"
+
+
+def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> Array:
+    """For terms that have a `stiffness`."""
+    xp, used = namespace(coef), np.flatnonzero(possible(face.moving).any(axis=0))
+    groups = problem.terms.stiffness(coef[:1]).groups
+    labels = xp.asarray(used) if groups is None else groups.index[used]
+    etas, shared = problem.predictor(coef, intercept), None
+    if not len(used):
+        return 0 * etas[:, 0]
+    if len(used) < coef.shape[1]:
+        problem, face = problem.take(used), face.pick(slice(None), used)
+    n, k = problem.design.shape
+    if problem.fit.loss.quadratic and k <= max(n, _ABREAST):
+        shared = _gram(problem, problem.design, etas[0])
+    if k <= _ABREAST:
+        if shared is None:
+            shared = map_rows(lambda eta: _gram(problem, problem.design, eta), etas)
+        return _by_columns(shared, face, labels)
+
+    def trace(point: tuple[Face, Array]) -> Array:
+        face, eta = point
+        columns = np.flatnonzero(possible(face.moving))
+        if not len(columns):
+            return 0 * eta[0]
+        face, some = face.pick(columns), labels[columns]
+        if shared is not None:
+            return _by_columns(shared[columns][:, columns], face, some)
+        design = problem.design if len(columns) == k else problem.design.take(columns)
+        if len(columns) > n and has_row_form(problem):
+            return _by_rows(problem, design, eta, face, some)
+        return _by_columns(_gram(problem, design, eta), face, some)
+
+    return map_rows(trace, (face, etas))
+
+
+def _gram(problem: Problem, design: AnyDesign, eta: Array) -> Array:
+    metric = metric_at(problem.fit, eta)
+    return build_hessian(design, metric, intercept=problem.intercept, as_gram=True).gram
+
+
+def _by_columns(gram: Array, face: Face, labels: Array) -> Array:
+    """At one point, or along a leading axis."""
+    xp, moving = namespace(gram), face.moving
+    gram = gram * (moving[..., None] & moving[..., None, :])
+    size = abs(gram.diagonal(axis1=-2, axis2=-1))
+    diagonal = face.diagonal(xp.where(size > 0, size, face.size))
+    matrix = gram + xp.eye(len(labels), dtype=gram.dtype) * diagonal[..., None]
+    if face.ray is not None:
+        pairs = (face.weight * face.ray)[..., None] * face.ray[..., None, :]
+        matrix -= pairs * (labels[:, None] == labels)
+    return xp.linalg.solve(matrix, gram).trace(axis1=-2, axis2=-1)
+
+
+def _by_rows(problem: Problem, design: AnyDesign, eta: Array, face: Face, labels: Array) -> Array:
+    """Woodbury's identity twice: for the diagonal of P'', then for where P'' is flat."""
+    xp, (n, k), weights = namespace(eta), design.shape, metric_at(problem.fit, eta).diagonal
+    size = weights.sum() * xp.where(design.norm > 0, design.norm, 1) ** 2
+
+    def weighted(rows: Array) -> Array:
+        level = problem.intercept * (rows @ weights) / weights.sum()
+        return (rows - level[:, None]) * xp.sqrt(weights)
+
+    # A column that is hardly penalised borrows some bend, and returns it as a flat direction.
+    loose = face.moving & (face.bend < epsilon(eta) ** 0.5 * size)
+    flats = (_some(loose, _MAX_LOOSE)[:, None] == xp.arange(k)) & loose
+    diagonal = face.diagonal(size) + xp.where(flats.any(axis=0), size, 0)
+    flats, strength = flats * xp.sqrt(size), xp.ones(len(flats), eta.dtype)
+    if face.ray is not None:
+        groups = Groups.of(labels)
+        members = _some(groups.max(abs(face.ray)) > 0, n)[:, None] == groups.index
+        flats = xp.concatenate([flats, members * face.ray])
+        strength = xp.concatenate([strength, face.weight[members.argmax(axis=1)]])
+    softness = xp.where(face.moving, 1 / diagonal, 0)
+    spread = weighted(weighted(design.row_gram(softness)).T)
+    unexplained = xp.linalg.inv(xp.eye(n, dtype=eta.dtype) + spread)
+    fits = weighted(design.times(flats * softness))
+    left = fits @ unexplained
+    overlap = (flats * softness) @ flats.T - left @ fits.T
+    capacitance = xp.eye(len(flats), dtype=eta.dtype) - overlap * strength
+    return n - unexplained.trace() + xp.linalg.solve(capacitance, left @ left.T * strength).trace()
+
+
+def _some(mask: Array, most: int) -> Array:
+    """Positions that include those of the mask, or `most` of them."""
+    count = min(int(possible(mask).sum()), most)
+    return largest(1 * mask, count) if count else namespace(mask).arange(0)
+
+
+def smooth_traces(problem: Problem, lambdas: Array, coef: Array, intercept: Array) -> Array:
+    """For any smooth penalty, with its whole Hessian."""
+
+    def trace(point: tuple[Array, Array, Array]) -> Array:
+        lam, coef, intercept = point
+        xp, gram = (
+            namespace(coef),
+            _gram(problem, problem.design, problem.predictor(coef, intercept)),
+        )
+        matrix = gram + lam * _penalty_hessian(problem.terms, coef)
+        size = abs(matrix.diagonal()) * epsilon(coef) ** (2 / 3)
+        return xp.linalg.solve(matrix + xp.diag(xp.where(size > 0, size, 1)), gram).trace()
+
+    return map_rows(trace, (lambdas, coef, intercept))
+
+
+@kernel
+def _penalty_hessian(terms: Terms, coef: Array) -> Array:
+    return jax.hessian(terms.value)(coef)

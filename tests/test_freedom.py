@@ -1,0 +1,88 @@
+"""Degrees of freedom, against the divergence of the fit by finite differences."""
+
+import jax
+import numpy as np
+import pytest
+from reference import close, make, scaled
+from scipy import sparse
+
+import jaxpath as jp
+
+
+def divergence(X, y, **options):
+    """The sum over the rows of the slope of each fitted mean in its own y, less the intercept."""
+    path, total = jp.fit_path(X, y, tol=1e-15, **options), -1.0
+    for row, step in enumerate(1e-5 * np.eye(len(y))):
+        moved = jp.fit_path(X, y + step, tol=1e-15, warm_start=path, **options)
+        total += (moved.predict(X) - path.predict(X))[:, row] / 1e-5
+    return path, total
+
+
+def penalties(p):
+    groups, factors = np.arange(p) % (p // 3), np.r_[0, np.linspace(0.5, 2, p - 1)]
+    return {
+        "elastic net": jp.ElasticNet(0.1, factors=factors),
+        "groups": jp.GroupLasso(groups, factors[: p // 3]),
+        "sparse groups": jp.SparseGroupLasso(groups, 0.3),
+        "largest in group": jp.GroupLasso(groups, norm=np.inf),
+        "cubes in group": jp.GroupLasso(groups, norm=3),
+        "bridge": jp.Bridge(1.5),
+    }
+
+
+@pytest.mark.parametrize(
+    ("name", "p", "family"),
+    [
+        *((name, 6, "gaussian") for name in penalties(6)),
+        ("elastic net", 60, "poisson"),
+        ("groups", 60, "poisson"),
+        ("sparse groups", 90, "gaussian"),
+    ],
+)
+def test_df_is_the_divergence(name, p, family):
+    X, y = make(family, 12, p)
+    weights, penalty = 1.0 + np.arange(12) % 2, penalties(p)[name]
+    options = {"loss": family, "penalty": penalty, "weights": weights, "lambdas": [0.2, 0.03]}
+    path, want = divergence(X, y, **options)
+    close(path.df, want, 1e-3)
+    close(jp.fit_path(sparse.csc_array(X), y, tol=1e-12, **options).df, want, 1e-3)
+
+
+def test_a_coefficient_at_a_bound_counts_for_nothing():
+    path, want = divergence(*make(n=12, p=6), upper=0.05, lambdas=[0.02])
+    close(path.df, want, 1e-3)
+    assert path.df[0] < np.count_nonzero(path.coef)
+
+
+@pytest.mark.parametrize("penalty", [jp.Lasso(), jp.ElasticNet(0.5), jp.GroupLasso(), jp.Ridge()])
+def test_a_softmax_counts_what_it_can_tell_apart(penalty):
+    X, _ = make(p=3)
+    y, options = np.arange(60) % 3, {"loss": "multinomial", "penalty": penalty, "lambdas": [0.0]}
+    for solver in (None, jp.ProximalGradient()):
+        close(jp.fit_path(X, y, solver=solver, **options).df, [6], 1e-4)
+
+
+@pytest.mark.parametrize("penalty", [jp.Lasso(), jp.ElasticNet(0.5), jp.GroupLasso(), jp.Ridge()])
+def test_a_column_that_others_span_counts_for_nothing(penalty):
+    X, y = make(p=3)
+    path = jp.fit_path(np.c_[X, X[:, 0] - X[:, 1]], y, penalty=penalty, lambdas=[0.0])
+    close(path.df, [3], 1e-4)
+
+
+def test_the_estimate_between_exact_points():
+    X, y = make(n=100, p=800)
+    path = jp.fit_path(X, y, penalty=jp.ElasticNet(0.1))
+    want = []
+    for lam, coef in zip(path.lambdas, path.coef, strict=True):
+        values = np.linalg.svd(scaled(X)[:, coef != 0], compute_uv=False) ** 2 / 100
+        want.append(np.sum(values / (values + 0.9 * lam)))
+    np.testing.assert_allclose(path.df, want, rtol=0.03, atol=0.3)
+    assert path.df[-1] == pytest.approx(want[-1])
+
+
+@pytest.mark.usefixtures("x64")
+def test_traced_df_of_wide_groups():
+    X, y = make(n=12, p=60)
+    options = {"penalty": penalties(60)["groups"], "lambdas": [0.2, 0.03], "tol": 1e-13}
+    traced = jax.jit(lambda y: jp.fit_path(X, y, **options).df)(y)
+    close(traced, jp.fit_path(X, y, **options).df, 1e-4)
