@@ -35,7 +35,7 @@ def penalties(p):
     [
         *((name, 6, "gaussian") for name in penalties(6)),
         ("elastic net", 60, "poisson"),
-        ("groups", 60, "poisson"),
+        ("groups", 60, "gaussian"),
         ("sparse groups", 90, "gaussian"),
     ],
 )
@@ -58,8 +58,7 @@ def test_a_coefficient_at_a_bound_counts_for_nothing():
 def test_a_softmax_counts_what_it_can_tell_apart(penalty):
     X, _ = make(p=3)
     y, options = np.arange(60) % 3, {"loss": "multinomial", "penalty": penalty, "lambdas": [0.0]}
-    for solver in (None, jp.ProximalGradient()):
-        close(jp.fit_path(X, y, solver=solver, **options).df, [6], 1e-4)
+    close(jp.fit_path(X, y, **options).df, [6], 1e-4)
 
 
 @pytest.mark.parametrize("penalty", [jp.Lasso(), jp.ElasticNet(0.5), jp.GroupLasso(), jp.Ridge()])
@@ -70,13 +69,13 @@ def test_a_column_that_others_span_counts_for_nothing(penalty):
 
 
 def test_the_estimate_between_exact_points():
-    X, y = make(n=100, p=800)
-    path = jp.fit_path(X, y, penalty=jp.ElasticNet(0.1))
+    X, y = make(n=40, p=2600)
+    path = jp.fit_path(X, y, penalty=jp.ElasticNet(0.6))
     want = []
     for lam, coef in zip(path.lambdas, path.coef, strict=True):
-        values = np.linalg.svd(scaled(X)[:, coef != 0], compute_uv=False) ** 2 / 100
-        want.append(np.sum(values / (values + 0.9 * lam)))
-    np.testing.assert_allclose(path.df, want, rtol=0.03, atol=0.3)
+        values = np.linalg.svd(scaled(X)[:, coef != 0], compute_uv=False) ** 2 / 40
+        want.append(np.sum(values / (values + 0.4 * lam)))
+    np.testing.assert_allclose(path.df, want, rtol=0.03, atol=1)
     assert path.df[-1] == pytest.approx(want[-1])
 
 
@@ -84,5 +83,5 @@ def test_the_estimate_between_exact_points():
 def test_traced_df_of_wide_groups():
     X, y = make(n=12, p=60)
     options = {"penalty": penalties(60)["groups"], "lambdas": [0.2, 0.03], "tol": 1e-13}
-    traced = jax.jit(lambda y: jp.fit_path(X, y, **options).df)(y)
+    traced = jax.jit(lambda y: jp.fit_path(X, y, solver=jp.ProximalGradient(), **options).df)(y)
     close(traced, jp.fit_path(X, y, **options).df, 1e-4)

@@ -24,6 +24,8 @@ def assemble(
         terms = terms.take(stored.support)
     else:
         values = stored.dense()
+    if scaled.bounded:  # unlike `abs`, this has the right slope at a zero that is pressed down
+        values = xp.where(xp.signbit(values), -values, values)
     cost = terms.cost(lambdas, values)
     coef, intercept = scaled.scaling.to_user(stored, summary.intercept)
     details, steps = dict(solution.details or {}), None

@@ -4,13 +4,14 @@ H is the Hessian of the loss with the intercept eliminated. A direction along wh
 P'' bends, such as a softmax's common level, counts for nothing.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
 from jaxpath._linalg.backend import Array, epsilon, largest, map_rows, namespace, on_host
 from jaxpath._linalg.compiling import kernel
+from jaxpath._linalg.design import Design
 from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.hessian import build_hessian
 from jaxpath._linalg.stacked import AnyDesign
@@ -94,7 +95,7 @@ def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> A
             return _by_columns(shared[columns][:, columns], face, some)
         design = problem.design if len(columns) == k else problem.design.take(columns)
         if len(columns) > n and has_row_form(problem):
-            return _by_rows(problem, design, eta, face, some)
+            return _by_rows(problem, cast(Design, design), eta, face, some)
         return _by_columns(_gram(problem, design, eta), face, some)
 
     return map_rows(trace, (face, etas))
@@ -118,14 +119,13 @@ def _by_columns(gram: Array, face: Face, labels: Array) -> Array:
     return xp.linalg.solve(matrix, gram).trace(axis1=-2, axis2=-1)
 
 
-def _by_rows(problem: Problem, design: AnyDesign, eta: Array, face: Face, labels: Array) -> Array:
+def _by_rows(problem: Problem, design: Design, eta: Array, face: Face, labels: Array) -> Array:
     """Woodbury's identity twice: for the diagonal of P'', then for where P'' is flat."""
     xp, (n, k), weights = namespace(eta), design.shape, metric_at(problem.fit, eta).diagonal
     size = weights.sum() * xp.where(design.norm > 0, design.norm, 1) ** 2
 
-    def weighted(rows: Array) -> Array:
-        level = problem.intercept * (rows @ weights) / weights.sum()
-        return (rows - level[:, None]) * xp.sqrt(weights)
+    def centred(rows: Array) -> Array:
+        return rows - (problem.intercept * (rows @ weights) / weights.sum())[:, None]
 
     # A column that is hardly penalised borrows some bend, and returns it as a flat direction.
     loose = face.moving & (face.bend < epsilon(eta) ** 0.5 * size)
@@ -138,13 +138,13 @@ def _by_rows(problem: Problem, design: AnyDesign, eta: Array, face: Face, labels
         flats = xp.concatenate([flats, members * face.ray])
         strength = xp.concatenate([strength, face.weight[members.argmax(axis=1)]])
     softness = xp.where(face.moving, 1 / diagonal, 0)
-    spread = weighted(weighted(design.row_gram(softness)).T)
+    spread = centred(centred(design.row_gram(softness)).T) * weights
     unexplained = xp.linalg.inv(xp.eye(n, dtype=eta.dtype) + spread)
-    fits = weighted(design.times(flats * softness))
-    left = fits @ unexplained
+    fits = centred(design.times(flats * softness))
+    left, right = (fits * weights) @ unexplained, unexplained @ fits.T
     overlap = (flats * softness) @ flats.T - left @ fits.T
     capacitance = xp.eye(len(flats), dtype=eta.dtype) - overlap * strength
-    return n - unexplained.trace() + xp.linalg.solve(capacitance, left @ left.T * strength).trace()
+    return n - unexplained.trace() + xp.linalg.solve(capacitance, left @ right * strength).trace()
 
 
 def _some(mask: Array, most: int) -> Array:

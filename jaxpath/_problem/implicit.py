@@ -35,8 +35,10 @@ def differentiable(
     fixed, fixed_lambdas = constant((problem, lambdas))
     if hasattr(problem.terms, "entry"):
         residual = fixed.fit.total_and_residual(fixed.predictor(points[:, :k], points[:, k:]))[1]
-        at_zero = _pressed_bounds(problem.terms, lambdas, fixed.design.correlate(residual))
-        pinned = jnp.where(points[:, :k] == 0, at_zero, pinned)
+        score, zero = fixed.design.correlate(residual), points[:, :k] == 0
+        pinned = jnp.where(zero, _pressed_bounds(problem.terms, lambdas, score), pinned)
+        # The sign of a zero tells the side to which it would move, and so the slope of its size.
+        points = points.at[:, :k].set(jnp.where(zero, jnp.copysign(0, score), points[:, :k]))
     pinned = jnp.concatenate([pinned, 0 * points[:, k:]], axis=1)
 
     def losses(points: Array) -> Array:

@@ -1,6 +1,7 @@
 """The degrees of freedom of ridge regression at every lambda, from one spectrum."""
 
 from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._linalg.design import Design
 from jaxpath._linalg.hessian import build_hessian
 from jaxpath._problem.hat_trace import has_row_form, possible
 from jaxpath._problem.metrics import metric_at
@@ -35,6 +36,7 @@ def _spectrum(problem: Problem) -> tuple[Array, Array]:
             gram, rank = gram - spanned @ spanned.T, rank + (values > 0).sum()
         matrix = gram * xp.sqrt(softness) * xp.sqrt(softness)[:, None]
     else:
+        assert isinstance(design, Design)
         root = xp.sqrt(weights)
         keep = xp.diag(root) - problem.intercept * xp.outer(root, weights / weights.sum())
         if any_free:
