@@ -31,6 +31,16 @@ class Local(NamedTuple):
         return self.tangent.coef + fall * self.tangent.direction, self.intercept + fall * self.shift
 
 
+class Step(NamedTuple):
+    coef: Array
+    intercept: Array
+    eta: Array  # before the step
+    change: Array  # of eta
+    residual: Array  # before the step
+    level: Array  # whether the active coefficients were already optimal to rounding
+    still: Array  # whether the step is tiny: on separable data scores vanish, but steps do not
+
+
 class Face:
     def __init__(self, problem: Problem, columns: Columns, sign: Array, capacity: int) -> None:
         self.xp, self.problem, self.columns = namespace(sign), problem, columns
@@ -43,35 +53,43 @@ class Face:
 
     def correct(self, lam: Array, coef: Array, intercept: Array) -> tuple[Array, Array, Array]:
         """The solution at `lam`, from a start near it, and whether it was found."""
-        xp, design = self.xp, self.part.design
+        xp = self.xp
 
         def newton(state: tuple) -> tuple:
-            coef, intercept, _, steps = state
-            eta, residual, hessian, solve = self._expand(coef, intercept)
-            total = self.part.intercept_score(residual)
-            error = design.correlate(residual) - self.own.ridge * coef - lam * self.slope
-            error = xp.where(self.active, error, 0)
-            step = solve(hessian.reduce(error, total))
-            shift = hessian.intercept_step(total, step)
-            blur = score_blur(self.own, lam, coef, xp.sqrt(hessian.root**2 + self.own.ridge))
-            # On separable data the scores vanish, but the steps do not.
-            still = abs(design.times(step, shift)).max() <= tiny * (1 + abs(eta).max())
-            return coef + step, intercept + shift, still & (abs(error) <= blur).all(), steps + 1
+            coef, intercept, _, steps, was_level = state
+            step = self.newton_step(lam, coef, intercept)
+            # Even a short step can cross a jump in the curvature, so the next one checks it.
+            harmless = abs(step.change).max() <= epsilon(coef) ** (2 / 3) * abs(step.eta).max()
+            found = step.level & step.still & (harmless | was_level)
+            return coef + step.coef, intercept + step.intercept, found, steps + 1, step.level
 
         def unfinished(state: tuple) -> Array:
             return ~state[2] & (state[3] < _MAX_NEWTON_STEPS) & xp.isfinite(state[0]).all()
 
-        tiny = epsilon(coef) ** (1 / 3)
-        start = coef[self.chosen], intercept, xp.asarray(False), xp.asarray(0)
-        values, intercept, found, _ = while_loop(unfinished, newton, start)
-        return self._spread(values), intercept, found
+        start = coef[self.chosen], intercept, xp.asarray(False), xp.asarray(0), xp.asarray(False)
+        values, intercept, found, *_ = while_loop(unfinished, newton, start)
+        return self.spread(values), intercept, found
+
+    def newton_step(self, lam: Array, coef: Array, intercept: Array) -> Step:
+        """From the `chosen` coefficients."""
+        xp, design = self.xp, self.part.design
+        eta, residual, hessian, solve = self._expand(coef, intercept)
+        total = self.part.intercept_score(residual)
+        error = design.correlate(residual) - self.own.ridge * coef - lam * self.slope
+        error = xp.where(self.active, error, 0)
+        step = solve(hessian.reduce(error, total))
+        shift = hessian.intercept_step(total, step)
+        change = design.times(step, shift)
+        blur = score_blur(self.own, lam, coef, xp.sqrt(hessian.root**2 + self.own.ridge))
+        still = abs(change).max() <= epsilon(coef) ** (1 / 3) * (1 + abs(eta).max())
+        return Step(step, shift, eta, change, residual, (abs(error) <= blur).all(), still)
 
     def linearize(self, lam: Array, coef: Array, intercept: Array) -> Local:
         xp, design, ridge = self.xp, self.problem.design, self.columns.ridge
         _, residual, hessian, solve = self._expand(coef[self.chosen], intercept)
         step = solve(self.slope)
         step += solve(self.slope - step @ hessian.gram - self.own.ridge * step)  # undo the damping
-        shift, direction = hessian.intercept_step(0, step), self._spread(step)
+        shift, direction = hessian.intercept_step(0, step), self.spread(step)
         score = design.correlate(residual) - ridge * coef
         rate = design.correlate(hessian.metric.times(self.part.design.times(step, shift)))
         # Inactive columns need only the size of their curvature, which spares a pass over X.
@@ -91,7 +109,7 @@ class Face:
         matrix += xp.diag(xp.where(self.active, self.own.ridge + damping, 1))
         return eta, residual, hessian, lambda right: _solve(matrix, self.active * right)
 
-    def _spread(self, values: Array) -> Array:
+    def spread(self, values: Array) -> Array:
         return put(self.xp.zeros_like(self.columns.l1), self.chosen, values)
 
 
