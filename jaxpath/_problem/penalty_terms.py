@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpath._linalg.backend import Array, namespace
 from jaxpath._linalg.compiling import kernel
@@ -88,9 +89,21 @@ class PenaltyTerms(Terms):
 @kernel
 def _scalars(terms: PenaltyTerms, ability: str, flat: Array) -> Array:
     def one(row: Array) -> Array:
+        if terms.penalty.smooth and ability == "value":
+            row = _off_zero(row)
         return getattr(terms.penalty, ability)(terms.layout.unflatten(row))
 
     return jnp.vectorize(one, signature="(k)->()")(flat)
+
+
+def _off_zero(coef: Array) -> Array:
+    """Zeros moved by next to nothing, since autodiff of abs, maximum or a norm is wrong there.
+
+    Each moves by another amount, so that their differences are not zero either.
+    """
+    least = jnp.finfo(coef.dtype).tiny ** 0.25  # a norm's Hessian holds its inverse cube
+    nudge = least * np.random.default_rng(0).uniform(1, 2, len(coef)).astype(coef.dtype)
+    return coef + jax.lax.stop_gradient(jnp.where(abs(coef) < least, nudge - coef, 0))
 
 
 @kernel

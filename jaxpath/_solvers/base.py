@@ -90,8 +90,9 @@ class Solver(Module):
         return (
             f"{missed.sum()} of {missed.size} points did not meet tol, the first at lambda = "
             f"{np.asarray(path.lambdas)[missed].max():.4g}; see Path.converged, gap and kkt. The "
-            "usual causes are separable classes at lambda = 0, a loss that is not smooth and "
-            "convex, and a solver's max_iter or capacity that is too small."
+            "usual causes are separable classes at lambda = 0, a solver's max_iter or capacity "
+            "that is too small, and a function of your own that is not smooth and convex (abs, "
+            "maximum and norms have corners)."
         )
 
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 
-from jaxpath._linalg.backend import Array, cond, namespace, while_loop
+from jaxpath._linalg.backend import Array, cond, is_traced, namespace, while_loop
 from jaxpath._problem.assess import Summary, assess
+from jaxpath._problem.corners import corner_of_penalty
 from jaxpath._problem.problem import Problem
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.smooth.accelerated import Iterate, accelerate
-from jaxpath._solvers.smooth.expansion import resident, rough_part
+from jaxpath._solvers.smooth.expansion import is_smooth, resident, rough_part
 from jaxpath._solvers.smooth.polish import polish
 
 _FIRST_BURST = 16  # steps before the first certificate at a lambda
@@ -52,6 +53,11 @@ class ProximalGradient(Solver):
             lam = xp.asarray(lambdas[state.position])
             end = self._minimize(problem, compiled, request, lam, state)
             coef = end.iterate.point[None, :width]
+            # A corner costs every step at every lambda. Late in a path, the rest is worth keeping.
+            suspect = is_smooth(problem.terms) and not is_traced(end)
+            suspect = suspect and 2 * state.position < len(lambdas) and not end.summary.converged[0]
+            if suspect and (corner := corner_of_penalty(problem, lam, coef[0])):
+                raise ValueError(corner)
             record = state.record.add(
                 state.position[None], ~no[None], xp.arange(width), coef, end.summary
             )
