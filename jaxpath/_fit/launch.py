@@ -16,6 +16,7 @@ from jaxpath._fit.names import resolve_bounds, resolve_penalty
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.room import check_room
 from jaxpath._fit.settings import Settings, read_flag, read_settings
+from jaxpath._fit.smoothness import blame_corner, refuse_corner_in_loss
 from jaxpath._linalg.arrays import Checks, as_numbers
 from jaxpath._linalg.backend import Array, is_traced
 from jaxpath._linalg.caller import warn_caller
@@ -98,7 +99,7 @@ def is_offset(value: Any) -> bool:
 
 
 def prepare(call: Call) -> Prepared:
-    """Check everything. Nothing is compiled yet."""
+    """Check everything. No solver is compiled yet, unless a loss has a corner."""
     placement = Placement.of(call.data.X, call, closure_is_traced=call.closure_is_traced)
     original, checks = call, Checks()
     names = None if call.schema is None else call.schema.names
@@ -138,6 +139,9 @@ def prepare(call: Call) -> Prepared:
     check_room(job, placement)
     if closure_is_traced and placement.on_host:
         return prepare(original._replace(closure_is_traced=True))
+    if placement.on_host:
+        with placement.context():
+            refuse_corner_in_loss(job)
     return Prepared(job, placement, classes)
 
 
@@ -145,7 +149,11 @@ def launch(call: Call) -> Path:
     job, placement, classes = prepare(call)
     with placement.context():
         path = placement.runner(pipeline.run)(job)
-    warn(job.solver, path)
+        corner = blame_corner(job, path) if placement.on_host else None
+    if corner:
+        warn_caller(corner, ConvergenceWarning)
+    else:
+        warn(job.solver, path)
     return with_labels(placement.deliver(path), call, classes)
 
 

@@ -46,7 +46,7 @@ def blame_corner(job: pipeline.Job, path: Path) -> str | None:
     if not (job.solver._exact and (own_loss or own_penalty)) or path.converged.all():
         return None
     missed = ~path.converged
-    point = path[np.argmax(np.where(missed, path.lambdas, -1))[None]]
+    point = path[np.argmax(np.where(missed, path.lambdas, -1), keepdims=True)]
     scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
     (coef,), (intercept,) = scaled.scaling.from_user(
         point._coefficients, point.intercept.reshape(1, -1)
