@@ -53,6 +53,15 @@ def test_wide_ridge_with_a_free_column():
     sweep(fit, data | {"lambdas": np.array([3.0, 1.0]), "at": 2.0})
 
 
+def test_slopes_at_every_point_of_the_grid():
+    X, y = make()
+    path = jp.fit_path(X, y, lambdas=[0.1, 0.3, 0.2])
+    low, high, middle = path.predict(X[:1])[:, 0]
+    slope = jax.jit(jax.vmap(jax.grad(lambda at: path.predict(X[:1], at=at)[0])))
+    want = np.array([middle - low, high - middle, high - middle]) / 0.1
+    assert np.asarray(slope(np.array([0.1, 0.2, 0.3]))) == pytest.approx(want)
+
+
 def test_a_group_factor_of_zero():
     def size(factors):
         return jp.GroupLasso([0, 0, 1], factors).value(jnp.array([3.0, 4, -2]))

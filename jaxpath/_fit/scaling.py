@@ -62,7 +62,7 @@ def scale_problem(
     data: Data, loss: Loss, penalty: Penalty, layout: Layout, settings: Settings
 ) -> Scaled:
     xp, responses = namespace(data.weights), loss._responses(data.y)
-    weights = data.weights / data.weights.max()  # so that the sum cannot overflow
+    weights = data.weights / constant(data.weights.max())  # so that the sum cannot overflow
     weights = weights / weights.sum()
     # Centring changes nothing for a loss that ignores a constant, and helps its conditioning.
     center = settings.intercept or loss._ignores_level

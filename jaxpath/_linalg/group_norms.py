@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
+from jaxpath._linalg.backend import Array, constant, epsilon, namespace, while_loop
 from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.roots import power_root, rise
 
@@ -26,7 +26,7 @@ def norms(groups: Groups, values: Array, q: float) -> Array:
     size = abs(values)
     if q in (1, math.inf):
         return groups.sum(size) if q == 1 else groups.max(size)
-    peak = groups.max(size)
+    peak = constant(groups.max(size))
     ratio = size / groups.spread(xp.where(peak == 0, 1, peak))  # so that powers cannot overflow
     powers = groups.sum(xp.where(ratio == 0, 0, xp.where(ratio == 0, 1, ratio) ** q))
     return peak * xp.where(peak == 0, 1, powers) ** (1 / q)

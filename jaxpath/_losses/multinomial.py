@@ -6,9 +6,8 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace
+from jaxpath._linalg.backend import Array, constant, epsilon, is_traced, namespace
 from jaxpath._linalg.logarithm import log_positive
 from jaxpath._losses.base import Loss, x_log_x
 
@@ -28,7 +27,7 @@ class Multinomial(Loss):
     _coupling: ClassVar[str] = "within rows"
 
     def value(self, y: Array, eta: Array) -> Array:
-        shifted = eta - lax.stop_gradient(eta.max(axis=-1, keepdims=True))
+        shifted = eta - constant(eta.max(axis=-1, keepdims=True))
         return log_positive(jnp.exp(shifted).sum(axis=-1)) - (y * shifted).sum(axis=-1)
 
     def conjugate(self, y: Array, slope: Array) -> Array:
@@ -36,7 +35,7 @@ class Multinomial(Loss):
         return jnp.where(balanced, x_log_x(y + slope, 1).sum(axis=-1), jnp.inf)
 
     def mean(self, eta: Array) -> Array:
-        odds = namespace(eta).exp(eta - eta.max(axis=-1, keepdims=True))
+        odds = namespace(eta).exp(eta - constant(eta.max(axis=-1, keepdims=True)))
         return odds / odds.sum(axis=-1, keepdims=True)
 
     def _fenchel_gap(self, y: Array, eta: Array, slope: Array) -> Array:
