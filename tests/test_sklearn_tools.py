@@ -193,6 +193,8 @@ def test_wrong_keywords_are_answered_in_the_name_that_was_called():
         PathRegressor(l1_ratio=0.5)
     with pytest.raises(TypeError, match=r"^PathClassifierCV\(\).*measure="):
         PathClassifierCV(scoring="f1")
+    with pytest.raises(TypeError, match=r"^PathClassifierCV\(\).*Use cv="):
+        PathClassifierCV(nfolds=3)
     with pytest.raises(TypeError, match=r"^PathClassifier.fit\(\).*sample_weight"):
         PathClassifier().fit(X, LABELS, weights=y)
     with pytest.raises(ValueError, match=r"^lasso_path\(\).*nlambda"):

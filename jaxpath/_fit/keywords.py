@@ -48,6 +48,11 @@ _OURS = (
     ("strata", "strata=", "newstrata"),
     ("x", "x=", "xvar"),
     ("offset", "offset=", "newoffset"),
+    ("cv", "cv=", "folds nfolds nfold n_folds n_splits foldid"),
+    ("alpha", "alpha=", "lambda lambda_ lam lambdas"),
+    ("alphas", "alphas=", "alpha lambda lambda_ lambdas nlambda n_lambdas n_alphas"),
+    ("n_alphas", "n_alphas=", "nlambda n_lambdas"),
+    ("n_jobs", "n_jobs=", "threads n_threads parallel"),
     ("X", "X=", "x newx newdata"),
 )
 _OF_CROSS_VALIDATION = ("folds", "measure")
