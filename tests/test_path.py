@@ -23,6 +23,11 @@ def objective(path):
     return loss + path.lambdas * (abs(path.coef) @ X.std(axis=0))
 
 
+def test_a_host_path_is_read_at_traced_lambdas(path, x64):
+    between = (path.lambdas[2:5] + path.lambdas[3:6]) / 2
+    close(jax.vmap(path.at)(between).coef[:, 0], path.at(between).coef, 1e-12)
+
+
 def test_numbers_agree_with_the_coefficients(path):
     close(path.objective, objective(path), 1e-12)
     assert np.array_equal(path.df, np.count_nonzero(path.coef, axis=1))

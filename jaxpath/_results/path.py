@@ -295,4 +295,4 @@ def _to_jax(path: Path) -> Path:
         numeric = isinstance(leaf, np.ndarray) and leaf.dtype.kind in "fb"
         return jax.numpy.asarray(leaf) if numeric else leaf
 
-    return jax.tree.map(convert, path)
+    return dataclasses.replace(jax.tree.map(convert, path), df=jax.numpy.asarray(path.df))
