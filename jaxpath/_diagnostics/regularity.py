@@ -125,7 +125,7 @@ def regularity(
     job, placement, _ = prepare(call)
     with placement.context():
         result, solver, path = placement.runner(_measure)(job)
-    warn(solver, path, stacklevel=2)
+    warn(solver, path)
     return placement.deliver(result)
 
 

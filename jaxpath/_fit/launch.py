@@ -72,9 +72,7 @@ def read_call(X: Any, y: Any, **options: Any) -> Call:
     """The arguments of `fit_path`, with any frame encoded. `prepare` checks them."""
     refuse_unknown(options, default_options())
     given = default_options() | options
-    loss, indexed = as_loss(given["loss"]), {}
-    if hasattr(loss, "_without_index"):
-        loss, indexed = loss._without_index()
+    loss, indexed = as_loss(given["loss"])._without_index()
     check_indexes(X=X, y=y, weights=given["weights"], offset=given["offset"], **indexed)
     matrix, schema = read_matrix(X, warn=True)
     if loss._takes_labels:
@@ -169,8 +167,7 @@ def with_labels(path: Path, call: Call, classes: Array | None) -> Path:
     )
 
 
-def warn(solver: Solver, path: Path, stacklevel: int | None = None) -> None:
-    """The warning points at the user's line, whatever `stacklevel` says."""
+def warn(solver: Solver, path: Path) -> None:
     complaint = None if is_traced(path) else solver._complaint(path)
     if complaint:
         warn_caller(complaint, ConvergenceWarning)

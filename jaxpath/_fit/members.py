@@ -82,7 +82,7 @@ def _check_indexes(loss: Loss, X: Any, **given: Any) -> None:
     """Within each member; the members need not have the same rows as each other."""
     if isinstance(y := given["y"], tuple) and len(y) == 2 and isinstance(loss, Cox):
         given = {"time": y[0], "event": y[1], **given, "y": None}
-    shared = {"X": X} | (loss._without_index()[1] if hasattr(loss, "_without_index") else {})
+    shared = {"X": X} | loss._without_index()[1]
     lists, rows = {}, row_index(X)
     for name, value in given.items():
         if isinstance(value, list | tuple) and value and isinstance(value[0], Sized):

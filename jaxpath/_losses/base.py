@@ -69,6 +69,10 @@ class Loss(Module):
         """y as one array-like, if the loss takes it in parts."""
         return y
 
+    def _without_index(self) -> tuple["Loss", dict[str, Any]]:
+        """The loss without any pandas index that would make it compile anew, and those by name."""
+        return self, {}
+
     def _for_data(self, y: Array, weights: Array) -> tuple["Loss", Array]:
         """The loss with whatever it works out once from the data, and y as it wants it."""
         return self, y

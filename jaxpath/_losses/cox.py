@@ -98,7 +98,6 @@ class Cox(Loss):
         return namespace(y).stack([tied(y[:, 0]), y[:, 1]], axis=1), None
 
     def _without_index(self) -> tuple["Cox", dict[str, Rows | None]]:
-        """The loss without the pandas index that would make it compile anew, and that index."""
         return replaced(self, _strata_rows=None), {"strata": self._strata_rows}
 
     def _responses(self, y: Array) -> int:
