@@ -63,7 +63,7 @@ def map_on_threads(batch: Batch, job: pipeline.Job, threads: int, progress: Prog
     def fit_chunk(start: int) -> Fitted:
         own = batch.rows(np.minimum(start + np.arange(HOST_CHUNK), batch.size - 1))
         with _HOST.context():
-            return jax.device_get(_map_members(call, _HOST.cast_floats(own), 1, derivatives=False))
+            return jax.device_get(_map_members(call, _HOST.cast_floats(own), 1, False))
 
     starts = range(0, batch.size, HOST_CHUNK)
     chunks = map_tasks(fit_chunk, starts[:1], 1, progress)  # only one thread should compile
