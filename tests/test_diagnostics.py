@@ -51,6 +51,14 @@ def test_an_objective_that_is_infinite_at_zero_has_closed_forms():
     assert jp.regularity(barrier, 3.0, lambdas=lambdas).constant == pytest.approx(1, rel=1e-5)
 
 
+def test_a_pole_at_zero_is_not_taken_for_a_steep_slope():
+    with pytest.raises(ValueError, match="give lambdas"):
+        jp.follow_path(lambda b: b - jnp.sqrt(b), 3.0)
+    X, y = make()
+    with pytest.raises(ValueError, match="not finite at the null model"):
+        jp.fit_path(X, abs(y), loss=lambda y, eta: y / eta + jnp.log(eta), intercept=False)
+
+
 def test_a_quadratic_allows_any_step_and_a_singular_hessian_none():
     X, y = make()
     found = jp.regularity(X, y, lambdas=[1.0, 0.1])

@@ -15,13 +15,13 @@ from jaxpath._fit.model import probe, read_penalty
 from jaxpath._fit.settings import Settings
 from jaxpath._linalg.arrays import Checks, as_numbers
 from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace
-from jaxpath._linalg.compiling import host_context
+from jaxpath._linalg.compiling import host_context, kernel
 from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.sparse import Sparse
 from jaxpath._losses.objective import Objective
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import Ridge
-from jaxpath._problem.datafit import DataFit, evaluate
+from jaxpath._problem.datafit import DataFit
 from jaxpath._results.path import Path
 from jaxpath._solvers.base import Solver
 from jaxpath._solvers.proximal_gradient import ProximalGradient
@@ -116,10 +116,13 @@ def _split(init: Any) -> tuple[Any, Any]:
     return jax.tree.map(lambda leaf: as_numbers(leaf, "init"), parameters), fixed
 
 
+_at_start = kernel(DataFit.at_start)
+
+
 def _check_start(loss: Objective, flat: np.ndarray, *, needs_grid: bool) -> None:
     with host_context():
         fit = DataFit(loss, np.ones_like(flat), np.ones_like(flat))
-        (value, slope), (_, at_zero) = evaluate(fit, flat), evaluate(fit, 0 * flat)
+        (value, slope), (_, at_zero) = _at_start(fit, flat), _at_start(fit, 0 * flat)
     if not (np.isfinite(value) and np.isfinite(slope).all()):
         raise ValueError(
             f"f or its gradient is not finite at init (f is {value}); start inside its domain."

@@ -45,6 +45,18 @@ class DataFit(NamedTuple):
         total, gradient = _over_rows(jax.value_and_grad(self.total), eta)
         return total, -gradient
 
+    def at_start(self, eta: Array) -> tuple[Array, Array]:
+        """`total_and_residual` at one predictor, where leaving a tie must not hide a pole."""
+        total, residual = self.total_and_residual(eta)
+        if self.loss.quadratic or self.form(eta):
+            return total, residual
+        exact, gradient = jax.value_and_grad(
+            lambda eta: self.loss._total(self.y, self.by_row(eta), self.weights)
+        )(jax.lax.stop_gradient(eta))
+        exact, gradient = jax.lax.stop_gradient((exact, gradient))
+        pole = ~jnp.isfinite(exact) | jnp.isinf(gradient).any()
+        return jnp.where(pole, exact, total), jnp.where(pole, -gradient, residual)
+
     def hessian_times(self, eta: Array, change: Array) -> Array:
         """`eta` is one predictor, or one for each change."""
         if form := self.form(eta, change):

@@ -37,7 +37,7 @@ def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
     if intercept:
         levels = _best_levels(fit, offset, levels)
     eta = offset + xp.repeat(levels, n)
-    (loss, residual), saturated = fit.total_and_residual(eta), fit.saturated()
+    (loss, residual), saturated = fit.at_start(eta), fit.saturated()
     saturated = xp.where(saturated > loss, loss, saturated)
     drift = fit.hessian_times(eta, eta)
     magnitude = abs(loss) + xp.nan_to_num(abs(saturated))
