@@ -19,23 +19,65 @@ class Fit(NamedTuple):
     seconds: float | None = None  # if it was timed in another process
 
 
-def jaxpath(work: Workload, tol: float | None) -> Callable[[], Fit]:
+def jaxpath(work: Workload, tol: float | None, loss: Any = None) -> Callable[[], Fit]:
     import jax
 
     import jaxpath as jp
 
-    groups = np.arange(work.X.shape[1]) // work.group_size
-    penalty = jp.GroupLasso(groups) if work.group_size > 1 else jp.Lasso()
-    options = {"loss": work.family, "penalty": penalty, "lambdas": work.lambdas, "tol": tol}
+    options = _options(work, tol, loss)
     # NumPy input stays on the host, so an accelerator must be handed the data.
     on_device = jax.default_backend() != "cpu" and not sparse.issparse(work.X)
     X = jax.device_put(work.X) if on_device else work.X
 
     def fit() -> Fit:
-        path = jp.fit_path(X, work.y, standardize=False, **options)
+        path = jp.fit_path(X, work.y, **options)
         return Fit(path.sparse_coef(), np.asarray(path.intercept))
 
     return fit
+
+
+def own(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
+    """With the loss as a user would write it, and marked as convex."""
+    import jax.numpy as jnp
+
+    import jaxpath as jp
+
+    function = {
+        "gaussian": lambda y, eta: (y - eta) ** 2 / 2,
+        "binomial": lambda y, eta: jnp.logaddexp(0, eta) - y * eta,
+        "poisson": lambda y, eta: jnp.exp(eta) - y * eta,
+    }.get(work.family)
+    return function and jaxpath(work, tol, jp.convex(function))
+
+
+def jit(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
+    """As one compiled program in double precision, on data that JAX already holds."""
+    import jax
+
+    import jaxpath as jp
+
+    if sparse.issparse(work.X):
+        return None
+    jax.config.update("jax_enable_x64", True)
+    loss = jp.Multinomial(int(work.y.max()) + 1) if work.family == "multinomial" else None
+    options, data = _options(work, tol, loss), jax.device_put((work.X, work.y))
+    compiled = jax.jit(lambda X, y: jp.fit_path(X, y, throw=False, **options))
+
+    def fit() -> Fit:
+        path = compiled(*data)
+        coef = np.asarray(path.coef).reshape(len(work.lambdas), -1)
+        return Fit(coef, np.asarray(path.intercept))
+
+    return fit
+
+
+def _options(work: Workload, tol: float | None, loss: Any) -> dict[str, Any]:
+    import jaxpath as jp
+
+    groups = np.arange(work.X.shape[1]) // work.group_size
+    penalty = jp.GroupLasso(groups) if work.group_size > 1 else jp.Lasso()
+    model = {"loss": loss or work.family, "penalty": penalty, "standardize": False}
+    return model | {"lambdas": work.lambdas, "tol": tol}
 
 
 def glmnet(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
@@ -100,9 +142,13 @@ def sklearn(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
     return fit
 
 
+OUR_OTHER_FORMS = ("own", "jit")
+
 # A peer races at the loosest of its tolerances that is accurate enough; jaxpath at its default.
 ENTRANTS: dict[str, tuple[Callable, list]] = {
     "jaxpath": (jaxpath, [None]),
+    "own": (own, [None]),
+    "jit": (jit, [None]),
     "glmnet": (glmnet, [10.0**-power for power in range(7, 14)]),
     "adelie": (adelie, [10.0**-power for power in range(7, 15)]),
     "sklearn": (sklearn, [10.0**-power for power in range(2, 9)]),

@@ -4,7 +4,8 @@
 
 A path is accurate if at each of its 100 lambdas the objective is within 1e-6 of the null model's
 above the best that any entrant finds. Each entrant has a process of its own, under the interpreter
-in <NAME>_PYTHON if that is set; glmnet needs Rscript.
+in <NAME>_PYTHON if that is set; glmnet needs Rscript. `--peers` may also name jaxpath's other
+forms: `own` has the loss as a user's function, and `jit` is one compiled program.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks.entrants import ENTRANTS
+from benchmarks.entrants import ENTRANTS, OUR_OTHER_FORMS
 from benchmarks.timing import measure, print_row
 from benchmarks.workloads import WORKLOADS
 
@@ -35,7 +36,8 @@ def run_here(workload: str, entrant: str, best: list[float] | None) -> dict:
         first = time.perf_counter() - start
         objective = work.objective(fit.coef, fit.intercept)
         if best is None or (len(objective) == len(best) and is_accurate(objective, best)):
-            slow = best is not None and first > 3  # a peer compiles nothing, so once is enough
+            is_peer = best is not None and entrant not in OUR_OTHER_FORMS
+            slow = is_peer and first > 3  # a peer compiles nothing, so once is enough
             warm = fit.seconds or (first if slow else measure(call).warm)
             unit = 1 if sys.platform == "darwin" else 1024
             peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
@@ -72,7 +74,8 @@ def run_apart(workload: str, entrant: str, best: list[float] | None, timeout: fl
 def race(workload: str, peers: list[str], timeout: float) -> list:
     ours = run_apart(workload, "jaxpath", None, None)
     results = [run_apart(workload, peer, ours["objective"], timeout) for peer in peers]
-    finished = [result for result in results if "warm" in result]
+    rivals = (r for name, r in zip(peers, results, strict=True) if name not in OUR_OTHER_FORMS)
+    finished = [result for result in rivals if "warm" in result]
     best = np.min([result["objective"] for result in (ours, *finished)], axis=0)
     lead = f"{min(r['warm'] for r in finished) / ours['warm']:.1f}" if finished else "-"
     if not is_accurate(ours["objective"], best):

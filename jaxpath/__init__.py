@@ -7,29 +7,30 @@ from jaxpath._fit.complete_matrix import complete_matrix
 from jaxpath._fit.denoise import denoise
 from jaxpath._fit.fit_path import fit_path
 from jaxpath._fit.follow_path import follow_path
-from jaxpath._linalg import debugging as _debugging
 from jaxpath._linalg.differences import chain, graph, grid
 from jaxpath._losses.base import Loss
 from jaxpath._losses.binomial import Binomial
 from jaxpath._losses.cox import Cox
+from jaxpath._losses.function import convex
 from jaxpath._losses.gaussian import Gaussian
 from jaxpath._losses.huber import Huber
 from jaxpath._losses.margin import Exponential, SquaredHinge
 from jaxpath._losses.multinomial import Multinomial
 from jaxpath._losses.poisson import Poisson
 from jaxpath._losses.positive import Gamma, NegativeBinomial, Tweedie
-from jaxpath._output.files import load
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.concave import MCP, SCAD, Bridge
 from jaxpath._penalties.elastic_net import ElasticNet, Lasso, Ridge
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._penalties.group_lasso import GroupLasso, SparseGroupLasso
 from jaxpath._penalties.trace_norm import TraceNorm
+from jaxpath._results.cross_validation import CrossValidation
+from jaxpath._results.loading import load
 from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.path import Path
+from jaxpath._runtime import debugging as _debugging
 from jaxpath._selection.cross_validation import cross_validate
 from jaxpath._selection.resampling import Bootstrap, Stability, bootstrap, stability_selection
-from jaxpath._selection.result import CrossValidation
 from jaxpath._selection.tuning import Tuning, tune
 from jaxpath._solvers.base import ConvergenceWarning
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
@@ -92,6 +93,7 @@ __all__ = [
     "chain",
     "check_derivatives",
     "complete_matrix",
+    "convex",
     "cross_validate",
     "denoise",
     "fit_batch",
@@ -107,7 +109,15 @@ __all__ = [
 
 # In one place, so that no entry point can be forgotten.
 _debugging.shield_members(
-    Bootstrap, CrossValidation, DerivativeReport, MatrixPath, Path, Regularity, Stability, Tuning
+    *Path.__bases__,
+    Bootstrap,
+    CrossValidation,
+    DerivativeReport,
+    MatrixPath,
+    Path,
+    Regularity,
+    Stability,
+    Tuning,
 )
 for _name in __all__:
     if not isinstance(globals()[_name], type):

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -8,7 +9,7 @@ import jax
 import pytest
 
 # The problems are small, so compiling is nearly all of the time, and this makes it much quicker.
-QUICK_COMPILER = "--xla_cpu_use_fusion_emitters=false"
+QUICK_COMPILER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
 
 
 def pytest_configure(config):
@@ -22,6 +23,8 @@ def pytest_configure(config):
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
     jax.config.update("jax_disable_most_optimizations", True)
+    jax.config.update("jax_include_full_tracebacks_in_locations", False)
+    gc.set_threshold(100_000)  # tracing makes many objects, and collecting them often is slow
     # Users may run with strict promotion, so the library must work under it.
     jax.config.update("jax_numpy_rank_promotion", "raise")
 

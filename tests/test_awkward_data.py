@@ -7,7 +7,7 @@ from reference import FAMILIES, PLAIN, TIGHT, close, kkt_residual, make
 import jaxpath as jp
 
 PENALTIES = pytest.mark.parametrize(
-    "penalty", [jp.Lasso(), jp.ElasticNet(1.0)], ids=["pivoting", "sweeps"]
+    "penalty", [jp.Lasso(), jp.ElasticNet(1.0)], ids=["pivoting", "splitting"]
 )
 SAME_INFORMATION = {
     "shifted": lambda X: X + 1e7,
@@ -104,7 +104,7 @@ def test_small_integer_designs_with_ties(seed, penalty):
     rng = np.random.default_rng(seed)
     X, y = rng.integers(-1, 2, (6, 14)) * 1.0, rng.integers(-2, 3, 6) * 1.0
     X = X[:, X.std(axis=0) > 0]
-    path = jp.fit_path(X, y, penalty=penalty, lambdas=np.geomspace(2, 1e-5, 20), tol=TIGHT)
+    path = jp.fit_path(X, y, penalty=penalty, lambdas=np.geomspace(2, 1e-5, 20), tol=1e-17)
     assert kkt_residual(path, X, y, "gaussian").max() < 1e-12
 
 

@@ -13,7 +13,8 @@ import pytest
 from reference import make
 
 import jaxpath as jp
-from jaxpath._fit.launch import prepare, read_call
+from jaxpath._fit.fit_path import read_call
+from jaxpath._fit.launch import prepare
 
 X, noisy = make()
 binary, counts = make("binomial")[1], make("poisson")[1]

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxpath as jp
-from jaxpath._linalg import memory
+from jaxpath._runtime import memory
 
 FILES = pathlib.Path(__file__).parent / "release" / "0.1.0" / "files"
 ODD_VALUES = [None, True, -1, 0, 10**15, 10**400, 0.5, "", [], [[]], {}, {"float": "nan"}]

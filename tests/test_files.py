@@ -18,6 +18,7 @@ from reference import close, make
 from scipy import sparse
 
 import jaxpath as jp
+from jaxpath._results.points import amended
 
 X, y = make()
 FRAME = pd.DataFrame(X[:, :7], columns=list("abcdefg")).assign(h=np.where(X[:, 7] > 0, "é", "o"))
@@ -116,7 +117,7 @@ def test_every_loss_and_penalty_survives(base, cases):
     assert built_in - {base} == set(map(type, cases))
     for case in cases:
         if base is jp.Loss:
-            result = dataclasses.replace(fitted("steps"), _loss=case)
+            result = amended(fitted("steps"), loss=case)
         else:
             result = dataclasses.replace(fitted("cv"), penalty=case)
         assert_same(through_file(result), result)
@@ -128,7 +129,7 @@ class Shifted(jp.Gaussian):
 
 
 def test_an_own_loss_is_asked_for_only_where_it_is_needed():
-    path = dataclasses.replace(fitted("steps"), _loss=Shifted())
+    path = amended(fitted("steps"), loss=Shifted())
     bare = through_file(path)
     assert_same(bare.predict(X, kind="link"), path.predict(X, kind="link"))
     with pytest.raises(ValueError, match=r"load\(file, loss=Shifted"):

@@ -15,7 +15,7 @@ from reference import TIGHT, close, make
 from scipy import sparse
 
 import jaxpath as jp
-from jaxpath._linalg import memory, progress
+from jaxpath._runtime import memory, progress
 
 Z, y = make()
 COLOUR = np.array(["blue", "green", "red"])[np.digitize(Z[:, 1], np.quantile(Z[:, 1], [0.3, 0.7]))]

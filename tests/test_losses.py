@@ -9,7 +9,7 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import expit
 
 import jaxpath as jp
-from jaxpath._linalg.logarithm import log1p_unit, log_positive
+from jaxpath._linalg.logarithm import log1p_unit, log_positive, with_fast_logs
 
 LOSSES = dict(zip(FAMILIES, [jp.Gaussian(), jp.Binomial(), jp.Poisson()], strict=True))
 
@@ -114,3 +114,10 @@ def test_proportions_with_weights_are_grouped_trials():
     close(
         path.coef, jp.fit_path(X.repeat(4, axis=0), trials, loss="binomial", tol=TIGHT).coef, 1e-5
     )
+
+
+def test_fast_logs_replace_the_slow_ones_in_any_function(x64):
+    x = np.r_[-np.inf, -2, -1, -0.3, 0, np.geomspace(1e-300, 1e300, 99), np.inf, np.nan]
+    found = with_fast_logs(lambda x: (jnp.log(x), jnp.log1p(x), jnp.logaddexp(0, x)))(x)
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found, [np.log(x), np.log1p(x), np.logaddexp(0, x)], rtol=2e-15)

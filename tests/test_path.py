@@ -1,7 +1,5 @@
 """What a fitted path offers."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +7,7 @@ import pytest
 from reference import TIGHT, close, make, row_losses
 
 import jaxpath as jp
+from jaxpath._results.points import amended
 
 X, y = make("poisson")
 
@@ -99,8 +98,7 @@ def batch(request, path):
     """Two paths, and their stack as `vmap` would give it."""
     other = jp.fit_path(X, y[::-1], loss="poisson", lambdas=1.5 * path.lambdas)
     whole = [
-        dataclasses.replace(p, _coefficients=p._coefficients.from_dense(p.coef))
-        for p in (path, other)
+        amended(p, coefficients=p.internal.coefficients.from_dense(p.coef)) for p in (path, other)
     ]
     return whole, jax.tree.map(lambda *parts: request.param.stack(parts), *whole)
 

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxpath as jp
 from jaxpath._fit.workers import map_tasks
-from jaxpath._linalg.progress import Progress
+from jaxpath._runtime.progress import Progress
 
 X, y = make()
 LAMBDAS = [0.3, 0.1]

@@ -48,9 +48,10 @@ def test_the_gap_is_met_with_free_columns_bounds_weights_and_an_offset(seed):
         assert -1e-9 <= objective - best <= gap + 1e-9
 
 
-def test_a_penalty_with_only_a_prox_is_certified_by_its_residual():
+@pytest.mark.parametrize("solver", [None, SOLVER])
+def test_a_penalty_with_only_a_prox_is_certified_by_its_residual(solver):
     X, y = make()
-    path = jp.fit_path(X, y, penalty=Length(), n_lambdas=5, tol=1e-10)
+    path = jp.fit_path(X, y, penalty=Length(), solver=solver, n_lambdas=5, tol=1e-10)
     assert path.converged.all()
     assert np.isnan(path.gap).all()
     close(path.coef[2], convex_fit(X, y, "gaussian", path.lambdas[2], cp.norm2)[0], 1e-5)
@@ -90,7 +91,7 @@ def test_too_few_steps_are_reported_and_a_warm_start_needs_few():
 
 def test_what_it_cannot_fit_is_refused():
     class Concave(Length):
-        _convex = False
+        is_convex = False
 
     X, y = make()
     with pytest.raises(ValueError, match="needs a convex penalty"):

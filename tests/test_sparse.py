@@ -11,9 +11,9 @@ from reference import TIGHT, close, make
 from scipy import sparse
 
 import jaxpath as jp
-from jaxpath._linalg.hessian import build_hessian
-from jaxpath._linalg.matrices import as_matrix
-from jaxpath._linalg.standardize import standardize
+from jaxpath._design.hessian import build_hessian
+from jaxpath._design.standardize import standardize
+from jaxpath._input.matrices import as_matrix
 from jaxpath._problem.metrics import Diagonal
 
 
@@ -116,7 +116,7 @@ def test_memory_follows_the_entries():
     assert peak < 200 * 200_000 * 8 / 2  # the K x p array, which is half of a dense X
 
 
-def test_the_split_gram_product_is_the_dense_one():
+def test_products_with_the_hessian_are_the_dense_ones():
     rng = np.random.default_rng(0)
     X = rng.normal(1, 1, (80, 60)) * (rng.random((80, 60)) < np.geomspace(0.9, 0.01, 60))
     curvature, steps = rng.random(80), rng.normal(size=(5, 30))
@@ -124,10 +124,9 @@ def test_the_split_gram_product_is_the_dense_one():
         design = standardize(
             as_matrix(sparse.csc_array(X)), np.full(80, 1 / 80), center=True, scale=True
         ).design
-    hessian = build_hessian(design, Diagonal(curvature), intercept=True, as_gram=False)
     columns = np.arange(0, 60, 2)
+    part = design.take(columns)
+    hessian = build_hessian(part, Diagonal(curvature), intercept=True, as_gram=False)
     Z = X[:, columns] / np.where(X.any(axis=0), X.std(axis=0), 1)[columns]
     Z -= np.average(Z, axis=0, weights=curvature)
-    part = hessian.with_sparse_gram(design).take(columns)
-    assert 0 < part.sparse_gram.common.sum() < 30
-    close(part.times(None, steps), steps @ (Z.T * curvature) @ Z, 1e-12)
+    close(hessian.times(part, steps), steps @ (Z.T * curvature) @ Z, 1e-12)

@@ -12,9 +12,9 @@ from reference import TIGHT, close, make
 from scipy import sparse
 
 import jaxpath as jp
-from jaxpath._fit.launch import read_call
-from jaxpath._fit.seen import as_holed
-from jaxpath._linalg.sparse import Sparse
+from jaxpath._design.sparse import Sparse
+from jaxpath._fit.fit_path import read_call
+from jaxpath._fit.observed_cells import as_holed
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

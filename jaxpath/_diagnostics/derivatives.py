@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxpath._diagnostics.differences import Comparison, along_lines, compare
 from jaxpath._fit.model import probe, read_penalty
-from jaxpath._linalg.arrays import Checks, as_array, as_numbers
-from jaxpath._linalg.backend import Array, is_traced
-from jaxpath._linalg.compiling import host_context
-from jaxpath._linalg.layout import Layout
+from jaxpath._input.arrays import Checks, as_array, as_numbers
 from jaxpath._losses.base import Loss
 from jaxpath._losses.names import as_loss
+from jaxpath._runtime.backend import Array, is_traced
+from jaxpath._runtime.compiling import host_context
+from jaxpath._runtime.layout import Layout
 
 _SIZES = np.array([0.01, 0.3, 1.0, 2.5, 8.0, 30.0])
 _LEVELS = np.concatenate([[0], _SIZES, -_SIZES])
@@ -112,16 +112,18 @@ def _report(found: Comparison, describe: Callable[[int], str]) -> DerivativeRepo
 
 def _loss_lines(function: Any, y: Any, at: Any) -> _Lines:
     loss, levels = as_loss(function), _LEVELS if at is None else _read(at, "at").ravel()
-    y = np.atleast_1d(np.asarray(as_array(loss._gather(y), "y")))
-    y = _read(loss._encode(y)[0], "y")
-    loss, y = loss._for_data(y, np.ones(len(y)))
-    n, m = len(y), loss._responses(y)
+    y = np.atleast_1d(np.asarray(as_array(loss.gather_y(y), "y")))
+    y = _read(loss.encode_y(y)[0], "y")
+    loss, y = loss.for_data(y, np.ones(len(y)))
+    n, m = len(y), loss.count_responses(y)
     shape, weights = (n, m) if m else (n,), np.full(n, 1 / n)
-    if loss._coupling != "none":
+    if loss.hessian_coupling != "none":
         base = np.random.default_rng(0).uniform(0.5, 1, shape).ravel()
         points = levels[:, None] * base * (-1) ** np.arange(len(base))
         names = [f"predictors of alternating sign and size about {level:g}" for level in levels]
-        return _lines(lambda eta: loss._total(y, eta.reshape(shape), weights), points, names)
+        return _lines(
+            lambda eta: loss.weighted_total(y, eta.reshape(shape), weights), points, names
+        )
     points = np.multiply.outer(levels, np.ones(shape))
     rule = f"loss must return one value for each of the {n} rows, not their sum or mean"
     probe(loss.value, (y, points[0]), [(n,), shape], rule)
@@ -141,7 +143,7 @@ def _penalty_lines(function: Any, at: Any) -> _Lines:
         at = np.asarray(at)
     at = jax.tree.map(lambda leaf: _read(leaf, "at"), at)
     layout = Layout.of(at)
-    penalty, flat = read_penalty(function)._for_layout(layout), layout.flatten(at)
+    penalty, flat = read_penalty(function).for_layout(layout), layout.flatten(at)
 
     def value(flat: Array) -> Array:
         return penalty.value(layout.unflatten(flat))

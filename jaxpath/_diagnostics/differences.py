@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._runtime.backend import Array, epsilon
 
 _WIDTHS = 10.0 ** -np.arange(3, 8)  # of the differences, for a point of size 1
 _ROUNDING = 16  # machine epsilons that one evaluation may be off by

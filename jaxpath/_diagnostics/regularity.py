@@ -16,14 +16,14 @@ from jaxpath._fit.launch import Call, prepare, warn
 from jaxpath._fit.model import read_penalty
 from jaxpath._fit.scaling import scale_problem
 from jaxpath._fit.settings import Settings
-from jaxpath._linalg.backend import Array, epsilon, is_traced, map_rows, namespace
-from jaxpath._linalg.compiling import kernel
-from jaxpath._linalg.matrices import as_matrix
+from jaxpath._input.matrices import as_matrix
 from jaxpath._losses.names import LossLike, as_loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import Ridge
 from jaxpath._problem.problem import Problem
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array, epsilon, is_traced, map_rows, namespace
+from jaxpath._runtime.compiling import kernel
 from jaxpath._solvers.smooth.expansion import resident, rough_part, smooth_value
 from jaxpath._solvers.tracking.solver import NewtonTracking, exact_solver
 
@@ -140,7 +140,7 @@ def _measure(job: pipeline.Job) -> tuple[Regularity, Any, Path]:
     solver, problem = exact_solver(scaled.problem), resident(scaled.problem)
     path = pipeline.run(job._replace(solver=solver))
     levels = path.intercept.reshape(len(path.lambdas), -1)
-    coef, intercept = scaled.scaling.from_user(path._coefficients, levels)
+    coef, intercept = scaled.scaling.from_user(path.internal.coefficients, levels)
     local = map_rows(lambda point: _local(problem, *point), (path.lambdas, coef, intercept))
     bending = namespace(coef).where(path.converged, local.bending, np.inf)
     return Regularity(path.lambdas, bending, *local[1:], coef.shape[1]), solver, path
@@ -152,7 +152,7 @@ def _local(problem: Problem, lam: Array, coef: Array, intercept: Array) -> _Loca
     terms, rough, k, m = problem.terms, rough_part(problem.terms, coef), len(coef), len(intercept)
     moving = ((coef != 0) | (rough.l1 == 0)) & (rough.lower < rough.upper)
     # A softmax ignores a common level, so one of its intercepts is held.
-    levels = jnp.arange(m) < problem.intercept * problem.fit.loss._free_levels(m)
+    levels = jnp.arange(m) < problem.intercept * problem.fit.loss.free_levels(m)
     moving, point = jnp.concat([moving, levels]), jnp.concat([coef, intercept])
     gradient = jax.grad(lambda x: problem.loss(x[:k], x[k:]) + lam * smooth_value(terms, x[:k]))
 

@@ -1,16 +1,15 @@
 """From a solver's solution to the `Path` in the user's units."""
 
 from jaxpath._fit.scaling import Scaled
-from jaxpath._linalg.backend import Array, epsilon, namespace
-from jaxpath._losses.cox import Cox
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.certificate import ROUNDING
 from jaxpath._problem.freedom import count_freedom, ridge_freedom, smooth_freedom, support_freedom
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point
-from jaxpath._problem.terms import SplitTerms
-from jaxpath._results.path import Path, Statistics
+from jaxpath._results.path import Path
+from jaxpath._results.points import Internal, Statistics
 from jaxpath._results.survival import LOG_HAZARD, baseline_hazard
+from jaxpath._runtime.backend import Array, epsilon, namespace
 from jaxpath._solvers.base import Solution
 
 
@@ -20,7 +19,7 @@ def assemble(
     problem, (lambdas, stored, summary) = scaled.problem, solution[:3]
     xp, fit, terms = namespace(lambdas), problem.fit, problem.terms
     values = stored.values
-    if stored.support is not None and isinstance(terms, SplitTerms):
+    if stored.support is not None and terms.is_separable:
         terms = terms.take(stored.support)
     else:
         values = stored.dense()
@@ -29,11 +28,11 @@ def assemble(
     cost = terms.cost(lambdas, values)
     coef, intercept = scaled.scaling.to_user(stored, summary.intercept)
     details, steps = dict(solution.details or {}), None
-    if isinstance(fit.loss, Cox):
+    if hasattr(fit.loss, "log_hazard"):
         # The baseline hazard takes the place of an intercept.
         steps, log_hazard = baseline_hazard(problem, fit.loss, stored)
         details[LOG_HAZARD], intercept = log_hazard + intercept, 0 * abs(intercept)
-    several = fit.loss._responses(fit.y) > 0
+    several = fit.loss.count_responses(fit.y) > 0
     blur = ROUNDING * epsilon(lambdas)
     rounding = blur * null.magnitude + (blur * null.blur) ** 2 * fit.loss.quadratic
     constant_above = xp.where(problem.terms.smooth_gain(top.score) > 0, xp.inf, top.lam)
@@ -52,20 +51,22 @@ def assemble(
         / xp.where(null.excess <= rounding, xp.inf, null.excess),
         df=df,
         details=details,
-        _hazard_steps=steps,
-        _coefficients=coef,
-        _layout=scaled.layout,
-        _statistics=Statistics(
-            deviance=fit.loss._deviance_in_criteria(
-                fit.y, fit.weights, summary.loss, scaled.observations
+        _internal=Internal(
+            hazard_steps=steps,
+            coefficients=coef,
+            layout=scaled.layout,
+            statistics=Statistics(
+                deviance=fit.loss.deviance_in_criteria(
+                    fit.y, fit.weights, summary.loss, scaled.observations
+                ),
+                observations=scaled.observations,
+                intercepts=problem.intercept * fit.loss.free_levels(problem.design.responses),
             ),
-            observations=scaled.observations,
-            intercepts=problem.intercept * fit.loss._free_levels(problem.design.responses),
+            lambda_max=constant_above,
+            df_counts=counts,
+            by_step=by_step,
+            convex=penalty.is_convex,
         ),
-        _lambda_max=constant_above,
-        _df_counts=counts,
-        _by_step=by_step,
-        _convex=penalty._convex,
     )
 
 
@@ -74,7 +75,7 @@ def _freedom(
 ) -> tuple[Array, bool]:
     """The degrees of freedom, and whether they are a plain count of the non-zeros."""
     problem, (lambdas, stored, summary) = scaled.problem, solution[:3]
-    xp, terms, smooth = namespace(lambdas), problem.terms, penalty._shrinks_smoothly
+    xp, terms, smooth = namespace(lambdas), problem.terms, penalty.shrinks_smoothly
     if solution.df is not None:
         return solution.df, False
     # A step solves no penalised problem, so the bend of a norm says nothing about it.
@@ -83,7 +84,7 @@ def _freedom(
         if scaled.bounded:
             counted &= stored.values > stored.restrict(terms.lower)
             counted &= stored.values < stored.restrict(terms.upper)
-        plain = not scaled.bounded and problem.fit.loss._free_levels(m) == m
+        plain = not scaled.bounded and problem.fit.loss.free_levels(m) == m
         return count_freedom(problem, stored, counted), plain
     reached = xp.isfinite(summary.loss)
     values, intercept = (

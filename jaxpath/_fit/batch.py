@@ -6,24 +6,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxpath._design.dense import Dense
 from jaxpath._fit import pipeline
 from jaxpath._fit.compression import compressed
 from jaxpath._fit.data import read_response
-from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import Prepared, prepare, with_labels
 from jaxpath._fit.mapping import HOST_CHUNK, map_on_devices, map_on_threads
 from jaxpath._fit.members import Batch, member, read_batch, take_members
 from jaxpath._fit.settings import read_flag
 from jaxpath._fit.stacking import blanked, stack_paths
 from jaxpath._fit.workers import count_threads, map_tasks
-from jaxpath._linalg.backend import Array, is_traced, select_rows
-from jaxpath._linalg.caller import warn_caller
-from jaxpath._linalg.compiling import host_context
-from jaxpath._linalg.dense import Dense
-from jaxpath._linalg.missing import incomplete_rows
-from jaxpath._linalg.progress import showing
-from jaxpath._linalg.schema import listed
+from jaxpath._input.keywords import explains_keywords
+from jaxpath._input.missing import incomplete_rows
+from jaxpath._input.schema import listed
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array, is_traced, select_rows
+from jaxpath._runtime.caller import warn_caller
+from jaxpath._runtime.compiling import host_context
+from jaxpath._runtime.progress import showing
 from jaxpath._solvers.base import ConvergenceWarning, check_count
 
 # Compiling takes seconds, and saves only the time that a fit spends in Python.
@@ -167,7 +167,7 @@ def _fit_on_host(
 def _pays_to_compile(members: int, X: Any, job: pipeline.Job) -> bool:
     small = X.shape[0] * job.layout.size <= _COMPILED_ENTRIES
     small &= job.layout.size <= _COMPILED_COLUMNS
-    usual = isinstance(X, Dense) and job.solver._order != "own"
+    usual = isinstance(X, Dense) and job.solver.lambda_order != "own"
     return members >= _COMPILED_MEMBERS and small and usual
 
 
@@ -186,11 +186,11 @@ def _warn(
             f"In member {bad[0]}: {reason}",
             ConvergenceWarning,
         )
-    if job.solver._order != "own" and batch.call.settings.max_active is None:
+    if job.solver.lambda_order != "own" and batch.call.settings.max_active is None:
         known |= known.any(axis=1, keepdims=True)  # NaN is then a failure, and not padding
     missed = np.flatnonzero(sound & (known & ~np.asarray(path.converged)).any(axis=1)).tolist()
     path = jax.device_get(path) if missed else path
-    complaints = {i: job.solver._complaint(path[i, known[i]]) for i in missed}
+    complaints = {i: job.solver.complaint(path[i, known[i]]) for i in missed}
     if missed := [i for i in missed if complaints[i]]:
         warn_caller(
             f"{len(missed)} of {batch.size} members fell short: {listed(missed)}. "

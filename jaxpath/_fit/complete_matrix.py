@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import warn
+from jaxpath._fit.observed_cells import as_holed, read_cells
 from jaxpath._fit.placement import Placement
-from jaxpath._fit.seen import as_holed, read_cells
 from jaxpath._fit.settings import Settings, read_flag, read_settings
-from jaxpath._linalg.arrays import Checks
-from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace, on_host
-from jaxpath._linalg.layout import Layout
+from jaxpath._input.arrays import Checks
+from jaxpath._input.keywords import explains_keywords
 from jaxpath._losses.gaussian import Gaussian
 from jaxpath._problem.cells import Cells
 from jaxpath._problem.certificate import ROUNDING
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._results.matrix_path import MatrixPath
-from jaxpath._results.path import Statistics
+from jaxpath._results.points import Internal, Statistics, map_points
+from jaxpath._runtime.backend import Array, epsilon, is_traced, namespace, on_host
+from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.atoms import AtomSolver, Outlook
 from jaxpath._solvers.base import Solver
 from jaxpath._solvers.completion.base import Completion
@@ -41,14 +41,14 @@ def complete_matrix(
     tol: float | None = None,
     throw: bool = True,
 ) -> MatrixPath:
-    """Minimise the sum over the seen cells of (Y - B)^2 / 2, plus lambda times B's trace norm.
+    """Minimise the sum over the observed cells of (Y - B)^2 / 2, plus lambda times B's trace norm.
 
     The path is stored as factors: `predict(rows, columns)` gives chosen cells, and `coef` builds
     every matrix. There is no intercept, so centre Y first.
 
     Args:
         Y: an array in which NaN is unseen, or a sparse matrix in which absence is. A stored zero
-            is seen.
+            is observed.
         solver: None or `ProximalGradient` for the exact path; `Stagewise` or `FrankWolfe` for one
             singular pair in each step.
         n_lambdas: the size of the default grid, which falls from the smallest lambda with B = 0.
@@ -66,7 +66,7 @@ def complete_matrix(
             f"complete a matrix; not {solver!r}."
         )
     Y, checks = as_holed(Y), Checks()
-    tol = _STEP_TOL if tol is None and solver._by_step else tol
+    tol = _STEP_TOL if tol is None and solver.by_step else tol
     settings = Settings(lambdas, n_lambdas, lambda_min_ratio, False, False, tol, None)
     placement = Placement.of(Y, solver, settings)
     with placement.context():
@@ -89,7 +89,7 @@ def _run(cells: Cells, solver: Any, settings: Settings, layout: Layout, valid: A
         raise ValueError("Y is so large that its squares overflow; rescale it.")
     top = cells.leading_pair(cells.y, xp.zeros(cells.matrix.shape[1], excess.dtype), 0 * excess)
     # The exact path must not begin below lambda_max, which iterating approaches from below.
-    lambda_max = top.value if solver._by_step else cells.spectral_norm(cells.y)
+    lambda_max = top.value if solver.by_step else cells.spectral_norm(cells.y)
     lambdas, ratio = settings.lambdas, settings.lambda_min_ratio
     if lambdas is None:
         exponents = xp.linspace(0, 1, settings.n_lambdas, dtype=excess.dtype)
@@ -105,20 +105,22 @@ def _run(cells: Cells, solver: Any, settings: Settings, layout: Layout, valid: A
         excess=excess,
         rounding=4 * ROUNDING * epsilon(excess) * excess,
     )
-    if solver._by_step:
+    if solver.by_step:
         found = complete_by_steps(cells, solver, outlook, valid)
         return _assemble(cells, found, outlook, layout, valid, by_step=True)
     order = xp.argsort(-lambdas, stable=True)
     found = complete_exactly(cells, lambdas[order], outlook, solver.max_iter, valid)
     path = _assemble(cells, found, outlook, layout, valid, by_step=False)
-    return path._map_points(lambda values: values[xp.argsort(order)])
+    return map_points(path, lambda values: values[xp.argsort(order)])
 
 
 def _assemble(
     cells: Cells, found: Completion, outlook: Outlook, layout: Layout, valid: Array, by_step: bool
 ) -> MatrixPath:
     xp, (n, p) = namespace(cells.y), layout.shape
-    count = xp.asarray(len(cells.y) if cells.seen is None else cells.seen.sum(), cells.y.dtype)
+    count = xp.asarray(
+        len(cells.y) if cells.observed is None else cells.observed.sum(), cells.y.dtype
+    )
     numbers = found.weights, found.size, *found.summary[:4]
     weights, size, intercept, loss, gap, kkt = (xp.where(valid, a, xp.nan) for a in numbers)
     one = xp.ones(1)  # a single response
@@ -133,14 +135,15 @@ def _assemble(
         deviance_ratio=(outlook.excess - loss) / xp.where(outlook.excess > 0, outlook.excess, 1),
         df=found.rank * (n + p - found.rank),
         details={**found.details, "rank": found.rank},
-        _coefficients=Coefficients.from_dense(weights),
-        _layout=layout,
-        _statistics=Statistics(
-            Gaussian()._deviance_in_criteria(one, one, loss / count, count), count, 0 * count
+        _internal=Internal(
+            coefficients=Coefficients.from_dense(weights),
+            layout=layout,
+            statistics=Statistics(
+                Gaussian().deviance_in_criteria(one, one, loss / count, count), count, 0 * count
+            ),
+            lambda_max=outlook.lambda_max,
+            by_step=by_step,
+            predicts=False,
+            outer=(found.right, found.left) if n < p else (found.left, found.right),
         ),
-        _lambda_max=outlook.lambda_max,
-        _by_step=by_step,
-        _predicts=False,
-        _left=found.right if n < p else found.left,
-        _right=found.left if n < p else found.right,
     )

@@ -6,11 +6,11 @@ rows that have the same, so that no member's fit touches the n rows again.
 
 import numpy as np
 
+from jaxpath._design.dense import Dense
 from jaxpath._fit.members import Batch
 from jaxpath._fit.pipeline import Job
-from jaxpath._linalg.backend import Array, on_host
-from jaxpath._linalg.dense import Dense
 from jaxpath._losses.gaussian import Gaussian
+from jaxpath._runtime.backend import Array, on_host
 
 _LEAST_SHRINKAGE = 2
 _LEAST_MEMBERS = 8  # fewer do not repay the factorisation

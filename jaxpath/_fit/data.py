@@ -4,14 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpath._design.design import Matrix
 from jaxpath._fit.placement import Placement
-from jaxpath._linalg.arrays import Checks, as_array, as_numbers, read_offset
-from jaxpath._linalg.backend import Array, namespace
-from jaxpath._linalg.design import Matrix
-from jaxpath._linalg.missing import Holes
-from jaxpath._linalg.schema import Schema
+from jaxpath._input.arrays import Checks, as_array, as_numbers, read_offset
+from jaxpath._input.missing import Holes
+from jaxpath._input.schema import Schema
 from jaxpath._losses.base import Loss
 from jaxpath._losses.habits import explain_labels, explain_shape
+from jaxpath._runtime.backend import Array, namespace
 
 
 class Data(NamedTuple):
@@ -48,11 +48,11 @@ def read_data(
     offset = holes.in_rows(offset, "offset") if offset.shape[:1] == (n,) else offset
     holes.refuse()
 
-    y, classes = loss._encode(_read_objects(y, checks) if y.dtype.kind == "O" else y)
-    for bad, problem in loss._faults(y, weights, intercept):
+    y, classes = loss.encode_y(_read_objects(y, checks) if y.dtype.kind == "O" else y)
+    for bad, problem in loss.find_faults(y, weights, intercept):
         checks.refuse(bad, problem)
-    loss, y = loss._for_data(y, weights)
-    responses = loss._responses(y)
+    loss, y = loss.for_data(y, weights)
+    responses = loss.count_responses(y)
     offset = read_offset(offset, (n, responses) if responses else (n,), checks)
 
     lower, upper = (
@@ -75,7 +75,7 @@ def _one_for_each(value: Any, name: str, count: int, unit: str) -> Array:
 
 def read_response(value: Any, n: int, loss: Loss) -> Array:
     """y in the right shape, with its labels and holes as they are."""
-    value = loss._gather(value)
+    value = loss.gather_y(value)
     y = as_array(value, "y")
     if y.ndim == 0 or len(y) != n:
         found = f"has {len(y)}" if y.ndim else f"is {value!r}"
@@ -83,12 +83,12 @@ def read_response(value: Any, n: int, loss: Loss) -> Array:
             f"y must have one entry for each of the {n} rows of X, but {found}."
             + explain_shape(y.T, n, loss)
         )
-    if y.ndim > 1 + loss._takes_columns or y.size == 0:
-        kind = "a vector or a matrix" if loss._takes_columns else "a vector"
+    if y.ndim > 1 + loss.takes_columns or y.size == 0:
+        kind = "a vector or a matrix" if loss.takes_columns else "a vector"
         raise ValueError(
             f"y must be {kind} for this loss, but has shape {y.shape}." + explain_shape(y, n, loss)
         )
-    if loss._takes_labels and y.dtype.kind != "c":
+    if loss.takes_labels and y.dtype.kind != "c":
         return y
     try:
         return as_numbers(y, "y")

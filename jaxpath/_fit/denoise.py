@@ -5,20 +5,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import warn
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.settings import Settings, read_flag, read_settings
-from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
+from jaxpath._input.arrays import Checks, as_numbers
+from jaxpath._input.keywords import explains_keywords
 from jaxpath._linalg.differences import grid
-from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.operators import Operator
 from jaxpath._losses.gaussian import Gaussian
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.implicit import refuse_derivatives
-from jaxpath._results.path import Path, Statistics
+from jaxpath._results.path import Path
+from jaxpath._results.points import Internal, Statistics
+from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
+from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.generalized.denoising import Denoised, exact_path, lambda_max
 from jaxpath._solvers.generalized.derivative import differentiable_path
 from jaxpath._solvers.generalized.dual_stagewise import DualStagewise
@@ -73,10 +74,10 @@ def denoise(
         y, penalty, solver, settings = placement.fetch((y, penalty, solver, settings))
         y, settings = placement.cast(y), read_settings(settings, placement, checks)
         checks.finite(y, "y")
-        for bad, problem in penalty._faults(y.shape):
+        for bad, problem in penalty.find_faults(y.shape):
             checks.refuse(bad, problem)
         if isinstance(solver, DualStagewise):
-            solver._check_step(checks)
+            solver.check_step(checks)
             y, solver = _fixed((y, solver), "DualStagewise; use the exact solver")
         elif lambdas is None:
             y, settings = _fixed((y, settings), "the default grid; give lambdas")
@@ -106,7 +107,7 @@ def _run(y: Array, D: Operator, solver: Any, settings: Settings, valid: Array) -
     excess = ((y - y.mean()) ** 2).sum() / 2
     signal = Signal(y, D, settings.tol * excess, valid)
     if isinstance(solver, DualStagewise):
-        lambdas, fits, steps = solver._walk(signal)
+        lambdas, fits, steps = solver.walk(signal)
         return _assemble(
             signal, layout, excess, lambdas, fits, xp.inf + 0 * excess, {"step": steps}
         )
@@ -115,7 +116,7 @@ def _run(y: Array, D: Operator, solver: Any, settings: Settings, valid: Array) -
     )
     order = xp.argsort(-lambdas, stable=True)
     path = exact_path if on_host(y) else differentiable_path
-    fits, signs = path(signal, lambdas[order], solver._limits)
+    fits, signs = path(signal, lambdas[order], solver.limits)
     top = xp.where(fits.verdict.converged & ~signs.any(axis=1), lambdas[order], xp.inf).min()
     fits = jax.tree.map(lambda values: values[xp.argsort(order)], fits)
     return _assemble(signal, layout, excess, lambdas, fits, top, {})
@@ -123,7 +124,7 @@ def _run(y: Array, D: Operator, solver: Any, settings: Settings, valid: Array) -
 
 def _default_grid(signal: Signal, solver: PrimalDual, settings: Settings) -> Array:
     y, D, xp = signal.y, signal.D, namespace(signal.y)
-    top, ratio = lambda_max(signal, solver._limits), settings.lambda_min_ratio
+    top, ratio = lambda_max(signal, solver.limits), settings.lambda_min_ratio
     if ratio is None:  # lambda_max grows as n^order, far beyond the lambdas that show detail
         rows, column = D.sums()
         detail = (abs(D.times(y)) / rows).mean() / column
@@ -144,7 +145,7 @@ def _assemble(
     one = xp.where(signal.valid, xp.ones((), y.dtype), xp.nan)
     coef, (gap, kkt, converged), n = fits.coef * one, fits.verdict, xp.asarray(len(y), y.dtype)
     loss, size = ((y - coef) ** 2).sum(axis=1) / 2, abs(signal.D.times(coef)).sum(axis=1)
-    deviance = Gaussian()._deviance_in_criteria(y, None, loss / n, n)
+    deviance = Gaussian().deviance_in_criteria(y, None, loss / n, n)
     return Path(
         lambdas=lambdas,
         intercept=xp.zeros_like(lambdas),
@@ -156,11 +157,13 @@ def _assemble(
         deviance_ratio=(excess - loss) / xp.where(excess > 0, excess, xp.inf),
         df=fits.df * one,
         details=details,
-        _coefficients=Coefficients.from_dense(coef),
-        _layout=layout,
-        _statistics=Statistics(deviance, n, np.zeros((), int)),
-        _lambda_max=top,
-        _predicts=False,
+        _internal=Internal(
+            coefficients=Coefficients.from_dense(coef),
+            layout=layout,
+            statistics=Statistics(deviance, n, np.zeros((), int)),
+            lambda_max=top,
+            predicts=False,
+        ),
     )
 
 

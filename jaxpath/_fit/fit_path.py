@@ -1,16 +1,28 @@
 """The main entry point."""
 
+import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
-from jaxpath._fit.keywords import explains_keywords
-from jaxpath._fit.launch import LASSO, launch, read_call
-from jaxpath._linalg.backend import Array
-from jaxpath._linalg.progress import showing
-from jaxpath._losses.names import LossLike
+from jaxpath._fit.data import Data
+from jaxpath._fit.launch import Call, is_offset, launch
+from jaxpath._fit.model import read_penalty
+from jaxpath._fit.names import resolve_bounds
+from jaxpath._fit.settings import Settings
+from jaxpath._input.frames import check_indexes
+from jaxpath._input.keywords import explains_keywords, refuse_unknown
+from jaxpath._input.matrices import read_matrix
+from jaxpath._losses.labels import warn_of_labels
+from jaxpath._losses.names import LossLike, as_loss
 from jaxpath._penalties.base import Penalty
+from jaxpath._penalties.elastic_net import Lasso
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array
+from jaxpath._runtime.progress import showing
 from jaxpath._solvers.base import Solver
+
+LASSO = Lasso()
 
 
 @explains_keywords
@@ -75,3 +87,33 @@ def fit_path(
     call = read_call(**{name: value for name, value in locals().items() if name != "progress"})
     with showing(progress, "fit_path"):
         return launch(call)
+
+
+@functools.cache
+def default_options() -> dict[str, Any]:
+    """The options that pose a fit. They are declared once, in the signature of `fit_path`."""
+    parameters = inspect.signature(fit_path).parameters.values()
+    return {p.name: p.default for p in parameters if p.name not in ("X", "y", "progress")}
+
+
+def read_call(X: Any, y: Any, **options: Any) -> Call:
+    """The arguments of `fit_path`, with any frame encoded. `prepare` checks them."""
+    refuse_unknown(options, default_options())
+    given = default_options() | options
+    loss, indexed = as_loss(given["loss"]).without_index()
+    check_indexes(X=X, y=y, weights=given["weights"], offset=given["offset"], **indexed)
+    matrix, schema = read_matrix(X, warn=True)
+    if loss.takes_labels:
+        warn_of_labels(y)
+    data = Data(matrix, y, given["weights"], given["offset"], given["lower"], given["upper"])
+    return Call(
+        data=resolve_bounds(data, schema),
+        loss=loss,
+        penalty=read_penalty(given["penalty"]),
+        solver=given["solver"],
+        settings=Settings(**{name: given[name] for name in Settings._fields if name in given}),
+        warm_start=given["warm_start"],
+        throw=given["throw"],
+        schema=schema,
+        has_offset=is_offset(given["offset"]),
+    )

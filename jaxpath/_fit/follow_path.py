@@ -1,6 +1,5 @@
 """Paths of any smooth objective, with no design matrix."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,21 +7,22 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxpath._design.sparse import Sparse
 from jaxpath._fit.data import Data
-from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import Call, launch
 from jaxpath._fit.model import probe, read_penalty
 from jaxpath._fit.settings import Settings
-from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace
-from jaxpath._linalg.compiling import host_context, kernel
-from jaxpath._linalg.layout import Layout
-from jaxpath._linalg.sparse import Sparse
+from jaxpath._input.arrays import Checks, as_numbers
+from jaxpath._input.keywords import explains_keywords
 from jaxpath._losses.objective import Objective
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import Ridge
 from jaxpath._problem.datafit import DataFit
 from jaxpath._results.path import Path
+from jaxpath._results.points import amended
+from jaxpath._runtime.backend import Array, epsilon, is_traced, namespace
+from jaxpath._runtime.compiling import host_context, kernel
+from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import Solver
 from jaxpath._solvers.proximal_gradient import ProximalGradient
 
@@ -63,7 +63,7 @@ def follow_path(
     """
     settings = Settings(lambdas, n_lambdas, lambda_min_ratio, False, False, tol, None)
     call = pose_objective(f, init, read_penalty(penalty), solver, settings, throw)
-    return dataclasses.replace(launch(call), _predicts=False)
+    return amended(launch(call), predicts=False)
 
 
 def pose_objective(
@@ -83,7 +83,7 @@ def pose_objective(
         Checks().finite(flat, "init")
     if not (traced or is_traced((flat, loss))):
         _check_start(loss, np.asarray(flat, float), needs_grid=settings.lambdas is None)
-    if solver is None and penalty._convex and (penalty._has_prox or penalty.smooth):
+    if solver is None and penalty.is_convex and (penalty.has_prox or penalty.smooth):
         solver = ProximalGradient()  # unlike coordinate descent, it does not need a convex f
     return Call(
         data=Data(Sparse.identity(ones), ones, None, None, None, None),

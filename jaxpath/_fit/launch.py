@@ -1,39 +1,29 @@
 """What the entry points share: check, place, run, warn and deliver."""
 
-import dataclasses
-import functools
-import inspect
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxpath._design.sparse import Sparse
 from jaxpath._fit import pipeline
 from jaxpath._fit.data import Data, read_data
-from jaxpath._fit.keywords import refuse_unknown
-from jaxpath._fit.model import choose_solver, is_users_own, probe, read_penalty
-from jaxpath._fit.names import resolve_bounds, resolve_penalty
+from jaxpath._fit.memory_needs import check_memory
+from jaxpath._fit.model import choose_solver, is_users_own, probe
+from jaxpath._fit.names import resolve_penalty
 from jaxpath._fit.placement import Placement
-from jaxpath._fit.room import check_room
 from jaxpath._fit.settings import Settings, read_flag, read_settings
 from jaxpath._fit.smoothness import blame_corner, refuse_corner_in_loss
-from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, is_traced
-from jaxpath._linalg.caller import warn_caller
-from jaxpath._linalg.frames import check_indexes
-from jaxpath._linalg.layout import Layout
-from jaxpath._linalg.matrices import read_matrix
-from jaxpath._linalg.schema import Schema
-from jaxpath._linalg.sparse import Sparse
+from jaxpath._input.arrays import Checks, as_numbers
+from jaxpath._input.schema import Schema
 from jaxpath._losses.base import Loss
-from jaxpath._losses.labels import warn_of_labels
-from jaxpath._losses.names import as_loss
 from jaxpath._penalties.base import Penalty
-from jaxpath._penalties.elastic_net import Lasso
 from jaxpath._results.path import Path
+from jaxpath._results.points import amended
+from jaxpath._runtime.backend import Array, is_traced
+from jaxpath._runtime.caller import warn_caller
+from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import ConvergenceWarning, Solver, Traits
-
-LASSO = Lasso()
 
 
 class Call(NamedTuple):
@@ -59,38 +49,6 @@ class Prepared(NamedTuple):
     classes: Array | None
 
 
-@functools.cache
-def default_options() -> dict[str, Any]:
-    """The options that pose a fit. They are declared once, in the signature of `fit_path`."""
-    from jaxpath._fit.fit_path import fit_path
-
-    parameters = inspect.signature(fit_path).parameters.values()
-    return {p.name: p.default for p in parameters if p.name not in ("X", "y", "progress")}
-
-
-def read_call(X: Any, y: Any, **options: Any) -> Call:
-    """The arguments of `fit_path`, with any frame encoded. `prepare` checks them."""
-    refuse_unknown(options, default_options())
-    given = default_options() | options
-    loss, indexed = as_loss(given["loss"])._without_index()
-    check_indexes(X=X, y=y, weights=given["weights"], offset=given["offset"], **indexed)
-    matrix, schema = read_matrix(X, warn=True)
-    if loss._takes_labels:
-        warn_of_labels(y)
-    data = Data(matrix, y, given["weights"], given["offset"], given["lower"], given["upper"])
-    return Call(
-        data=resolve_bounds(data, schema),
-        loss=loss,
-        penalty=read_penalty(given["penalty"]),
-        solver=given["solver"],
-        settings=Settings(**{name: given[name] for name in Settings._fields if name in given}),
-        warm_start=given["warm_start"],
-        throw=given["throw"],
-        schema=schema,
-        has_offset=is_offset(given["offset"]),
-    )
-
-
 def is_offset(value: Any) -> bool:
     """Whether it may be other than zero."""
     return value is not None and (is_traced(value) or bool(as_numbers(value, "offset").any()))
@@ -104,15 +62,15 @@ def prepare(call: Call) -> Prepared:
     with placement.context():
         call = placement.fetch(call)
         settings = read_settings(call.settings, placement, checks)
-        if call.loss._ignores_level:
+        if call.loss.ignores_level:
             settings = settings._replace(intercept=False)
         data, loss, classes = read_data(
             call.data, call.loss, settings.intercept, placement, checks, call.schema
         )
-        (n, p), responses = data.X.shape, loss._responses(data.y)
+        (n, p), responses = data.X.shape, loss.count_responses(data.y)
         layout = call.layout or Layout.of_shape((p, responses) if responses else (p,))
-        penalty = resolve_penalty(call.penalty, call.schema)._for_layout(layout)
-        for bad, problem in penalty._faults(layout.shape):
+        penalty = resolve_penalty(call.penalty, call.schema).for_layout(layout)
+        for bad, problem in penalty.find_faults(layout.shape):
             checks.refuse(bad, problem, names=None if hasattr(penalty, "groups") else names)
         closure_is_traced = call.layout is None and _probe_loss(loss, data, responses)
         closure_is_traced |= _probe_penalty(penalty, layout)
@@ -131,10 +89,12 @@ def prepare(call: Call) -> Prepared:
             layout=layout,
             warm_start=placement.cast_floats(_read_warm_start(call.warm_start, layout, names)),
             init=placement.cast_floats(call.init),
-            may_have_free=penalty._may_free() or (settings.standardize and not settings.intercept),
+            may_have_free=penalty.may_leave_free()
+            or (settings.standardize and not settings.intercept),
             valid=checks.passed(read_flag(call.throw, "throw")),
+            throw=bool(call.throw),
         )
-    check_room(job, placement)
+    check_memory(job, placement)
     if closure_is_traced and placement.on_host:
         return prepare(original._replace(closure_is_traced=True))
     if placement.on_host:
@@ -157,18 +117,18 @@ def launch(call: Call) -> Path:
 
 def with_labels(path: Path, call: Call, classes: Array | None) -> Path:
     """The pipeline's path, with what it needs to predict in the user's terms."""
-    return dataclasses.replace(
+    return amended(
         path,
         classes=classes,
         feature_names=None if call.schema is None else call.schema.names,
-        _schema=call.schema,
-        _has_offset=call.has_offset,
-        _loss=None if hasattr(call.loss, "function") else call.loss,
+        schema=call.schema,
+        has_offset=call.has_offset,
+        loss=None if hasattr(call.loss, "function") else call.loss,
     )
 
 
 def warn(solver: Solver, path: Path) -> None:
-    complaint = None if is_traced(path) else solver._complaint(path)
+    complaint = None if is_traced(path) else solver.complaint(path)
     if complaint:
         warn_caller(complaint, ConvergenceWarning)
 
@@ -195,13 +155,11 @@ def _read_warm_start(path: Any, layout: Layout, names: tuple[str, ...] | None) -
         return None
     if not isinstance(path, Path):
         raise TypeError(f"warm_start must be an earlier Path, not {type(path).__name__}.")
-    if path._layout != layout or path.lambdas.ndim != 1:
+    if path.internal.layout != layout or path.lambdas.ndim != 1:
         raise ValueError(
             f"warm_start must be one path with coefficients of shape {layout.shape}, but has "
-            f"{(*path.lambdas.shape, *path._layout.shape)}."
+            f"{(*path.lambdas.shape, *path.internal.layout.shape)}."
         )
     if len({names, path.feature_names} - {None}) > 1:
         raise ValueError("warm_start has other features than X, or has them in another order.")
-    return dataclasses.replace(
-        path, classes=None, feature_names=None, _schema=None, _loss=None, _has_offset=False
-    )
+    return amended(path, classes=None, feature_names=None, schema=None, loss=None, has_offset=False)

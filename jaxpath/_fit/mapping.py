@@ -13,11 +13,11 @@ from jaxpath._fit.launch import Call, prepare
 from jaxpath._fit.members import Batch, member
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.workers import map_tasks
-from jaxpath._linalg.backend import Array, in_chunks, is_traced
-from jaxpath._linalg.compiling import jit
-from jaxpath._linalg.progress import Progress
 from jaxpath._problem.implicit import with_derivative_of
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array, in_chunks, is_traced
+from jaxpath._runtime.compiling import jit
+from jaxpath._runtime.progress import Progress
 from jaxpath._solvers.base import Solution
 
 HOST_CHUNK = 16  # members in one call: few enough to share out evenly, and to heed Ctrl-C

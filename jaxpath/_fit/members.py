@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from jaxpath._fit.keywords import refuse_unknown
-from jaxpath._fit.launch import Call, default_options, is_offset, read_call
-from jaxpath._linalg.arrays import as_array, as_numbers, is_sparse
-from jaxpath._linalg.backend import Array, is_traced, namespace
-from jaxpath._linalg.dense import Dense
-from jaxpath._linalg.frames import check_indexes, is_frame
-from jaxpath._linalg.missing import filled
-from jaxpath._linalg.schema import Rows, row_index
+from jaxpath._design.dense import Dense
+from jaxpath._fit.fit_path import default_options, read_call
+from jaxpath._fit.launch import Call, is_offset
+from jaxpath._input.arrays import as_array, as_numbers, is_sparse
+from jaxpath._input.frames import check_indexes, is_frame
+from jaxpath._input.keywords import refuse_unknown
+from jaxpath._input.missing import filled
+from jaxpath._input.schema import Rows, row_index
 from jaxpath._losses.base import Loss
-from jaxpath._losses.cox import Cox
 from jaxpath._losses.labels import warn_of_labels
 from jaxpath._losses.names import as_loss
+from jaxpath._runtime.backend import Array, is_traced, namespace
 
 _NUMBERS = ("weights", "offset", "lambdas")
 
@@ -60,34 +60,32 @@ def read_batch(X: Any, y: Any, options: dict[str, Any]) -> Batch:
     loss = as_loss((default_options() | options)["loss"])
     given = {name: options.get(name) for name in _NUMBERS}
     _check_indexes(loss, X=X, y=y, weights=given["weights"], offset=given["offset"])
-    given = _padded({"X": X, "y": _paired(y) if isinstance(loss, Cox) else y, **given})
+    given = _padded({"X": X, "y": _paired(loss, y) if loss.takes_events else y, **given})
     own = {}
     for name, value in given.items():
         value = as_array(value, name) if isinstance(value, list | tuple) else value
-        if _rank(value) > (2 if name == "X" or (name == "y" and isinstance(loss, Cox)) else 1):
-            own[name] = (as_array if name == "y" and loss._takes_labels else as_numbers)(
-                value, name
-            )
+        if _rank(value) > (2 if name == "X" or (name == "y" and loss.takes_events) else 1):
+            own[name] = (as_array if name == "y" and loss.takes_labels else as_numbers)(value, name)
     _check_sizes(own)
     shared = {name: None if name in own else value for name, value in given.items()}
     shared["X"] = take_members(own["X"], 0) if "X" in own else given["X"]
     call = read_call(**{**options, **shared})._replace(has_offset=is_offset(given["offset"]))
     call = member(call, {k: as_numbers(shared[k], k) for k in _NUMBERS if shared[k] is not None})
-    if "y" in own and own["y"].ndim == 2 and loss._takes_labels and not is_traced(own["y"]):
+    if "y" in own and own["y"].ndim == 2 and loss.takes_labels and not is_traced(own["y"]):
         return _with_common_classes(Batch(call, own), loss)
     return Batch(call, own)
 
 
 def _check_indexes(loss: Loss, X: Any, **given: Any) -> None:
     """Within each member; the members need not have the same rows as each other."""
-    if isinstance(y := given["y"], tuple) and len(y) == 2 and isinstance(loss, Cox):
+    if isinstance(y := given["y"], tuple) and len(y) == 2 and loss.takes_events:
         given = {"time": y[0], "event": y[1], **given, "y": None}
-    shared = {"X": X} | loss._without_index()[1]
+    shared = {"X": X} | loss.without_index()[1]
     lists, rows = {}, row_index(X)
     for name, value in given.items():
         if isinstance(value, list | tuple) and value and isinstance(value[0], Sized):
             lists[name] = value
-        elif not is_frame(value) or (name == "y" and isinstance(loss, Cox)):
+        elif not is_frame(value) or (name == "y" and loss.takes_events):
             shared[name] = value
         elif rows is not None and set(value.columns) == set(rows) and row_index(value) is not None:
             shared[f"{name}.T"] = Rows(value.columns)  # its own rows are the members
@@ -112,14 +110,14 @@ def _check_sizes(own: dict[str, Array]) -> None:
         raise ValueError(f"The leading axis must count the members, at least one, but {found}.")
 
 
-def _paired(y: Any) -> Any:
+def _paired(loss: Loss, y: Any) -> Any:
     """Times and events along a last axis, from a tuple of both or a list of members."""
     if isinstance(y, list):
-        return [Cox()._gather(part) for part in y]
+        return [loss.gather_y(part) for part in y]
     if not (isinstance(y, tuple) and len(y) == 2):
         return y
     if isinstance(y[0], list) and y[0] and np.ndim(y[0][0]):
-        return _paired(list(zip(*y, strict=True)))
+        return _paired(loss, list(zip(*y, strict=True)))
     time, event = as_numbers(y[0], "time"), as_numbers(y[1], "event")
     if time.shape != event.shape:
         raise ValueError(f"time and event must match, but have shapes {time.shape}, {event.shape}.")
@@ -188,7 +186,7 @@ def _with_common_classes(batch: Batch, loss: Loss) -> Batch:
         return batch
     typical = y[sets.index(collections.Counter(usable).most_common(1)[0][0])]
     warn_of_labels(typical)
-    coded, classes = loss._encode(typical)
+    coded, classes = loss.encode_y(typical)
     if np.array_equal(coded, typical):  # zeros and ones, or proportions
         known, coded = ~((y < 0) | (y > 1)), y if given.dtype.kind == "O" else given
     else:

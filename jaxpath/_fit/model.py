@@ -7,10 +7,10 @@ from typing import Any
 
 import jax
 
-from jaxpath._linalg.backend import is_traced
-from jaxpath._linalg.caller import entry_point
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.function import FunctionPenalty
+from jaxpath._runtime.backend import is_traced
+from jaxpath._runtime.caller import entry_point
 from jaxpath._solvers.base import Solver, Traits
 from jaxpath._solvers.catalogue import AUTOMATIC, OTHERS
 
@@ -49,10 +49,10 @@ def choose_solver(solver: Any, traits: Traits) -> Solver:
         )
     choices = _automatic() if solver is None else [solver]
     for choice in choices:
-        if choice._objection(traits) is None:
+        if choice.objection(traits) is None:
             return choice
-    reasons = " ".join(f"{type(s).__name__} {s._objection(traits)}." for s in choices)
-    able = [kind.__name__ for kind in (*AUTOMATIC, *OTHERS) if kind()._objection(traits) is None]
+    reasons = " ".join(f"{type(s).__name__} {s.objection(traits)}." for s in choices)
+    able = [kind.__name__ for kind in (*AUTOMATIC, *OTHERS) if kind().objection(traits) is None]
     cure = f"These solvers can fit it: {', '.join(able)}." if able else "No solver can fit it."
     raise ValueError(f"{reasons} {cure}")
 

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxpath._fit.data import Data
-from jaxpath._linalg.arrays import as_numbers, as_parameter
-from jaxpath._linalg.backend import Array
-from jaxpath._linalg.caller import warn_caller
-from jaxpath._linalg.schema import ByName, Schema, is_named, listed, refuse_repeats, replaced
+from jaxpath._input.arrays import as_numbers, as_parameter
+from jaxpath._input.schema import ByName, Schema, is_named, listed, refuse_repeats, replaced
 from jaxpath._penalties.base import Penalty
+from jaxpath._runtime.backend import Array
+from jaxpath._runtime.caller import warn_caller
 
 
 def resolve_bounds(data: Data, schema: Schema | None) -> Data:
@@ -28,7 +28,7 @@ def resolve_penalty(penalty: Penalty, schema: Schema | None) -> Penalty:
     """A penalty of the user's own class sees the features as they are."""
     if not type(penalty).__module__.startswith("jaxpath.") or not hasattr(penalty, "factors"):
         return penalty
-    if penalty._offers("_group_weights"):
+    if penalty.offers("weights_by_group"):
         return _resolve_groups(penalty, schema)
     factors = _for_features(penalty.factors, "factors", schema, 1.0)
     return penalty if factors is penalty.factors else replaced(penalty, factors=factors)
@@ -37,7 +37,7 @@ def resolve_penalty(penalty: Penalty, schema: Schema | None) -> Penalty:
 def _resolve_groups(penalty: Any, schema: Schema | None) -> Penalty:
     factors = penalty.factors
     if penalty.groups is not None:
-        return penalty._regrouped(_group_of_each(penalty.groups, schema))
+        return penalty.regrouped(_group_of_each(penalty.groups, schema))
     if isinstance(factors, ByName):
         schema = _need_names(schema, "factors")
         places = {column: i for i, column in enumerate(schema.columns)}

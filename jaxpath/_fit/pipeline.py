@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from jaxpath._fit.assemble import assemble
+from jaxpath._fit.convexity import checked_for_convexity, holds_to_convexity
 from jaxpath._fit.data import Data
+from jaxpath._fit.padding import with_padding
 from jaxpath._fit.scaling import Scaled, scale_problem
 from jaxpath._fit.settings import Settings
 from jaxpath._fit.start import top_of_path, warm_point
-from jaxpath._linalg.backend import Array, constant, epsilon, namespace, on_host, select_rows
-from jaxpath._linalg.layout import Layout
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.certificate import Goal
@@ -21,6 +21,8 @@ from jaxpath._problem.implicit import differentiable, refuse_derivatives
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array, constant, epsilon, namespace, on_host, select_rows
+from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import Request, Solution, Solver
 
 
@@ -35,6 +37,7 @@ class Job(NamedTuple):
     init: Array | None  # flat coefficients to start from, whatever their objective
     may_have_free: bool  # whether any column can be unpenalised
     valid: Array  # whether traced input passed its checks
+    throw: bool  # whether traced code raises an error if it does not
 
 
 def run(job: Job) -> Path:
@@ -43,20 +46,27 @@ def run(job: Job) -> Path:
 
 def run_from(job: Job, found: Solution | None) -> tuple[Path, Solution | None]:
     """The path, and if it has derivatives, the solution that a second run can be given."""
-    scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
+    data, loss = job.data, job.loss
+    if job.solver.takes_padding and on_host(data.weights):
+        data, loss = with_padding(data, loss)
+    scaled = scale_problem(data, loss, job.penalty, job.layout, job.settings)
     problem, null = scaled.problem, scaled.null
     if on_host(null.loss) and not np.isfinite(null.loss) and job.init is None:
         raise ValueError("The loss is not finite at the null model; check y, offset and the loss.")
-    request, order = _request(job, scaled, null)
+    valid = job.valid & holds_to_convexity(
+        problem, 0 * problem.design.norm, null.intercept, throw=job.throw
+    )
+    request, order = _request(job._replace(valid=valid), scaled, null)
     solver, traced = job.solver, not on_host(null.loss)
-    smooth = solver._exact and solver._order != "own" and problem.terms.is_differentiable
+    smooth = solver.is_exact and solver.lambda_order != "own" and problem.terms.is_differentiable
     if traced and smooth:
         if found is None:
-            found = constant(_end_early(solver._solve(*constant((problem, request))), request))
+            found = constant(_end_early(solver.solve(*constant((problem, request))), request))
         solution = _with_derivatives(found, problem, request)
     else:
-        solution = _end_early(solver._solve(problem, request), request)
-    path = assemble(scaled, null, request.top, solution, job.penalty, job.solver._by_step)
+        solution = _end_early(solver.solve(problem, request), request)
+    solution = checked_for_convexity(problem, solution, throw=job.throw)
+    path = assemble(scaled, null, request.top, solution, job.penalty, job.solver.by_step)
     if traced and not smooth:
         path = refuse_derivatives(
             path,
@@ -84,7 +94,7 @@ def _with_derivatives(found: Solution, problem: Problem, request: Request) -> So
 def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array | None]:
     """What to ask of the solver, and the order into which its lambdas were put."""
     problem, settings, xp = scaled.problem, job.settings, namespace(null.loss)
-    top = job.solver._top(problem, null, job.valid)
+    top = job.solver.top_point(problem, null, job.valid)
     if top is None:
         # With a grid of the user's, no derivative passes through the top.
         source = scaled if settings.lambdas is None else constant(scaled)
@@ -94,7 +104,7 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
     if lambdas is None:
         count, ratio = settings.n_lambdas, settings.lambda_min_ratio
         lambdas = default_grid(problem.terms, top.lam, top.score, excess, count, ratio, n >= p)
-    order = None if job.solver._order == "given" else xp.argsort(-lambdas, stable=True)
+    order = None if job.solver.lambda_order == "given" else xp.argsort(-lambdas, stable=True)
     lambdas = lambdas if order is None else lambdas[order]
 
     start = top._replace(lam=xp.where(top.lam > 0, top.lam, lambdas[0]))
@@ -108,7 +118,7 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
         start = problem.point(lambdas[0], job.init, top.intercept)
         goal = _goal_from_start(goal, start)
     stop_loss = -xp.inf
-    if settings.may_stop and steepest > 0 and job.solver._order != "own":
+    if settings.may_stop and steepest > 0 and job.solver.lambda_order != "own":
         stop_loss = null.loss - STOP_DEVIANCE_RATIO * null.excess
     given = settings.lambdas is not None
     request = Request(
@@ -122,7 +132,7 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
         settings.max_active,
         settings.lambda_min_ratio is not None,
     )
-    return request, None if job.solver._order == "own" else order
+    return request, None if job.solver.lambda_order == "own" else order
 
 
 def _goal_from_start(goal: Goal, start: Point) -> Goal:

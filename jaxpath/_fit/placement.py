@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, is_traced, on_host
-from jaxpath._linalg.compiling import Held, device_context, host_context, jit
-from jaxpath._linalg.dense import Dense
-from jaxpath._linalg.design import Matrix
-from jaxpath._linalg.sparse import Sparse
+from jaxpath._design.dense import Dense
+from jaxpath._design.design import Matrix
+from jaxpath._design.sparse import Sparse
+from jaxpath._runtime.backend import Array, is_traced, on_host
+from jaxpath._runtime.compiling import Held, device_context, host_context, jit
 
 T = TypeVar("T")
 

@@ -2,13 +2,11 @@
 
 from typing import NamedTuple
 
+from jaxpath._design.hessian import build_hessian
+from jaxpath._design.stacked import Stacked
+from jaxpath._design.standardize import standardize
 from jaxpath._fit.data import Data
 from jaxpath._fit.settings import Settings
-from jaxpath._linalg.backend import Array, constant, namespace
-from jaxpath._linalg.hessian import build_hessian
-from jaxpath._linalg.layout import Layout
-from jaxpath._linalg.stacked import Stacked
-from jaxpath._linalg.standardize import standardize
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.binding import Columns, bind
@@ -17,6 +15,8 @@ from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.null import NullModel, fit_null_model
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, constant, namespace, pad
+from jaxpath._runtime.layout import Layout
 
 
 class Scaling(NamedTuple):
@@ -35,12 +35,12 @@ class Scaling(NamedTuple):
         exact = xp.where((scaled >= upper * unit) | (values > upper), upper, values)
         exact = xp.where((scaled <= lower * unit) | (values < lower), lower, exact)
         coef = coef.with_values(values + constant(exact - values))
-        return coef, intercept - self._level(coef, intercept.shape[-1])
+        return coef, intercept - self.level(coef, intercept.shape[-1])
 
     def from_user(self, coef: Coefficients, intercept: Array) -> tuple[Array, Array]:
-        return coef.dense() * self.unit, intercept + self._level(coef, intercept.shape[-1])
+        return coef.dense() * self.unit, intercept + self.level(coef, intercept.shape[-1])
 
-    def _level(self, coef: Coefficients, responses: int) -> Array:
+    def level(self, coef: Coefficients, responses: int) -> Array:
         """The linear predictor at the origin, for each response."""
         xp = namespace(self.unit)
         response = coef.restrict(xp.arange(coef.width)) % responses
@@ -61,12 +61,14 @@ class Scaled(NamedTuple):
 def scale_problem(
     data: Data, loss: Loss, penalty: Penalty, layout: Layout, settings: Settings
 ) -> Scaled:
-    xp, responses = namespace(data.weights), loss._responses(data.y)
+    xp, responses = namespace(data.weights), loss.count_responses(data.y)
     weights = data.weights / constant(data.weights.max())  # so that the sum cannot overflow
     weights = weights / weights.sum()
     # Centring changes nothing for a loss that ignores a constant, and helps its conditioning.
-    center = settings.intercept or loss._ignores_level
-    columns = standardize(data.X, weights, center=center, scale=settings.standardize)
+    center = settings.intercept or loss.ignores_level
+    n = data.X.shape[0]  # any further rows are padding
+    columns = standardize(data.X, weights[:n], center=center, scale=settings.standardize)
+    single = columns.design._replace(averaging=pad(columns.design.averaging, weights.shape))
     ones = xp.ones_like(columns.unit)
     per_feature = (
         columns.origin,
@@ -79,7 +81,7 @@ def scale_problem(
     origin, unit, lower, upper, empty, costless = (
         xp.repeat(values, responses) if responses > 1 else values for values in per_feature
     )
-    design = Stacked(columns.design, None, responses) if responses > 1 else columns.design
+    design = Stacked(single, None, responses) if responses > 1 else single
     fit, offset = DataFit(loss, data.y, weights), data.offset.T.ravel()
     null = fit_null_model(fit, offset, settings.intercept)
 
@@ -90,7 +92,14 @@ def scale_problem(
     terms = bind(
         penalty,
         layout,
-        Columns(_scale_bound(lower, unit), _scale_bound(upper, unit), empty, costless, curvature),
+        Columns(
+            _scale_bound(lower, unit),
+            _scale_bound(upper, unit),
+            empty,
+            costless,
+            settings.standardize and not center,
+            curvature,
+        ),
     )
     problem = Problem(design, fit, offset, terms, settings.intercept)
     bounded = data.lower is not None or data.upper is not None

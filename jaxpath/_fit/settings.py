@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpath._fit.placement import Placement
-from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, namespace
-from jaxpath._linalg.memory import require_room
+from jaxpath._input.arrays import Checks, as_numbers
+from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.memory import require_memory
 from jaxpath._solvers.base import check_count
 
 _NUMBERS_PER_POINT = 20  # its results and their working copies, without its coefficients
@@ -32,7 +32,7 @@ def read_settings(given: Settings, placement: Placement, checks: Checks) -> Sett
     if lambdas is None:
         count = int(given.n_lambdas)
         cure = "lower n_lambdas; Path.at interpolates between points"
-        require_room(_NUMBERS_PER_POINT * count, f"A path of {count:,} lambdas", cure)
+        require_memory(_NUMBERS_PER_POINT * count, f"A path of {count:,} lambdas", cure)
     else:
         if ratio is not None:
             raise ValueError("Give lambdas or lambda_min_ratio, not both.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpath._fit import pipeline
 from jaxpath._fit.model import is_users_own
+from jaxpath._fit.padding import with_padding
 from jaxpath._fit.scaling import scale_problem
 from jaxpath._problem.corners import corner_of_loss, corner_of_penalty, corner_of_rows, row_slopes
 from jaxpath._problem.datafit import DataFit
@@ -22,7 +23,7 @@ def refuse_corner_in_loss(job: pipeline.Job) -> None:
 
     A corner may never be touched, so a fit at one lambda has the last word.
     """
-    if not (is_users_own(job.loss) and job.solver._exact and job.loss._coupling == "none"):
+    if not (is_users_own(job.loss) and job.solver.is_exact and job.loss.hessian_coupling == "none"):
         return
     corner = _evident_corner(job)
     if corner is None:
@@ -43,13 +44,13 @@ def refuse_corner_in_loss(job: pipeline.Job) -> None:
 def blame_corner(job: pipeline.Job, path: Path) -> str | None:
     """On the host: the text of a warning, if the first point that missed `tol` is at a corner."""
     own_loss, own_penalty = is_users_own(job.loss), job.penalty.smooth and is_users_own(job.penalty)
-    if not (job.solver._exact and (own_loss or own_penalty)) or path.converged.all():
+    if not (job.solver.is_exact and (own_loss or own_penalty)) or path.converged.all():
         return None
     missed = ~path.converged
     point = path[np.argmax(np.where(missed, path.lambdas, -1), keepdims=True)]
     scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
     (coef,), (intercept,) = scaled.scaling.from_user(
-        point._coefficients, point.intercept.reshape(1, -1)
+        point.internal.coefficients, point.intercept.reshape(1, -1)
     )
     corner = corner_of_loss(scaled.problem, coef, intercept) if own_loss else None
     if corner is None and own_penalty:
@@ -59,16 +60,17 @@ def blame_corner(job: pipeline.Job, path: Path) -> str | None:
 
 def _evident_corner(job: pipeline.Job) -> str | None:
     """Four slopes show the usual kinds: a loss of straight pieces, or a corner at eta = y."""
-    data, start = job.data, job.data.offset.T.ravel()
-    fit, y = DataFit(job.loss, data.y, data.weights), data.y.T.ravel()
+    data, loss = with_padding(job.data, job.loss)
+    fit, y, start = DataFit(loss, data.y, data.weights), data.y.T.ravel(), data.offset.T.ravel()
     if y.shape != start.shape:
         return None
+    counted = fit.weights_like(y) > 0
     size = 1 + abs(y).max() + abs(start).max()
     # Both steps are upward, so that neither meets a tie in abs or maximum at zero.
     first, second = (row_slopes(fit, start + share * size) for share in (_HAIR, _HAIR**0.5))
-    if np.mean(first == second) >= _STRAIGHT_ROWS:
+    if np.mean(first == second, where=counted) >= _STRAIGHT_ROWS:
         return corner_of_rows(fit, start, 2 * size, start)
     jumps = row_slopes(fit, y + _HAIR * size) - row_slopes(fit, y - _HAIR * size)
-    if np.mean(jumps > _JUMP * abs(first).mean()) > 0.5:
+    if np.mean(jumps > _JUMP * abs(first).mean(where=counted), where=counted) > 0.5:
         return corner_of_rows(fit, y, _HAIR**0.5 * size, start)
     return None

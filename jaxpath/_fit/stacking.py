@@ -1,14 +1,14 @@
 """The paths of many members as one `Path` with a leading axis."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, select_rows
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._results.path import Path
+from jaxpath._results.points import amended, map_points
+from jaxpath._runtime.backend import Array, select_rows
 
 
 def stack_paths(paths: Sequence[Path]) -> Path:
@@ -19,10 +19,10 @@ def stack_paths(paths: Sequence[Path]) -> Path:
         rest = np.full((count - len(values), *values.shape[1:]), _blank(values), values.dtype)
         return np.concatenate([values, rest])
 
-    paths = [path if len(path.lambdas) == count else path._map_points(lengthen) for path in paths]
-    coef = Coefficients.stack([path._coefficients for path in paths])
+    paths = [path if len(path.lambdas) == count else map_points(path, lengthen) for path in paths]
+    coef = Coefficients.stack([path.internal.coefficients for path in paths])
     values = coef.values.reshape(len(paths), count, -1 if coef.values.size else 0)
-    bare = [dataclasses.replace(path, _coefficients=None) for path in paths]  # type: ignore[arg-type]
+    bare = [amended(path, coefficients=None) for path in paths]
     stacked = jax.tree.map(_stack_leaves, *bare)
     values[np.isnan(stacked.lambdas)] = np.nan
     if not values.size:  # a column to carry the NaN of a bad member
@@ -30,7 +30,7 @@ def stack_paths(paths: Sequence[Path]) -> Path:
             Coefficients(values, np.arange(1), coef.width),
             0 * stacked.lambdas[..., None],
         )
-    return dataclasses.replace(stacked, _coefficients=coef.with_values(values))
+    return amended(stacked, coefficients=coef.with_values(values))
 
 
 def _stack_leaves(*leaves: Array) -> Array:
@@ -43,7 +43,7 @@ def _stack_leaves(*leaves: Array) -> Array:
 
 def blanked(path: Path, sound: Array) -> Path:
     """The batch with NaN and `converged=False` at every point of the members that are not sound."""
-    return path._map_points(lambda values: select_rows(sound, values, _blank(values)))
+    return map_points(path, lambda values: select_rows(sound, values, _blank(values)))
 
 
 def _blank(values: Array) -> Array:

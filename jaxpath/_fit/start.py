@@ -3,16 +3,15 @@
 import numpy as np
 
 from jaxpath._fit.scaling import Scaled, Scaling
-from jaxpath._linalg.backend import Array, choose, cond, constant, epsilon, namespace, on_host, put
 from jaxpath._problem.certificate import ROUNDING, Goal
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.implicit import differentiable
 from jaxpath._problem.problem import Point, Problem
-from jaxpath._problem.terms import SplitTerms
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array, choose, cond, constant, epsilon, namespace, on_host, put
 from jaxpath._solvers.base import Request
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
-from jaxpath._solvers.settling import FreeColumns, settle
+from jaxpath._solvers.free_columns import FreeColumns, fit_free
 
 
 def top_of_path(scaled: Scaled, valid: Array, may_have_free: bool) -> Point:
@@ -20,7 +19,7 @@ def top_of_path(scaled: Scaled, valid: Array, may_have_free: bool) -> Point:
     problem, null = scaled.problem, scaled.null
     xp, score = namespace(null.residual), problem.design.correlate(null.residual)
     top = Point(0 * null.loss, xp.zeros_like(score), null.intercept, null.loss, score)
-    if may_have_free and isinstance(problem.terms, SplitTerms):
+    if may_have_free and problem.terms.is_separable:
         only_null = top
         top = cond(
             problem.terms.free.any(),
@@ -45,7 +44,9 @@ def _fit_free(scaled: Scaled, start: Point, valid: Array) -> Point:
     else:  # far less to compile
         fixed, goal, start = constant((pinned, goal, start))
         free, linear = FreeColumns.of(fixed), xp.zeros_like(fixed.offset)
-        coef, intercept, _, loss, _ = settle(fixed, goal, free, start.coef, start.intercept, linear)
+        coef, intercept, _, loss, _ = fit_free(
+            fixed, goal, free, start.coef, start.intercept, linear
+        )
     if not on_host(coef):
         (coef,), (intercept,), _ = differentiable(
             pinned, start.lam[None], coef[None], intercept[None], loss[None]
@@ -58,7 +59,7 @@ def _descend(pinned: Problem, goal: Goal, start: Point, valid: Array) -> tuple[A
     columns = np.flatnonzero(free) if on_host(free) else xp.arange(len(free))
     some = start.take(columns)
     request = Request(start.lam[None], True, valid, some, some, goal, -xp.inf, xp.inf)
-    _, found, summary, *_ = CoordinateDescent()._solve(pinned.take(columns), request)
+    _, found, summary, *_ = CoordinateDescent().solve(pinned.take(columns), request)
     coef = put(xp.zeros_like(start.coef), columns, found.dense()[0])
     return coef, summary.intercept[0], summary.loss[0]
 
@@ -68,8 +69,10 @@ def warm_point(problem: Problem, scaling: Scaling, earlier: Path, lam: Array, to
     terms, xp = problem.terms, namespace(lam)
     distance = xp.where(xp.isnan(earlier.objective), xp.inf, abs(earlier.lambdas - lam))
     nearest = earlier[xp.argmin(distance)[None]]
-    coef, intercept = scaling.from_user(nearest._coefficients, nearest.intercept.reshape(1, -1))
-    if isinstance(terms, SplitTerms):
+    coef, intercept = scaling.from_user(
+        nearest.internal.coefficients, nearest.intercept.reshape(1, -1)
+    )
+    if terms.is_separable:
         coef = xp.clip(coef, terms.lower, terms.upper)
     warm = problem.point(nearest.lambdas[0], coef[0], intercept[0] * problem.intercept)
     costs = terms.cost(xp.stack([lam, lam]), xp.stack([warm.coef, top.coef]))

@@ -8,10 +8,10 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from jaxpath._linalg.compiling import device_context
-from jaxpath._linalg.design import Matrix
-from jaxpath._linalg.progress import Progress
-from jaxpath._linalg.threads import serial_blas
+from jaxpath._design.design import Matrix
+from jaxpath._runtime.compiling import device_context
+from jaxpath._runtime.progress import Progress
+from jaxpath._runtime.threads import serial_blas
 from jaxpath._solvers.base import check_count
 
 S = TypeVar("S")

@@ -1,1 +1,1 @@
-"""Design matrices, small solves, and the switch between host and traced execution."""
+"""Small dense solves, norms of groups, roots, and difference operators."""

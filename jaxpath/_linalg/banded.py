@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpath._linalg.backend import Array, on_host
+from jaxpath._runtime.backend import Array, on_host
 
 
 def factor_banded(

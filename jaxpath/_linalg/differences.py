@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.arrays import Checks, as_array
-from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
+from jaxpath._input.arrays import Checks, as_array
 from jaxpath._linalg.operators import Blocks, Operator
 from jaxpath._linalg.pieces import incidence
+from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
 
 _STATIC = {"static": True}
 

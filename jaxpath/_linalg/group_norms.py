@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array, constant, epsilon, namespace, while_loop
 from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.roots import power_root, rise
+from jaxpath._runtime.backend import Array, constant, epsilon, namespace, while_loop
 
 _MAX_STEPS = 100
 

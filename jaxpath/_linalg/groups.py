@@ -7,31 +7,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, on_host
+from jaxpath._runtime.backend import Array, namespace, on_host
 
 
 @jax.tree_util.register_pytree_node_class
 class Groups:
     """Reductions give (..., count), and `spread` hands those back to the coefficients."""
 
-    def __init__(self, index: Array, count: int) -> None:
-        self.index, self.count = index, count
+    def __init__(self, index: Array, count: int, width: int = 0) -> None:
+        """`width` is the size of every group, if they are known to be alike and in order."""
+        self.index, self.count, self.width = index, count, width
 
     @staticmethod
-    def of(labels: Array) -> "Groups":
-        if on_host(labels):
-            names, index = np.unique(labels, return_inverse=True)
-            return Groups(index, len(names))
-        return Groups(jnp.searchsorted(jnp.sort(labels), labels), len(labels))
+    def of(labels: Array, width: int = 0) -> "Groups":
+        """Traced labels cannot show their `width`, but the caller may know it."""
+        if not on_host(labels) and width and len(labels) % width == 0:
+            return Groups(jnp.arange(len(labels)) // width, len(labels) // width, width)
+        if not on_host(labels):
+            return Groups(jnp.searchsorted(jnp.sort(labels), labels), len(labels))
+        names, index = np.unique(labels, return_inverse=True)
+        width = len(index) // max(len(names), 1)
+        regular = np.array_equal(index, np.arange(len(names)).repeat(width))
+        return Groups(index, len(names), width * regular)
 
-    def tree_flatten(self) -> tuple[tuple[Array], int]:
-        return (self.index,), self.count
+    def tree_flatten(self) -> tuple[tuple[Array], tuple[int, int]]:
+        return (self.index,), (self.count, self.width)
 
     @classmethod
-    def tree_unflatten(cls, count: int, leaves: tuple[Array]) -> "Groups":
-        return cls(*leaves, count)
+    def tree_unflatten(cls, sizes: tuple[int, int], leaves: tuple[Array]) -> "Groups":
+        return cls(*leaves, *sizes)
 
     def sum(self, values: Array) -> Array:
+        if self.width:
+            return self._by_group(values).sum(axis=-1, dtype=values.dtype)
         if on_host(values, self.index):
             return self._reduce(np.add, values)
         return (
@@ -42,45 +50,34 @@ class Groups:
 
     def dot(self, first: Array, second: Array) -> Array:
         """The inner product within each group."""
-        if on_host(first, second, self.index) and self._width:
-            shape = self.count, self._width
-            return np.vecdot(*(side.reshape(*side.shape[:-1], *shape) for side in (first, second)))
+        if self.width:
+            return namespace(first, second).vecdot(self._by_group(first), self._by_group(second))
         return self.sum(first * second)
 
     def max(self, values: Array) -> Array:
         """Of values that are not negative."""
         if on_host(values, self.index):
             return self._reduce(np.maximum, values)
+        if self.width:
+            return self._by_group(values).max(axis=-1)
         # A start of zero would tie with a maximum of zero, and take a share of its derivative.
         start = jnp.full((*values.shape[:-1], self.count), -1, values.dtype)
         peak = start.at[..., self.index].max(values)
         return jnp.where(peak < 0, 0, peak)
 
     def spread(self, per_group: Array) -> Array:
-        if on_host(per_group, self.index):
-            if self._width:
-                return per_group.repeat(self._width, axis=-1)
-            return per_group.take(self.index, axis=-1)
-        return jnp.asarray(per_group)[..., self.index]
+        if self.width:
+            return per_group.repeat(self.width, axis=-1)
+        return namespace(per_group, self.index).asarray(per_group)[..., self.index]
+
+    def _by_group(self, values: Array) -> Array:
+        return values.reshape(*values.shape[:-1], self.count, self.width)
 
     def _reduce(self, operation: Any, values: np.ndarray) -> np.ndarray:
         order, starts = self._runs
         if not len(starts):
             return values
         return operation.reduceat(values if order is None else values[..., order], starts, axis=-1)
-
-    @functools.cached_property
-    def blocks(self) -> list[slice | np.ndarray]:
-        """On the host: what picks out each group."""
-        order, starts = self._runs
-        runs = map(slice, starts, [*starts[1:], len(self.index)])
-        return [run if order is None else order[run] for run in runs]
-
-    @functools.cached_property
-    def _width(self) -> int:
-        """The size of every group, if they are alike and in order; otherwise 0."""
-        width = len(self.index) // max(self.count, 1)
-        return width * np.array_equal(self.index, np.arange(self.count).repeat(width))
 
     @functools.cached_property
     def _runs(self) -> tuple[np.ndarray | None, np.ndarray]:

@@ -5,12 +5,17 @@ made them most of the cost of a logistic fit. These series are as accurate, and 
 """
 
 import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend import core
 
-from jaxpath._linalg.backend import Array
+from jaxpath._runtime.backend import Array
+
+T = TypeVar("T")
 
 _MANTISSA_BITS = 52
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD  # sqrt(1/2)
@@ -51,3 +56,49 @@ def _log1p_unit(x: Array) -> Array:
 
 _log_positive.defjvps(lambda tangent, _, x: tangent / x)
 _log1p_unit.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def with_fast_logs(function: Callable[..., T]) -> Callable[..., T]:
+    """`function` of arrays, with these series for its logarithms. It loses custom derivatives."""
+
+    def fast(*arrays: Array) -> T:
+        closed, outline = jax.make_jaxpr(function, return_shape=True)(*arrays)
+        return jax.tree.unflatten(jax.tree.structure(outline), _evaluate(closed, *arrays))
+
+    return fast
+
+
+def _evaluate(closed: core.ClosedJaxpr, *arrays: Array) -> list[Array]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arrays], strict=True))
+
+    def read(atoms: Sequence) -> list[Array]:
+        return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
+
+    for step in jaxpr.eqns:
+        name, inputs = step.primitive.name, read(step.invars)
+        if name in _INLINED:
+            outputs = _evaluate(step.params[_INLINED[name]], *inputs)
+        elif name in _SERIES and step.outvars[0].aval.dtype == jnp.float64:
+            outputs = [_SERIES[name](*inputs)]
+        else:
+            outputs = step.primitive.bind(*inputs, **step.primitive.get_bind_params(step.params))
+            outputs = outputs if step.primitive.multiple_results else [outputs]
+        values.update(zip(step.outvars, outputs, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _log(x: Array) -> Array:
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), _log_positive(x), edge)
+
+
+def _log1p(x: Array) -> Array:
+    """With the part of x that 1 + x rounds away."""
+    total = 1 + x
+    lost = jnp.where((total > 0) & (total < 2), (x - (lax.max(total, 0.0) - 1)) / total, 0)
+    return _log(total) + lost
+
+
+_INLINED = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+_SERIES = {"log": _log, "log1p": _log1p}

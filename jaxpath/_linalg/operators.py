@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpath._linalg.arrays import Checks, as_numbers, is_sparse
-from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace
-from jaxpath._linalg.dense import Dense
-from jaxpath._linalg.design import Matrix
-from jaxpath._linalg.matrices import as_matrix
-from jaxpath._linalg.sparse import Sparse
+from jaxpath._design.dense import Dense
+from jaxpath._design.design import Matrix
+from jaxpath._design.sparse import Sparse
+from jaxpath._input.arrays import Checks, as_numbers, is_sparse
+from jaxpath._input.matrices import as_matrix
+from jaxpath._runtime.backend import Array, epsilon, is_traced, namespace
 
 Blocks = tuple[Array, ...]
 

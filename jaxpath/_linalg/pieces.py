@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpath._linalg.backend import Array, namespace, on_host
 from jaxpath._linalg.operators import Operator
+from jaxpath._runtime.backend import Array, namespace, on_host
 
 
 def incidence(tails: Array, heads: Array, n: int) -> Any:

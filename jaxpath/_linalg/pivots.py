@@ -1,4 +1,8 @@
-"""The tableau of `tableau.py`, in the form that compiled code needs.
+"""The sweep operator: solves with a block of a Gram matrix M, as that block changes.
+
+With A the active and I the inactive indices, the tableau T holds
+
+    T[A, A] = -inv(M[A, A]),   T[A, I] = inv(M[A, A]) M[A, I],   T[I, I] = the Schur complement.
 
 Moving an index in or out is a rank-one change. Those wait in a list of `Pivots` and are applied
 together, so that the large matrix is written only by matrix products. The Gram matrix must have a
@@ -11,7 +15,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array
+from jaxpath._runtime.backend import Array
 
 
 class Pivots(NamedTuple):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
+from jaxpath._runtime.backend import Array, epsilon, namespace, while_loop
 
 _MAX_STEPS = 100
 

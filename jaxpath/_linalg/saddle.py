@@ -11,10 +11,10 @@ from typing import Any
 import jax.scipy.linalg
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, on_host
 from jaxpath._linalg.banded import factor_banded
 from jaxpath._linalg.differences import Chain
 from jaxpath._linalg.operators import Operator
+from jaxpath._runtime.backend import Array, epsilon, namespace, on_host
 
 Solve = Callable[[Array, Array], tuple[Array, Array]]
 

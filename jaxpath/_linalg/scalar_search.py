@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
+from jaxpath._runtime.backend import Array, epsilon, namespace, while_loop
 
 _MAX_STEPS = 200
 

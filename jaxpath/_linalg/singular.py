@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, put, while_loop
+from jaxpath._runtime.backend import Array, epsilon, namespace, on_host, put, while_loop
 
 _MAX_DEPTH = 64
 _MAX_RESTARTS = 20

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.scipy.special
 
-from jaxpath._linalg.backend import Array, namespace, on_host
+from jaxpath._runtime.backend import Array, namespace, on_host
 
 _STIRLING_FROM = 30  # from here up, three terms of the series leave less than 1e-13
 

@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy import special
 
-from jaxpath._linalg.backend import Array
 from jaxpath._linalg.logarithm import log1p_unit
 from jaxpath._losses.base import Loss, logistic, x_log_x
 from jaxpath._losses.labels import encode_two_classes, two_class_faults
+from jaxpath._runtime.backend import Array
 
 _LINKS = {"logit": 0.25, "probit": 1.0, "cloglog": float("inf")}  # and their largest curvature
 
@@ -19,12 +19,13 @@ class Binomial(Loss):
     """The negative log-likelihood of two labels, or of proportions between 0 and 1.
 
     The model gives the probability of the label that sorts last. `link` is "logit", "probit" or
-    "cloglog"; only the first has a duality gap.
+    "cloglog".
     """
 
     link: str = eqx.field(default="logit", static=True)
 
-    _takes_labels: ClassVar[bool] = True
+    convex: ClassVar[bool] = True
+    takes_labels: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.link not in _LINKS:
@@ -56,16 +57,16 @@ class Binomial(Loss):
         return special.ndtr(eta) if self.link == "probit" else -jnp.expm1(-jnp.exp(eta))
 
     @property
-    def _has_conjugate(self) -> bool:
+    def has_conjugate(self) -> bool:
         return self.link == "logit"
 
-    def _saturated(self, y: Array, weights: Array) -> Array:
+    def saturated_total(self, y: Array, weights: Array) -> Array:
         return weights @ split_entropy(y, 1 - y)
 
-    def _encode(self, y: Array) -> tuple[Array, Array | None]:
+    def encode_y(self, y: Array) -> tuple[Array, Array | None]:
         return encode_two_classes(y)
 
-    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         return two_class_faults(y, weights)
 
 

@@ -3,8 +3,8 @@
 import math
 from typing import ClassVar
 
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._losses.base import Loss
+from jaxpath._runtime.backend import Array, namespace
 
 
 class Gaussian(Loss):
@@ -12,7 +12,8 @@ class Gaussian(Loss):
 
     quadratic: ClassVar[bool] = True
     max_curvature: ClassVar[float] = 1.0
-    _takes_columns: ClassVar[bool] = True
+    takes_columns: ClassVar[bool] = True
+    convex: ClassVar[bool] = True
 
     def value(self, y: Array, eta: Array) -> Array:
         return (y - eta) ** 2 / 2
@@ -20,10 +21,10 @@ class Gaussian(Loss):
     def conjugate(self, y: Array, slope: Array) -> Array:
         return slope * (y + slope / 2)
 
-    def _fenchel_gap(self, y: Array, eta: Array, slope: Array) -> Array:
+    def fenchel_gaps(self, y: Array, eta: Array, slope: Array) -> Array:
         return (eta - y - slope) ** 2 / 2  # the same sum, free of cancellation when y is large
 
-    def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
+    def deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
         # The variance is unknown, so it takes its best value, twice the mean loss.
         m = y.size // len(y)
         return n * m * (namespace(total).log(4 * math.pi * total / m) + 1)

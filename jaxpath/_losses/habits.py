@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from jaxpath._linalg.caller import entry_point
 from jaxpath._losses.base import Loss
+from jaxpath._runtime.caller import entry_point
 
 # What to write, and the names that it has elsewhere, without case or punctuation.
 _LOSSES = (
@@ -36,7 +36,7 @@ def explain_shape(y: np.ndarray, n: int, loss: Loss) -> str:
         return _use("y.ravel()")
     if y.shape != (n, 2):
         return ""
-    if loss._takes_labels:
+    if loss.takes_labels:
         return _use("y=successes / trials with weights=trials for two columns of counts")
     return _use("loss='cox' if y is (time, event)")
 

@@ -8,10 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.arrays import as_scalar
-from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._input.arrays import as_scalar
 from jaxpath._linalg.special import special
 from jaxpath._losses.base import Loss
+from jaxpath._runtime.backend import Array, epsilon, namespace
 
 _DISPERSION_STEPS = 8  # each gains about a digit, and the likelihood is flat at its peak
 
@@ -22,6 +22,7 @@ class Huber(Loss):
     delta: Array = eqx.field(default=1.0, converter=as_scalar)
 
     max_curvature: ClassVar[float] = 1.0
+    convex: ClassVar[bool] = True
 
     def value(self, y: Array, eta: Array) -> Array:
         r = y - eta
@@ -31,10 +32,10 @@ class Huber(Loss):
         inside = abs(slope) <= self.delta * (1 + 256 * epsilon(slope))
         return jnp.where(inside, slope * (y + slope / 2), jnp.inf)
 
-    def _fenchel_gap(self, y: Array, eta: Array, slope: Array) -> Array:
-        return super()._fenchel_gap(y - eta, 0 * eta, slope)  # no cancellation when y is large
+    def fenchel_gaps(self, y: Array, eta: Array, slope: Array) -> Array:
+        return super().fenchel_gaps(y - eta, 0 * eta, slope)  # no cancellation when y is large
 
-    def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
+    def deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
         # The density is exp(-loss / dispersion) over its area: normal, with exponential tails.
         xp = namespace(total)
         total = xp.maximum(total, np.finfo(total.dtype).tiny)
@@ -50,7 +51,7 @@ class Huber(Loss):
             dispersion = total * (middle + tails) / (middle / 2 + tails)
         return 2 * n * (total / dispersion + xp.log(sum(areas(dispersion))))
 
-    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         yield (
             np.True_ ^ ((self.delta > 0) & (self.delta < np.inf)),
             "delta must be positive and finite",

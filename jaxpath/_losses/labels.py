@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxpath._linalg.arrays import as_array
-from jaxpath._linalg.backend import Array, namespace, on_host
-from jaxpath._linalg.schema import listed
-from jaxpath._linalg.untidy import warn_of_spellings
+from jaxpath._input.arrays import as_array
+from jaxpath._input.schema import listed
+from jaxpath._input.untidy import warn_of_spellings
+from jaxpath._runtime.backend import Array, namespace
 
 
 def warn_of_labels(y: Any) -> None:
@@ -23,7 +23,7 @@ def warn_of_labels(y: Any) -> None:
 def encode_two_classes(y: Array, *, allow_shares: bool = True) -> tuple[Array, Array]:
     """y as the share of the second class, and both labels. Numbers within [0, 1] are shares."""
     xp = namespace(y)
-    if on_host(y) and y.dtype.kind not in "biuf":
+    if y.dtype.kind in "OSUTMm":
         classes = np.unique(y)
         if len(classes) > 2:
             raise ValueError(

@@ -5,20 +5,20 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, epsilon
 from jaxpath._losses.base import Loss, logistic, x_log_x
 from jaxpath._losses.labels import encode_two_classes, two_class_faults
+from jaxpath._runtime.backend import Array, epsilon
 
 
 class _Margin(Loss):
     """`value` takes y as 0 or 1, or as -1 or +1."""
 
-    _takes_labels: ClassVar[bool] = True
+    takes_labels: ClassVar[bool] = True
 
-    def _encode(self, y: Array) -> tuple[Array, Array | None]:
+    def encode_y(self, y: Array) -> tuple[Array, Array | None]:
         return encode_two_classes(y, allow_shares=False)
 
-    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         return two_class_faults(y, weights)
 
 
@@ -28,6 +28,8 @@ def _sign(y: Array) -> Array:
 
 class Exponential(_Margin):
     """exp(-s eta), the loss of AdaBoost. Its response is the probability of s = +1."""
+
+    convex: ClassVar[bool] = True
 
     def value(self, y: Array, eta: Array) -> Array:
         return jnp.exp(-_sign(y) * eta)
@@ -44,7 +46,8 @@ class SquaredHinge(_Margin):
     """max(0, 1 - s eta)^2, a smooth support vector machine. Its response is eta."""
 
     max_curvature: ClassVar[float] = 2.0
-    _boundary: ClassVar[float] = 0.0
+    class_boundary: ClassVar[float] = 0.0
+    convex: ClassVar[bool] = True
 
     def value(self, y: Array, eta: Array) -> Array:
         shortfall = 1 - _sign(y) * eta

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, constant, epsilon, is_traced, namespace
 from jaxpath._linalg.logarithm import log_positive
 from jaxpath._losses.base import Loss, x_log_x
+from jaxpath._runtime.backend import Array, constant, epsilon, is_traced, namespace
 
 
 class Multinomial(Loss):
@@ -22,9 +22,10 @@ class Multinomial(Loss):
     n_classes: int | None = eqx.field(default=None, static=True)
 
     max_curvature: ClassVar[float] = 0.5
-    _takes_labels: ClassVar[bool] = True
-    _takes_columns: ClassVar[bool] = True
-    _coupling: ClassVar[str] = "within rows"
+    takes_labels: ClassVar[bool] = True
+    takes_columns: ClassVar[bool] = True
+    hessian_coupling: ClassVar[str] = "within rows"
+    convex: ClassVar[bool] = True
 
     def value(self, y: Array, eta: Array) -> Array:
         shifted = eta - constant(eta.max(axis=-1, keepdims=True))
@@ -38,13 +39,13 @@ class Multinomial(Loss):
         odds = namespace(eta).exp(eta - constant(eta.max(axis=-1, keepdims=True)))
         return odds / odds.sum(axis=-1, keepdims=True)
 
-    def _fenchel_gap(self, y: Array, eta: Array, slope: Array) -> Array:
+    def fenchel_gaps(self, y: Array, eta: Array, slope: Array) -> Array:
         return self.value(y, eta) + self.conjugate(y, slope) - (slope * eta).sum(axis=-1)
 
-    def _free_levels(self, responses: int) -> int:
+    def free_levels(self, responses: int) -> int:
         return responses - 1
 
-    def _encode(self, y: Array) -> tuple[Array, Array | None]:
+    def encode_y(self, y: Array) -> tuple[Array, Array | None]:
         if y.ndim == 2:
             if y.dtype.kind not in "biuf" or y.shape[1] < 2:
                 raise ValueError(
@@ -62,7 +63,7 @@ class Multinomial(Loss):
             raise ValueError(f"y has {len(classes)} classes in {len(y)} rows; is it a measurement?")
         return 1.0 * (y[:, None] == classes[None]), classes
 
-    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         yield y < 0, "y must not hold negative proportions"
         yield (
             abs(y.sum(axis=1) - 1) > 1e-5,
@@ -74,5 +75,5 @@ class Multinomial(Loss):
                 "a class of y, counted in sorted order, has no row with positive weight",
             )
 
-    def _for_data(self, y: Array, weights: Array) -> tuple[Loss, Array]:
+    def for_data(self, y: Array, weights: Array) -> tuple[Loss, Array]:
         return self, y / y.sum(axis=1, keepdims=True)  # the gap needs sums of one to rounding

@@ -4,7 +4,6 @@ import difflib
 from collections.abc import Callable
 from typing import TypeAlias
 
-from jaxpath._linalg.backend import Array
 from jaxpath._losses.base import Loss
 from jaxpath._losses.binomial import Binomial
 from jaxpath._losses.cox import Cox
@@ -16,6 +15,7 @@ from jaxpath._losses.margin import Exponential, SquaredHinge
 from jaxpath._losses.multinomial import Multinomial
 from jaxpath._losses.poisson import Poisson
 from jaxpath._losses.positive import Gamma
+from jaxpath._runtime.backend import Array
 
 LossLike: TypeAlias = str | Loss | Callable[[Array, Array], Array]
 

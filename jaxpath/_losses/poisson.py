@@ -1,12 +1,13 @@
 """Counts with a log link."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._linalg.special import special
 from jaxpath._losses.base import Loss, x_log_x
+from jaxpath._runtime.backend import Array, namespace
 
 
 class LogLink(Loss):
@@ -15,7 +16,7 @@ class LogLink(Loss):
     def mean(self, eta: Array) -> Array:
         return namespace(eta).exp(eta)
 
-    def _faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, y: Array, weights: Array, intercept: bool) -> Iterator[tuple[Array, str]]:
         yield y < 0, f"y must not be negative for the {type(self).__name__} loss"
         if intercept:
             yield weights @ y == 0, "y is all zero, so the intercept has no finite value"
@@ -24,6 +25,8 @@ class LogLink(Loss):
 class Poisson(LogLink):
     """exp(eta) - y eta, for counts or rates that are not negative."""
 
+    convex: ClassVar[bool] = True
+
     def value(self, y: Array, eta: Array) -> Array:
         return jnp.exp(eta) - y * eta
 
@@ -31,5 +34,5 @@ class Poisson(LogLink):
         rate = y + slope
         return x_log_x(rate, jnp.mean(y)) - rate
 
-    def _deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
+    def deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
         return 2 * n * (total + weights @ special(y).gammaln(y + 1))

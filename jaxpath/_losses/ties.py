@@ -1,6 +1,6 @@
 """Times that are equal but for rounding, as 0.1 + 0.2 and 0.3 are."""
 
-from jaxpath._linalg.backend import Array, constant, namespace
+from jaxpath._runtime.backend import Array, constant, namespace
 
 # A duration is often a difference of far larger dates, which loses digits. Double precision can
 # spare half of them; in single precision that would tie times that were measured apart.

@@ -4,15 +4,15 @@ import abc
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import equinox as eqx
 import numpy as np
 
-from jaxpath._linalg.arrays import as_parameter as as_parameter
-from jaxpath._linalg.backend import Array, on_host
-from jaxpath._linalg.layout import Layout
-from jaxpath._linalg.module import Module
+from jaxpath._input.arrays import as_parameter as as_parameter
+from jaxpath._runtime.backend import Array, surely
+from jaxpath._runtime.layout import Layout
 
 
-class Penalty(Module):
+class Penalty(eqx.Module):
     """A function P of the coefficients. Subclasses define `value`, and what abilities they have.
 
     Solvers ask for abilities and never for classes, so any subclass works like the built-in ones.
@@ -21,8 +21,8 @@ class Penalty(Module):
     smooth: ClassVar[bool] = False
     """Whether P has two derivatives everywhere."""
 
-    _convex: ClassVar[bool] = True
-    _mixes_coefficients: ClassVar[bool] = False  # whether raising one |b| can lower P
+    is_convex: ClassVar[bool] = True
+    mixes_coefficients: ClassVar[bool] = False  # whether raising one |b| can lower P
 
     @abc.abstractmethod
     def value(self, beta: Array) -> Array:
@@ -59,52 +59,52 @@ class Penalty(Module):
     def __call__(self, beta: Array) -> Array:
         return self.value(beta)
 
-    def _offers(self, ability: str) -> bool:
+    def offers(self, ability: str) -> bool:
         return getattr(type(self), ability) is not getattr(Penalty, ability)
 
     @property
-    def _is_norm(self) -> bool:
+    def is_norm(self) -> bool:
         """Whether its `Terms` have `steepest`."""
-        if self._offers("coordinate_weights"):
+        if self.offers("coordinate_weights"):
             return self.coordinate_weights()[1] is None
-        return self._offers("dual_norm") or self._offers("_group_weights")
+        return self.offers("dual_norm") or self.offers("weights_by_group")
 
     @property
-    def _has_prox(self) -> bool:
+    def has_prox(self) -> bool:
         """Whether its `Terms` have `prox`."""
-        return self._offers("prox") or self._splits
+        return self.offers("prox") or self.is_separable
 
     @property
-    def _takes_bounds(self) -> bool:
-        return self._offers("coordinate_weights") or self._offers("_profile")
+    def takes_bounds(self) -> bool:
+        return self.offers("coordinate_weights") or self.offers("size_profile")
 
     @property
-    def _splits(self) -> bool:
+    def is_separable(self) -> bool:
         """Whether it is a sum over coefficients or groups, so that its terms are `SplitTerms`."""
-        return self._takes_bounds or self._offers("_group_weights")
+        return self.takes_bounds or self.offers("weights_by_group")
 
     @property
-    def _shrinks_smoothly(self) -> bool:
+    def shrinks_smoothly(self) -> bool:
         """Whether it makes no zeros, so that counting them says nothing of `df`."""
         return self.smooth
 
-    def _group_weights(self, features: int) -> Any:
+    def weights_by_group(self, features: int) -> Any:
         raise NotImplementedError(f"{type(self).__name__} does not split by groups.")
 
-    def _profile(self) -> tuple[Any, Array]:
+    def size_profile(self) -> tuple[Any, Array]:
         raise NotImplementedError(f"{type(self).__name__} is not a function of each size.")
 
-    def _may_free(self) -> bool:
+    def may_leave_free(self) -> bool:
         """False if every column is surely penalised, which spares compiling a fit of the rest."""
-        if not self._offers("coordinate_weights"):
+        if not self.offers("coordinate_weights"):
             return False
         return may_be_zero(sum(w for w in self.coordinate_weights() if w is not None))
 
-    def _for_layout(self, layout: Layout) -> "Penalty":
+    def for_layout(self, layout: Layout) -> "Penalty":
         """The penalty with whatever it works out once from the shape of the coefficients."""
         return self
 
-    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         """Pairs of where a parameter is invalid, and why."""
         yield from ()
 
@@ -116,7 +116,7 @@ def ratio_faults(ratio: Array) -> Iterator[tuple[Array, str]]:
 
 
 def may_be_zero(factors: Array | None) -> bool:
-    return factors is not None and not (on_host(factors) and np.all(factors > 0))
+    return factors is not None and not surely(factors > 0)
 
 
 def factor_faults(factors: Array | None, count: int, unit: str) -> Iterator[tuple[Array, str]]:

@@ -7,32 +7,32 @@ from typing import Any, ClassVar
 import equinox as eqx
 import numpy as np
 
-from jaxpath._linalg.backend import Array, is_traced, namespace
-from jaxpath._linalg.layout import Layout
 from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero
 from jaxpath._penalties.elastic_net import Lasso, Ridge
 from jaxpath._penalties.profiles import BridgeProfile, McpProfile, Profile, ScadProfile
 from jaxpath._penalties.strength import explains_strength
+from jaxpath._runtime.backend import Array, is_traced, namespace
+from jaxpath._runtime.layout import Layout
 
 
 class _Profiled(Penalty):
     factors: Array | None = eqx.field(default=None, converter=as_parameter, kw_only=True)
 
-    _convex: ClassVar[bool] = False
+    is_convex: ClassVar[bool] = False
 
     def value(self, beta: Array) -> Array:
         """At lambda = 1."""
-        (profile, shape), size = self._profile(), abs(beta).T
+        (profile, shape), size = self.size_profile(), abs(beta).T
         xp, factors = namespace(beta, self.factors), 1.0 if self.factors is None else self.factors
         return profile.value(
             shape, xp.where(xp.isinf(factors) & (size == 0), 0, factors), size
         ).sum()
 
-    def _may_free(self) -> bool:
+    def may_leave_free(self) -> bool:
         return may_be_zero(self.factors)
 
-    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
-        parameter = self._profile()[1]
+    def find_faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+        parameter = self.size_profile()[1]
         if parameter is None or np.ndim(parameter):
             raise ValueError(f"{self._rule}, not {parameter!r}.")
         yield np.True_ ^ self._allows(parameter), self._rule
@@ -58,20 +58,20 @@ class Bridge(_Profiled):
         self._above_one = not is_traced(power) and bool(np.all(as_parameter(power) > 1))
 
     @property
-    def _convex(self) -> bool:  # type: ignore[override]
+    def is_convex(self) -> bool:  # type: ignore[override]
         return self._above_one
 
     @property
-    def _shrinks_smoothly(self) -> bool:
+    def shrinks_smoothly(self) -> bool:
         return self._above_one
 
-    def _profile(self) -> tuple[type[Profile], Array]:
+    def size_profile(self) -> tuple[type[Profile], Array]:
         return BridgeProfile, self.power
 
     def _allows(self, parameter: Array) -> Array:
         return (parameter >= 0) & (parameter <= 2)
 
-    def _for_layout(self, layout: Layout) -> Penalty:
+    def for_layout(self, layout: Layout) -> Penalty:
         """Two powers have faster methods, and a gap."""
         if is_traced(self.power) or np.ndim(self.power) or self.power not in (1, 2):
             return self
@@ -88,7 +88,7 @@ class MCP(_Profiled):
 
     _rule: ClassVar[str] = "gamma must be one finite number above 1"
 
-    def _profile(self) -> tuple[type[Profile], Array]:
+    def size_profile(self) -> tuple[type[Profile], Array]:
         return McpProfile, self.gamma
 
     def _allows(self, parameter: Array) -> Array:
@@ -103,7 +103,7 @@ class SCAD(_Profiled):
 
     _rule: ClassVar[str] = "gamma must be one finite number above 2"
 
-    def _profile(self) -> tuple[type[Profile], Array]:
+    def size_profile(self) -> tuple[type[Profile], Array]:
         return ScadProfile, self.gamma
 
     def _allows(self, parameter: Array) -> Array:

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import equinox as eqx
 
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero, ratio_faults
 from jaxpath._penalties.strength import explains_strength
+from jaxpath._runtime.backend import Array, namespace
 
 
 class _Coordinatewise(Penalty):
@@ -29,10 +29,10 @@ class _Coordinatewise(Penalty):
         xp = namespace(self.factors, share)
         return self.factors * xp.where(xp.isinf(self.factors), 1, share)
 
-    def _may_free(self) -> bool:
+    def may_leave_free(self) -> bool:
         return may_be_zero(self.factors)
 
-    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         return factor_faults(self.factors, shape[0] if shape else 1, "columns")
 
 
@@ -63,6 +63,6 @@ class ElasticNet(_Coordinatewise):
     def coordinate_weights(self) -> tuple[Array, Array]:
         return self._weights(self.l1_ratio), self._weights(1 - self.l1_ratio)
 
-    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         yield from ratio_faults(self.l1_ratio)
-        yield from super()._faults(shape)
+        yield from super().find_faults(shape)

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from jaxpath._linalg.backend import Array
 from jaxpath._penalties.base import Penalty
+from jaxpath._runtime.backend import Array
 
 
 class FunctionPenalty(Penalty):

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 
-from jaxpath._linalg.backend import Array, is_traced, namespace
 from jaxpath._linalg.operators import Operator, as_operator
 from jaxpath._penalties.base import Penalty
+from jaxpath._runtime.backend import Array, is_traced, namespace
 
 
 class GeneralizedLasso(Penalty):
@@ -32,7 +32,7 @@ class GeneralizedLasso(Penalty):
     def operator(self) -> Operator:
         return self.D
 
-    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         if self.D.shape[1] != math.prod(shape):
             raise ValueError(
                 f"D must have one column for each of the {math.prod(shape)} coefficients (of shape "

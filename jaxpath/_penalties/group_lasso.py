@@ -8,13 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpath._linalg.arrays import read_labels
-from jaxpath._linalg.backend import Array, is_traced, namespace
+from jaxpath._input.arrays import read_labels
+from jaxpath._input.schema import ByName, is_named, replaced
 from jaxpath._linalg.group_norms import norms
 from jaxpath._linalg.groups import Groups
-from jaxpath._linalg.schema import ByName, is_named, replaced
 from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero, ratio_faults
 from jaxpath._penalties.strength import explains_strength
+from jaxpath._runtime.backend import Array, is_traced, namespace
+from jaxpath._runtime.layout import Layout
 
 
 class GroupWeights(NamedTuple):
@@ -24,6 +25,7 @@ class GroupWeights(NamedTuple):
     weight: Array
     l1: Array | None
     q: float
+    width: int  # of every group, if they are known to be alike and in order; else 0
 
 
 class _Grouped(Penalty):
@@ -32,6 +34,7 @@ class _Grouped(Penalty):
     factors: Array | None
     count: int = eqx.field(static=True)
     _by_size: tuple[int, ...] = eqx.field(static=True, repr=False)  # groups left out of `factors`
+    _width: int = eqx.field(default=0, static=True, repr=False, kw_only=True)
 
     def _read(self, groups: Any, factors: Any) -> tuple[Any, Any, int, tuple[int, ...]]:
         if groups is None:
@@ -55,7 +58,7 @@ class _Grouped(Penalty):
         groups = ByName(groups.names, index) if isinstance(groups, ByName) else index
         return groups, as_parameter(factors), len(labels), by_size
 
-    def _regrouped(self, groups: Array) -> Penalty:
+    def regrouped(self, groups: Array) -> Penalty:
         """With a group for each feature. A default factor follows the size of its group."""
         factors, by_size = self.factors, list(self._by_size)
         if by_size and len(groups) != len(before := _in_order(self.groups)):
@@ -64,8 +67,12 @@ class _Grouped(Penalty):
             factors = factors * np.sqrt(growth)
         return replaced(self, groups=groups, factors=factors, _by_size=())
 
+    def for_layout(self, layout: Layout) -> Penalty:
+        groups = _in_order(self.groups)
+        return replaced(self, _width=1 if groups is None else Groups.of(groups).width)
+
     def value(self, beta: Array) -> Array:
-        label, weight, l1, q = self._group_weights(len(beta))
+        label, weight, l1, q, _ = self.weights_by_group(len(beta))
         xp, rows = namespace(beta, label, weight), beta.reshape(len(beta), -1)
         groups = Groups.of(xp.repeat(label, rows.shape[1]))
         sizes = norms(groups, rows.ravel(), q)
@@ -74,7 +81,7 @@ class _Grouped(Penalty):
             total if l1 is None else total + (xp.where(rows == 0, 0, l1[:, None]) * abs(rows)).sum()
         )
 
-    def _factors_and_sizes(self, features: int) -> tuple[Array, Array, Array]:
+    def factors_and_sizes(self, features: int) -> tuple[Array, Array, Array]:
         """For each feature: its group, that group's factor, and its default."""
         groups = _in_order(self.groups)
         xp = namespace(groups, self.factors)
@@ -84,10 +91,10 @@ class _Grouped(Penalty):
             return label, usual, usual
         return label, xp.broadcast_to(self.factors, (self.count or features,))[label], usual
 
-    def _may_free(self) -> bool:
+    def may_leave_free(self) -> bool:
         return may_be_zero(self.factors)
 
-    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         if self.groups is not None and len(self.groups) != shape[0]:
             raise ValueError(
                 f"groups must have one label for each of the {shape[0]} columns, "
@@ -128,9 +135,9 @@ class GroupLasso(_Grouped):
         self.groups, self.factors, self.count, self._by_size = self._read(groups, factors)
         self.norm = float(norm)
 
-    def _group_weights(self, features: int) -> GroupWeights:
-        label, factors, _ = self._factors_and_sizes(features)
-        return GroupWeights(label, factors, None, self.norm)
+    def weights_by_group(self, features: int) -> GroupWeights:
+        label, factors, _ = self.factors_and_sizes(features)
+        return GroupWeights(label, factors, None, self.norm, self._width)
 
 
 @explains_strength
@@ -147,15 +154,15 @@ class SparseGroupLasso(_Grouped):
         self.groups, self.factors, self.count, self._by_size = self._read(groups, factors)
         self.l1_ratio = as_parameter(l1_ratio)
 
-    def _group_weights(self, features: int) -> GroupWeights:
-        label, factors, usual = self._factors_and_sizes(features)
+    def weights_by_group(self, features: int) -> GroupWeights:
+        label, factors, usual = self.factors_and_sizes(features)
         xp = namespace(factors, self.l1_ratio)
         excluded = xp.isinf(factors)
         weight = factors * xp.where(excluded, 1, 1 - self.l1_ratio)
         return GroupWeights(
-            label, weight, xp.where(excluded, 0, factors) / usual * self.l1_ratio, 2.0
+            label, weight, xp.where(excluded, 0, factors) / usual * self.l1_ratio, 2.0, self._width
         )
 
-    def _faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
+    def find_faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         yield from ratio_faults(self.l1_ratio)
-        yield from super()._faults(shape)
+        yield from super().find_faults(shape)

@@ -4,8 +4,8 @@ import abc
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._linalg.roots import power_root, rise
+from jaxpath._runtime.backend import Array, namespace
 
 
 class Profile(abc.ABC):

@@ -4,10 +4,10 @@ from typing import ClassVar
 
 import jax
 
-from jaxpath._linalg.backend import Array, namespace
-from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.singular import leading_pair
 from jaxpath._penalties.base import Penalty
+from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.layout import Layout
 
 
 class TraceNorm(Penalty):
@@ -16,7 +16,7 @@ class TraceNorm(Penalty):
     With a matrix y, `fit_path` then gives reduced-rank regression.
     """
 
-    _mixes_coefficients: ClassVar[bool] = True
+    mixes_coefficients: ClassVar[bool] = True
 
     def value(self, beta: Array) -> Array:
         return namespace(beta).linalg.svd(beta, compute_uv=False).sum()
@@ -31,12 +31,12 @@ class TraceNorm(Penalty):
 
     def steepest(self, gradient: Array) -> Array:
         hint = namespace(gradient).zeros(min(gradient.shape), gradient.dtype)
-        return self._steepest_near(gradient, hint, 0 * hint[0])[1]
+        return self.steepest_near(gradient, hint, 0 * hint[0])[1]
 
     def _first_hint(self, layout: Layout, like: Array) -> Array:
         return namespace(like).zeros(min(layout.shape), like.dtype)
 
-    def _steepest_near(self, gradient: Array, hint: Array, tol: Array) -> tuple[Array, ...]:
+    def steepest_near(self, gradient: Array, hint: Array, tol: Array) -> tuple[Array, ...]:
         """The dual norm, the steepest direction, and a hint for a nearby gradient."""
         wide = gradient.shape[0] < gradient.shape[1]
         tall = gradient.T if wide else gradient
@@ -44,7 +44,7 @@ class TraceNorm(Penalty):
         direction = pair.left[:, None] * pair.right[None]
         return pair.value, direction.T if wide else direction, pair.hint
 
-    def _for_layout(self, layout: Layout) -> Penalty:
+    def for_layout(self, layout: Layout) -> Penalty:
         if not jax.tree_util.treedef_is_leaf(layout.structure) or len(layout.shape) != 2:
             raise ValueError(
                 f"TraceNorm needs one matrix of coefficients, but they have shape {layout.shape}; "

@@ -3,11 +3,12 @@
 import functools
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, in_chunks, map_rows, namespace, row_dot
-from jaxpath._linalg.hessian import invert_total
+from jaxpath._design.hessian import invert_total
 from jaxpath._problem.certificate import ROUNDING, Candidate, Goal, certify
-from jaxpath._problem.datafit import DataFit, loss_kernel
+from jaxpath._problem.datafit import DataFit, scaled_gap
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, epsilon, in_chunks, map_rows, namespace, row_dot
+from jaxpath._runtime.compiling import kernel
 
 _CHUNK_ENTRIES = 1 << 20
 
@@ -38,10 +39,9 @@ def assess(problem: Problem, goal: Goal, lambdas: Array, coef: Array, intercept:
         dual_score = design.correlate(dual) if problem.intercept and goal.by_gap else score
         slack = (goal.score_rounding + ROUNDING * epsilon(coef) * blur)[:, None] * design.norm
         total, sound = problem.intercept_score(residual), xp.isfinite(row_dot(coef, coef))
-        candidate = Candidate(
-            coef, intercept, loss, score, total, dual_score, xp.nan, slack, ~sound
-        )
-        loss_gap = functools.partial(_loss_gaps, problem.fit, eta, dual, loss)
+        share = loss * (xp.nan if problem.intercept else 0)  # the dual point is then the residual
+        candidate = Candidate(coef, intercept, loss, score, total, dual_score, share, slack, ~sound)
+        loss_gap = functools.partial(scaled_gap, problem.fit, eta, dual)
         verdict = certify(problem, goal, lambdas, candidate, scaled_loss_gap=loss_gap)
         return Summary(intercept, loss, *verdict[:3])
 
@@ -49,16 +49,11 @@ def assess(problem: Problem, goal: Goal, lambdas: Array, coef: Array, intercept:
     return in_chunks(judge, (lambdas, coef, intercept), chunk if len(lambdas) > 1 else 1)
 
 
-@loss_kernel
-def _loss_gaps(fit: DataFit, eta: Array, dual: Array, loss: Array, scale: Array) -> Array:
-    return fit.fenchel_gap(eta, scale[:, None] * dual, loss)
-
-
-@loss_kernel
+@kernel
 def _dual_points(fit: DataFit, eta: Array, intercept: bool) -> tuple[Array, ...]:
     """The loss, the residual, the dual point, and how much the rounding of eta moves them."""
     loss, residual = fit.total_and_residual(eta)
-    if fit.loss._coupling != "none":
+    if fit.loss.hessian_coupling != "none":
         dual = map_rows(lambda row: _centred(fit, *row), (eta, residual)) if intercept else residual
         return loss, residual, dual, fit.size(fit.hessian_times(eta, eta))
     dual, curvature = residual, fit.curvature(eta)

@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._linalg.groups import Groups
-from jaxpath._linalg.layout import Layout
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.group_terms import GroupTerms
@@ -13,6 +11,8 @@ from jaxpath._problem.operator_terms import bind_operator
 from jaxpath._problem.penalty_terms import PenaltyTerms
 from jaxpath._problem.profile_terms import ProfileTerms
 from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.layout import Layout
 
 
 class Columns(NamedTuple):
@@ -22,17 +22,18 @@ class Columns(NamedTuple):
     upper: Array
     empty: Array  # its column is zero
     costless: Array  # it has no spread, so a penalty on standardised coefficients does not see it
+    may_stand_alone: bool  # whether a column may be costless and not empty
     curvature: Callable[[], Array]  # of the loss at the null model
 
 
 def bind(penalty: Penalty, layout: Layout, columns: Columns) -> Terms:
-    if penalty._offers("coordinate_weights"):
+    if penalty.offers("coordinate_weights"):
         return _coordinate_terms(*penalty.coordinate_weights(), layout, columns)
-    if penalty._offers("_group_weights"):
+    if penalty.offers("weights_by_group"):
         return _bind_groups(penalty, layout, columns)
-    if penalty._offers("_profile"):
+    if penalty.offers("size_profile"):
         return _bind_profile(penalty, layout, columns)
-    if penalty._offers("operator"):
+    if penalty.offers("operator"):
         return bind_operator(penalty, layout, columns.lower)
     return PenaltyTerms(penalty, namespace(columns.empty).zeros_like(columns.empty), layout)
 
@@ -61,22 +62,24 @@ def _coordinate_terms(
 
 def _bind_groups(penalty: Penalty, layout: Layout, columns: Columns) -> Terms:
     xp, features = namespace(columns.lower), layout.shape[0]
-    label, weight, l1, q = penalty._group_weights(features)
+    label, weight, l1, q, width = penalty.weights_by_group(features)
     plain = _coordinate_terms(weight, None, layout, columns)
     if q == 1:
         return plain
     label = xp.repeat(xp.asarray(label), layout.size // features)
-    label = xp.where(columns.costless & ~columns.empty, features + xp.arange(layout.size), label)
-    groups = Groups.of(label)
+    if columns.may_stand_alone:
+        alone, width = columns.costless & ~columns.empty, 0
+        label = xp.where(alone, features + xp.arange(layout.size), label)
+    groups = Groups.of(label, width * layout.size // features)
     if l1 is not None:
         l1 = _coordinate_terms(l1, None, layout, columns).l1
     return GroupTerms(groups, groups.max(plain.l1), l1, plain.lower, plain.upper, q)
 
 
 def _bind_profile(penalty: Any, layout: Layout, columns: Columns) -> ProfileTerms:
-    (profile, shape), factors = penalty._profile(), penalty.factors
+    (profile, shape), factors = penalty.size_profile(), penalty.factors
     plain = _coordinate_terms(1 if factors is None else factors, None, layout, columns)
     shape = per_coefficient(shape, layout, columns.lower)
     return ProfileTerms(
-        shape, plain.l1, plain.lower, plain.upper, columns.curvature(), profile, penalty._convex
+        shape, plain.l1, plain.lower, plain.upper, columns.curvature(), profile, penalty.is_convex
     )

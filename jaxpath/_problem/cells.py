@@ -1,27 +1,27 @@
-"""The matrix completion problem: squared error on the seen cells, and the trace norm."""
+"""The matrix completion problem: squared error on the observed cells, and the trace norm."""
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, in_chunks, namespace, on_host, row_dot
+from jaxpath._design.sparse import Sparse
 from jaxpath._linalg.singular import Pair, leading_pair
-from jaxpath._linalg.sparse import Sparse
+from jaxpath._runtime.backend import Array, in_chunks, namespace, on_host, row_dot
 
 _DENSE_ADVANTAGE = 32  # cells of a matrix product that cost as much as one that is picked out
 _CHUNK_ENTRIES = 1 << 17
 
 
 class Cells(NamedTuple):
-    """The seen cells of a matrix that has at least as many rows as columns."""
+    """The observed cells of a matrix that has at least as many rows as columns."""
 
     matrix: Sparse
-    seen: Array | None  # traced code cannot drop the other cells, so it masks them
+    observed: Array | None  # traced code cannot drop the other cells, so it masks them
 
     @property
     def y(self) -> Array:
         return self.matrix.data
 
     def pick(self, left: Array, right: Array) -> Array:
-        """The seen cells of left' right, for factors of shape (r, rows) and (r, columns)."""
+        """The observed cells of left' right, for factors of shape (r, rows) and (r, columns)."""
         (n, p), rows, columns = self.matrix.shape, self.matrix.rows, self.matrix.columns
         if len(left) == 1:
             values = left[0].take(rows) * right[0].take(columns)
@@ -31,10 +31,10 @@ class Cells(NamedTuple):
             first, second = left.T.copy(), right.T.copy()
             chunk = min(len(rows), max(_CHUNK_ENTRIES // len(left), 1))
             values = in_chunks(lambda c: row_dot(first[c[0]], second[c[1]]), (rows, columns), chunk)
-        return values if self.seen is None else values * self.seen
+        return values if self.observed is None else values * self.observed
 
     def leading_pair(self, values: Array, hint: Array, tol: Array) -> Pair:
-        """Of the matrix with these values in the seen cells, and zeros elsewhere."""
+        """Of the matrix with these values in the observed cells, and zeros elsewhere."""
         matrix = self.matrix.with_data(values)
         if on_host(values):  # wrapping each of so many small products would add a third
             return leading_pair(matrix.scipy.__matmul__, matrix.scipy.T.__matmul__, hint, tol)

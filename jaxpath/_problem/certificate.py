@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, clip, epsilon, namespace, row_dot
-from jaxpath._linalg.hessian import Hessian
+from jaxpath._design.hessian import Hessian
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Problem
+from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, clip, epsilon, namespace, row_dot
 
 ROUNDING = 4  # machine epsilons that one product is allowed to be off by
 # Rounding excuses at most this many times the root of the machine epsilon, as a share of what `tol`
@@ -34,7 +35,7 @@ class Goal(NamedTuple):
         # A quadratic loss is expanded once, so the rounding of eta does not come back each step.
         noise = null.spread + (0 if loss.quadratic else null.blur)
         rounding = unit * noise, 4 * unit * null.magnitude
-        by_gap = loss._has_conjugate and problem.terms.has_dual
+        by_gap = loss.is_convex and problem.terms.has_dual
         # A column far from zero has a large score that says little of what is left to gain.
         xp, steepest = namespace(null.spread), null.spread * problem.design.spread.max()
         score = xp.where(steepest > 0, xp.minimum(score, steepest), score)
@@ -47,6 +48,11 @@ class Goal(NamedTuple):
     @property
     def kkt(self) -> Array:
         return self.tol * self.score
+
+    @property
+    def curvature(self) -> Array:
+        """About that of the loss on the way from the null model to a perfect fit."""
+        return self.residual**2 / self.excess
 
     def accepts_gap(self, gap: Array, rounding: Array) -> Array:
         """`rounding` is the share of `gap` that more steps could not remove."""
@@ -109,44 +115,53 @@ def gap_rounding(problem: Problem, goal: Goal, slack: Array, coef: Array) -> tup
     return (slack * abs(coef)).sum(axis=-1), goal.excess * (share * share).sum(axis=-1)
 
 
+def penalty_gap(
+    terms: Terms, lam: Array, coef: Array, dual_score: Array, slack: Array
+) -> tuple[Array, Array]:
+    """The scale that makes a dual point feasible, and the penalty's share of the gap there."""
+    # A free column needs a score of exactly zero, which rounding never gives: forgive that much.
+    forgiven = clip(terms.violation(lam, coef, dual_score), -slack, slack)
+    forgiven *= abs(forgiven) > lam * terms.ridge * abs(coef)  # a ridge makes it cost less as it is
+    score = dual_score - forgiven
+    scale = terms.dual_scale(lam, coef, score)
+    gap = namespace(coef).maximum(terms.fenchel_gap(lam, coef, scale[:, None] * score), 0)
+    return scale, gap + row_dot(abs(forgiven), abs(coef))
+
+
 def certify(
     problem: Problem,
     goal: Goal,
     lambdas: Array,
     candidate: Candidate,
-    outside_scale: Array = 1.0,
-    outside_kkt: Array = 0.0,
     scaled_loss_gap: Callable[[Array], Array] | None = None,
 ) -> Certificate:
-    """Judge each candidate. `outside_*` speak for columns that `problem` leaves out.
+    """Judge each candidate. This is the stopping rule of every exact solver.
 
-    `scaled_loss_gap` gives the loss's Fenchel gap at scaled dual points, if that is worth a pass.
+    `scaled_loss_gap` gives the loss's Fenchel gap at scaled dual points, or NaN if it cannot.
     """
     terms, coef, slack, lam = problem.terms, candidate.coef, candidate.slack, lambdas[:, None]
     xp = namespace(coef)
     violation = abs(terms.violation(lam, coef, candidate.score))
-    elsewhere = xp.maximum(abs(candidate.intercept_score).max(axis=1), outside_kkt)
+    elsewhere = abs(candidate.intercept_score).max(axis=1)
     kkt = xp.maximum(violation.max(axis=1), elsewhere)
     sound = xp.isfinite(kkt) & ~candidate.diverging
     if not goal.by_gap:
         converged = sound & (violation <= goal.allowed_violation(slack)).all(axis=1)
         converged &= elsewhere <= goal.allowed_violation(slack.max(axis=1))
-        return Certificate(xp.full_like(kkt, xp.nan), kkt, converged, xp.zeros_like(kkt))
+        return Certificate(xp.full_like(kkt, xp.nan), kkt, converged, xp.ones_like(kkt))
 
-    # A free column needs a score of exactly zero, which rounding never gives: forgive that much.
-    dual_violation = terms.violation(lam, coef, candidate.dual_score)
-    forgiven = clip(dual_violation, -slack, slack)
-    score = candidate.dual_score - forgiven
-    scale = xp.minimum(terms.dual_scale(lam, coef, score), outside_scale)
-    excess = xp.maximum(candidate.loss - goal.saturated, 0)
-    if scaled_loss_gap is not None:
-        gap = xp.maximum(scaled_loss_gap(scale), 0)
-    elif problem.fit.loss.quadratic:
-        gap = (candidate.loss_gap**0.5 * scale + excess**0.5 * (1 - scale)) ** 2
+    scale, gap = penalty_gap(terms, lam, coef, candidate.dual_score, slack)
+    excess, share = (
+        xp.maximum(candidate.loss - goal.saturated, 0),
+        xp.maximum(candidate.loss_gap, 0),
+    )
+    if problem.fit.loss.quadratic:
+        share = (share**0.5 * scale + excess**0.5 * (1 - scale)) ** 2
     else:  # the conjugate is convex, so the gap of a scaled dual point lies under this chord
-        gap = scale * xp.maximum(candidate.loss_gap, 0) + (1 - scale) * excess
-    gap += xp.maximum(terms.fenchel_gap(lam, coef, scale[:, None] * score), 0)
-    gap += row_dot(abs(forgiven), abs(coef))
+        share = scale * share + (1 - scale) * excess
+    if scaled_loss_gap is not None:
+        share = xp.fmin(share, xp.maximum(scaled_loss_gap(scale), 0))
     here, beyond = gap_rounding(problem, goal, slack, coef)
-    gap = goal.true_gap(gap, here / ROUNDING + beyond, candidate.loss, terms.cost(lambdas, coef))
+    cost = terms.cost(lambdas, coef)
+    gap = goal.true_gap(gap + share, here / ROUNDING + beyond, candidate.loss, cost)
     return Certificate(gap, kkt, sound & goal.accepts_gap(gap, 2.5 * here + beyond), scale)

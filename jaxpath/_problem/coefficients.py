@@ -1,20 +1,21 @@
 """The coefficients of a whole path, stored without the columns that stay at zero."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
-import equinox as eqx
+import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace, put
+from jaxpath._runtime.backend import Array, namespace, put
 
 
-class Coefficients(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coefficients:
     values: Array  # (K, s)
     support: np.ndarray | None  # (s,) increasing positions, or None for all of them
-    width: int = eqx.field(static=True)
-
-    __getattribute__ = object.__getattribute__  # see `Module`
+    width: int = dataclasses.field(metadata={"static": True})
 
     @staticmethod
     def from_dense(values: Array) -> "Coefficients":

@@ -1,12 +1,13 @@
 """Penalties of the form l1 |b| + l2 b^2 / 2 for each coefficient, within bounds."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, HostCached, clip, namespace, on_host
 from jaxpath._problem.terms import SplitTerms, Stiffness
+from jaxpath._runtime.backend import Array, HostCached, clip, namespace, surely
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +31,14 @@ class CoordinateTerms(SplitTerms):
     @property
     def always_active(self) -> Array:
         return (self.l1 == 0) & (self.lower < self.upper)
+
+    @property
+    def is_lasso(self) -> bool:
+        return self.l2 is None
+
+    @property
+    def is_piecewise_quadratic(self) -> bool:
+        return True
 
     def value(self, coef: Array) -> Array:
         total = abs(coef) @ self.l1
@@ -69,13 +78,18 @@ class CoordinateTerms(SplitTerms):
         upward, downward = self._inverse_l1 * (self.upper > 0), self._inverse_l1 * (self.lower < 0)
         return namespace(score).maximum(score * upward, score * -downward)
 
-    def reach(self, size: Array) -> Array:
-        return size * (
-            self._inverse_l1 * (self.lower < self.upper) if self._boxed else self._inverse_l1
-        )
-
     def prox(self, lam: Array, point: Array) -> Array:
         return self.minimize(point, 1 + lam * self.ridge, lam * self.l1)
+
+    def proximal(self, lam: Array, length: Array) -> Callable[[Array], Array]:
+        high = lam * length * self.l1
+        low, kept = -high, None if self.l2 is None else 1 / (1 + lam * length * self.l2)
+
+        def shrink(point: Array) -> Array:
+            coef = point - clip(point, low, high)
+            return self.within_bounds(coef if kept is None else coef * kept)
+
+        return shrink
 
     def steepest(self, score: Array) -> Array:
         xp = namespace(score)
@@ -112,18 +126,14 @@ class CoordinateTerms(SplitTerms):
     def confine(self, lam: Array, coef: Array, side: Array) -> Array:
         return clip(coef, *self.face(lam, side))
 
-    def allowance(self, lam: Array, share: Array, gap: Array) -> Array:
-        if self.l2 is None:
-            return share * lam * self.l1
-        xp = namespace(lam)
-        smooth = xp.sqrt(2 * gap * lam * self.ridge / len(self.l1))
-        return xp.where(self.ridge > 0, smooth, share * lam * self.l1)
+    def bend(self, lam: Array, coef: Array) -> Array:
+        low, high = self.face(lam, coef)
+        return namespace(coef).where((low < coef) & (coef < high), lam * self.ridge, np.inf)
 
     @HostCached
     def _boxed(self) -> bool:
         """Whether there may be any bound. The host skips much work where there is none."""
-        known = on_host(self.lower, self.upper)
-        return not (known and (self.lower == -np.inf).all() and (self.upper == np.inf).all())
+        return not (surely(self.lower == -np.inf) and surely(self.upper == np.inf))
 
     @HostCached
     def _inverse_l1(self) -> Array:

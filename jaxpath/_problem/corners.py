@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array
 from jaxpath._problem.datafit import DataFit, evaluate
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array
 
 _HALVINGS = 32  # they leave a smooth slope far less than `_SHARE` of its change
 _LINE_HALVINGS = 20  # fewer, since a line passes only near the tip of a norm
@@ -58,7 +58,7 @@ def corner_of_loss(problem: Problem, coef: Array, intercept: Array) -> str | Non
     """Words about a corner of the loss at or near a point, or None."""
     fit, eta = problem.fit, problem.predictor(coef, intercept)
     reach = _NEAR * (abs(eta).max() or 1)
-    if fit.loss._coupling == "none":
+    if fit.loss.hessian_coupling == "none":
         return corner_of_rows(fit, eta, reach, problem.offset)
     if not _has_corner(lambda eta: -evaluate(fit, eta)[1], eta, reach):
         return None

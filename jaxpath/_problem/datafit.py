@@ -1,57 +1,69 @@
 """The loss on the data, and its derivatives in the linear predictor."""
 
-import functools
 from collections.abc import Callable
-from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, is_traced, namespace, on_host
-from jaxpath._linalg.compiling import kernel
-from jaxpath._linalg.hessian import level_rows
+from jaxpath._design.hessian import level_rows
+from jaxpath._linalg.logarithm import with_fast_logs
 from jaxpath._losses.base import Loss
-from jaxpath._losses.closed_forms.base import ClosedForm
-from jaxpath._losses.closed_forms.catalogue import closed_form
+from jaxpath._problem.loss_gap import bracketed_gaps
+from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
+from jaxpath._runtime.compiling import kernel
 
 T = TypeVar("T")
-P = ParamSpec("P")
+
+_LONG = 2048  # rows
+
+
+class Rows(NamedTuple):
+    """The loss at some linear predictors, one for each lambda."""
+
+    eta: Array
+    loss: Array
+    residual: Array
 
 
 class DataFit(NamedTuple):
-    """Predictors are flat, response by response. Methods belong inside kernels.
+    """Predictors are flat, response by response, after any leading axes.
 
-    Those that a `loss_kernel` may call take any leading axes, and NumPy's arrays.
+    Methods that evaluate the loss belong inside kernels.
     """
 
     loss: Loss
     y: Array
     weights: Array  # (n,) they sum to one
 
-    def form(self, *arrays: Array) -> ClosedForm | None:
-        """The loss in NumPy, if it has such a form and the arrays are all NumPy's."""
-        return closed_form(*self) if on_host(self.y, self.weights, *arrays) else None
+    @property
+    def is_separable(self) -> bool:
+        """Whether the Hessian in the predictors is diagonal."""
+        return self.loss.hessian_coupling == "none"
+
+    @property
+    def has_row_gaps(self) -> bool:
+        """Whether `fenchel_gap` is known at any dual point."""
+        return self.loss.has_conjugate or (self.loss.convex and self.is_separable)
 
     def total(self, eta: Array) -> Array:
         """At one predictor."""
         eta = eta if self.loss.quadratic else _off_ties(eta)
-        return self.loss._total(self.y, self.by_row(eta), self.weights)
+        return self.loss.weighted_total(self.y, self.by_row(eta), self.weights)
 
     def total_and_residual(self, eta: Array) -> tuple[Array, Array]:
         """The mean loss, and minus its gradient."""
-        if form := self.form(eta):
-            return form.total_and_residual(eta)
         total, gradient = _over_rows(jax.value_and_grad(self.total), eta)
         return total, -gradient
 
     def at_start(self, eta: Array) -> tuple[Array, Array]:
         """`total_and_residual` at one predictor, where leaving a tie must not hide a pole."""
         total, residual = self.total_and_residual(eta)
-        if self.loss.quadratic or self.form(eta):
+        if self.loss.quadratic:
             return total, residual
         exact, gradient = jax.value_and_grad(
-            lambda eta: self.loss._total(self.y, self.by_row(eta), self.weights)
+            lambda eta: self.loss.weighted_total(self.y, self.by_row(eta), self.weights)
         )(jax.lax.stop_gradient(eta))
         exact, gradient = jax.lax.stop_gradient((exact, gradient))
         pole = ~jnp.isfinite(exact) | jnp.isinf(gradient).any()
@@ -59,16 +71,19 @@ class DataFit(NamedTuple):
 
     def hessian_times(self, eta: Array, change: Array) -> Array:
         """`eta` is one predictor, or one for each change."""
-        if form := self.form(eta, change):
-            return form.hessian_times(eta, change)
         if eta.ndim < change.ndim:
             return jax.vmap(lambda change: self.hessian_times(eta, change))(change)
         return _over_rows(lambda a, b: jax.jvp(jax.grad(self.total), (a,), (b,))[1], eta, change)
 
+    def each(self, function: Callable[..., T], *rows: Any) -> T:
+        """`vmap`. A CPU is quicker to take long, coupled rows in turn, within its cache."""
+        long = self.loss.hessian_coupling == "rows" and len(self.weights) >= _LONG
+        if long and jax.default_backend() == "cpu":
+            return jax.lax.map(lambda row: function(*row), rows)
+        return jax.vmap(function)(*rows)
+
     def curvature(self, eta: Array) -> Array:
         """The diagonal of the Hessian, for a loss that couples nothing."""
-        if form := self.form(eta):
-            return form.hessian_times(eta, 1.0)
         return self.hessian_times(eta, jnp.ones_like(eta))
 
     def level_products(self, eta: Array) -> tuple[Array, Array]:
@@ -78,15 +93,15 @@ class DataFit(NamedTuple):
 
     def saturated(self) -> Array:
         """The mean loss of a perfect fit."""
-        form = self.form()
-        return form.saturated() if form else self.loss._saturated(self.y, self.weights)
+        return self.loss.saturated_total(self.y, self.weights)
 
-    def fenchel_gap(self, eta: Array, dual: Array, total: Array) -> Array:
-        """The share of the duality gap of a loss that is `total`, with `dual` for the residual."""
-        if not self.loss._has_conjugate:
-            return namespace(eta).full(eta.shape[:-1], np.nan, eta.dtype)
-        form = self.form(eta, dual)
-        return form.fenchel_gap(eta, dual, total) if form else _over_rows(self._gap, eta, dual)
+    def fenchel_gap(self, eta: Array, dual: Array) -> Array:
+        """The loss's share of the duality gap, with `dual` for the residual; or NaN."""
+        if not self.has_row_gaps:
+            return jnp.full(eta.shape[:-1], np.nan, eta.dtype)
+        if self.loss.has_conjugate:
+            return _over_rows(self._gap, eta, dual)
+        return bracketed_gaps(lambda eta: self.total_and_residual(eta)[1], eta, dual).sum(axis=-1)
 
     def positive(self, curvature: Array) -> Array:
         """Second derivatives, raised just enough that a step is finite where the loss is flat."""
@@ -102,7 +117,7 @@ class DataFit(NamedTuple):
 
     def by_row(self, eta: Array) -> Array:
         """(n,) or (n, m), as the loss takes it."""
-        return eta.reshape(-1, len(self.weights)).T if self.loss._responses(self.y) else eta
+        return eta.reshape(-1, len(self.weights)).T if self.loss.count_responses(self.y) else eta
 
     def weights_like(self, eta: Array) -> Array:
         responses = eta.shape[-1] // len(self.weights)
@@ -111,7 +126,7 @@ class DataFit(NamedTuple):
 
     def _gap(self, eta: Array, dual: Array) -> Array:
         slope = self.by_row(dual * -self._inverse_weights(dual))
-        gaps = self.loss._fenchel_gap(self.y, self.by_row(eta), slope)
+        gaps = self.loss.fenchel_gaps(self.y, self.by_row(eta), slope)
         gaps = gaps.reshape(len(gaps), -1).sum(axis=1)
         return self.weights @ jnp.where(self.weights > 0, gaps, 0)
 
@@ -136,21 +151,33 @@ def _over_rows(function: Callable[..., T], *arrays: Array) -> T:
     return function(*arrays)
 
 
-def loss_kernel(
-    function: Callable[Concatenate[DataFit, P], T],
-) -> Callable[Concatenate[DataFit, P], T]:
-    """A `kernel`, but for a loss with a closed form, where NumPy runs it as it stands."""
-    compiled = kernel(function)
-
-    @functools.wraps(function)
-    def call(fit: DataFit, /, *args: P.args, **kwargs: P.kwargs) -> T:
-        direct = fit.form() and not is_traced((args, kwargs))
-        return (function if direct else compiled)(fit, *args, **kwargs)
-
-    return call
-
-
-@loss_kernel
+@kernel
 def evaluate(fit: DataFit, eta: Array) -> tuple[Array, Array]:
     """The loss and the residual at each linear predictor along the last axis."""
     return fit.total_and_residual(eta)
+
+
+@kernel
+def read_rows(fit: DataFit, offset: Array, product: Array) -> tuple[Array, Array]:
+    """`evaluate`, for predictors that lack their offset."""
+    return with_fast_logs(fit.total_and_residual)(product + offset)
+
+
+@kernel
+def scaled_gap(fit: DataFit, eta: Array, dual: Array, scale: Array) -> Array:
+    return fit.fenchel_gap(eta, scale[..., None] * dual)
+
+
+def dual_after_step(
+    fit: DataFit, before: Rows, after: Rows, metric: Any, stiffness: Array, change: Array
+) -> tuple[Array, Array]:
+    """The residual that a model predicts for `change`, and a bound on its Fenchel gap `after`.
+
+    The bound is infinite unless the metric has one, for a loss without `has_row_gaps`.
+    """
+    push = stiffness[:, None] * metric.times(change)
+    dual = before.residual - push
+    if fit.has_row_gaps or not fit.loss.sums_log_sum_exps:
+        return dual, np.inf * stiffness
+    share = metric.step_gap(before.eta, stiffness[:, None] * change, push)
+    return dual, share + after.loss - before.loss + row_dot(dual, after.eta - before.eta)

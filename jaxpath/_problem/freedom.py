@@ -6,7 +6,14 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxpath._linalg.backend import (
+from jaxpath._linalg.groups import Groups
+from jaxpath._problem.coefficients import Coefficients
+from jaxpath._problem.hat_trace import Face, has_row_form, hat_traces, possible, smooth_traces
+from jaxpath._problem.implicit import with_derivative_of
+from jaxpath._problem.metrics import metric_at
+from jaxpath._problem.problem import Problem
+from jaxpath._problem.ridge_spectrum import ridge_traces
+from jaxpath._runtime.backend import (
     Array,
     constant,
     epsilon,
@@ -16,13 +23,6 @@ from jaxpath._linalg.backend import (
     put,
     row_dot,
 )
-from jaxpath._linalg.groups import Groups
-from jaxpath._problem.coefficients import Coefficients
-from jaxpath._problem.hat_trace import Face, has_row_form, hat_traces, possible, smooth_traces
-from jaxpath._problem.implicit import with_derivative_of
-from jaxpath._problem.metrics import metric_at
-from jaxpath._problem.problem import Problem
-from jaxpath._problem.ridge_spectrum import ridge_traces
 
 _ANCHORS = 6  # the exact points of a large path; the estimates then err by a few per cent
 
@@ -42,7 +42,7 @@ _SMOOTH = _Effort(np.inf, 2e10, np.inf, np.inf, 4096)
 def count_freedom(problem: Problem, coef: Coefficients, counted: Array) -> Array:
     """How many of the `counted` coefficients the data can tell apart."""
     xp, m, count = namespace(counted), problem.design.responses, counted.sum(axis=1)
-    if problem.fit.loss._free_levels(m) < m:
+    if problem.fit.loss.free_levels(m) < m:
         # A feature that has a coefficient for every class can shift them all, and change nothing.
         features = Groups.of(coef.restrict(np.arange(coef.width)) // m)
         count -= (features.sum(1 * counted) == m).sum(axis=1)
@@ -141,8 +141,8 @@ def _side(problem: Problem, columns: Array) -> Array:
 def _dimension(problem: Problem) -> Array:
     """Of the linear predictors that the loss can tell apart, beyond the intercepts."""
     loss, m = problem.fit.loss, problem.design.responses
-    rows = (problem.fit.weights > 0).sum() - (problem.intercept or loss._ignores_level)
-    return rows * loss._free_levels(m)
+    rows = (problem.fit.weights > 0).sum() - (problem.intercept or loss.ignores_level)
+    return rows * loss.free_levels(m)
 
 
 def _curvature(problem: Problem, coef: Array, intercept: Array) -> Array:

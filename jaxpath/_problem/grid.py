@@ -1,7 +1,7 @@
 """The default lambdas."""
 
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, namespace
 
 STOP_DEVIANCE_RATIO = 0.999
 _NULL_DEVIANCE_RATIO = 1e-3  # "practically null", for penalties that never give exact zeros

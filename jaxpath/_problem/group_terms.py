@@ -1,15 +1,15 @@
 """Weighted l_q norms of groups, plus an optional l1 norm."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
-import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, on_host
 from jaxpath._linalg.group_norms import dual_exponent, norms, shrink, subgradient
 from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.roots import rise
 from jaxpath._problem.terms import SplitTerms, Stiffness
+from jaxpath._runtime.backend import Array, clip, constant, epsilon, namespace, surely
 
 
 @jax.tree_util.register_dataclass
@@ -47,11 +47,6 @@ class GroupTerms(SplitTerms):
             kink = lam * self.l1
             score = score - xp.where(coef == 0, xp.clip(score, -kink, kink), kink * xp.sign(coef))
         dual = norms(groups, score, dual_exponent(self.q))
-        if self.q == 2 and on_host(coef, score):  # the same, with fewer passes
-            size = norms(groups, coef, 2)
-            share = np.where(size > 0, 1, np.where(dual > radius, 1 - radius / dual, 0))
-            slope = groups.spread(np.where(size > 0, radius / size, 0)) * coef
-            return self._allowed(groups.spread(share) * score - slope)
         beyond = score * groups.spread(xp.where(dual > radius, 1 - radius / dual, 0))
         active = score - subgradient(groups, coef, self.q, radius, score)
         return xp.where(self.closure(coef != 0), active, beyond) * (self.upper > 0)
@@ -64,18 +59,20 @@ class GroupTerms(SplitTerms):
         return lam[:, 0] * self.value(coef) - namespace(coef, score).vecdot(score, coef)
 
     def prox(self, lam: Array, point: Array) -> Array:
-        """`lam` may also hold a value for each coefficient, the same throughout a group."""
-        xp = namespace(lam, point)
-        if self.l1 is not None:
-            point = point - xp.clip(point, -lam * self.l1, lam * self.l1)
-        per_group = self.groups.max(lam) if lam.shape[-1] > 1 else lam
-        return shrink(self.groups, point * (self.upper > 0), self.q, per_group * self.weight)
+        return self.proximal(lam, namespace(point).ones_like(self.upper))(point)
+
+    def proximal(self, lam: Array, length: Array) -> Callable[[Array], Array]:
+        kink = None if self.l1 is None else lam * length * self.l1
+        radius = lam * self.groups.max(length) * self.weight
+
+        def apply(point: Array) -> Array:
+            point = point if kink is None else point - clip(point, -kink, kink)
+            return shrink(self.groups, self._allowed(point), self.q, radius)
+
+        return apply
 
     def entry(self, score: Array) -> Array:
         return self.groups.spread(self._entries(score))
-
-    def reach(self, size: Array) -> Array:
-        return self.entry(size)
 
     def steepest(self, score: Array) -> Array:
         xp, groups = namespace(score), self.groups
@@ -93,20 +90,13 @@ class GroupTerms(SplitTerms):
         return direction / xp.where(size > 0, size, 1)
 
     def closure(self, mask: Array) -> Array:
-        return self.groups.spread(self.groups.max(mask.astype("int8"))) > 0
+        return self.groups.spread(self.groups.max(mask.astype("int8")) > 0)
 
     def confine(self, lam: Array, coef: Array, side: Array) -> Array:
         kept = self.groups.spread(self.groups.dot(coef, side)) > 0
         if self.l1 is not None:
             kept = kept & (coef * side > 0)
         return coef * (kept | self.free)
-
-    def allowance(self, lam: Array, share: Array, gap: Array) -> Array:
-        sizes = norms(
-            self.groups, namespace(self.upper).ones_like(self.upper), dual_exponent(self.q)
-        )
-        each = self.groups.spread(self.weight) / self.groups.spread(sizes)
-        return share * lam * (each if self.l1 is None else each + self.l1)
 
     def bend(self, lam: Array, coef: Array) -> Array:
         """About the curvature of lambda P across each group; infinite where the group is zero."""
@@ -138,15 +128,19 @@ class GroupTerms(SplitTerms):
         return self.groups.spread(self.groups.sum(values) / count)
 
     def take(self, columns: Array) -> "GroupTerms":
-        groups = Groups.of(self.groups.index[columns])
+        groups = Groups.of(self.groups.index[columns], self.groups.width)
         weight = groups.max(self.groups.spread(self.weight)[columns])
         l1 = None if self.l1 is None else self.l1[columns]
         return GroupTerms(groups, weight, l1, self.lower[columns], self.upper[columns], self.q)
 
+    @property
+    def block_size(self) -> int:
+        return self.groups.width or max(len(self.lower) // self.groups.count, 1)
+
     def _allowed(self, values: Array) -> Array:
         """With zeros for excluded groups."""
         allowed = self.upper > 0
-        return values if on_host(allowed) and allowed.all() else values * allowed
+        return values if surely(allowed) else values * allowed
 
     def _entries(self, score: Array) -> Array:
         xp, groups, score = namespace(score), self.groups, self._allowed(score)
@@ -162,7 +156,5 @@ class GroupTerms(SplitTerms):
                 groups.sum(beyond * self.l1) / xp.where(size > 0, size, 1) + weight
             )
 
-        if on_host(score):
-            return rise(newton, 0 * groups.sum(score))
         # Newton steps from the root give its derivatives, which the loop cannot.
-        return newton(newton(jax.lax.stop_gradient(rise(newton, 0 * groups.sum(score)))))
+        return newton(newton(constant(rise(newton, 0 * groups.sum(score)))))

@@ -9,15 +9,15 @@ from typing import NamedTuple, cast
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, largest, map_rows, namespace, on_host
-from jaxpath._linalg.compiling import kernel
-from jaxpath._linalg.design import Design
+from jaxpath._design.design import Design
+from jaxpath._design.hessian import build_hessian
+from jaxpath._design.stacked import AnyDesign
 from jaxpath._linalg.groups import Groups
-from jaxpath._linalg.hessian import build_hessian
-from jaxpath._linalg.stacked import AnyDesign
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, epsilon, largest, map_rows, namespace, on_host
+from jaxpath._runtime.compiling import kernel
 
 _ABREAST = 40  # columns up to which one solve for all points beats a solve for each
 _MAX_LOOSE = 256  # unpenalised columns that the n x n form keeps apart; more cost some digits
@@ -64,7 +64,7 @@ def possible(mask: Array) -> np.ndarray:
 
 def has_row_form(problem: Problem) -> bool:
     """Whether an n x n matrix can stand for the k x k one."""
-    return problem.design.responses == 1 and problem.fit.loss._coupling == "none"
+    return problem.design.responses == 1 and problem.fit.loss.hessian_coupling == "none"
 
 
 def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> Array:

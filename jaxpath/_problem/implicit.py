@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import (
+from jaxpath._problem.preconditioner import preconditioner
+from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import (
     Array,
     constant,
     epsilon,
     row_dot,
     select_rows,
 )
-from jaxpath._problem.preconditioner import preconditioner
-from jaxpath._problem.problem import Problem
 
 
 def differentiable(

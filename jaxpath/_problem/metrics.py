@@ -2,15 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, in_chunks, namespace, on_host
-from jaxpath._linalg.compiling import Held
-from jaxpath._linalg.hessian import Metric
-from jaxpath._linalg.stacked import AnyDesign
-from jaxpath._problem.datafit import DataFit, loss_kernel
+from jaxpath._design.hessian import Metric
+from jaxpath._design.stacked import AnyDesign, is_plain
+from jaxpath._problem.datafit import DataFit
+from jaxpath._problem.loss_gap import log_sum_exp_gap
+from jaxpath._runtime.backend import Array, in_chunks, namespace, on_host
+from jaxpath._runtime.compiling import Held, kernel
 
-_CHUNK = 64  # columns for each call of a loss that couples its rows
+_SAMPLED = 4  # of the lambdas that share a Hessian, whose curvature is computed
+_CHUNK = 50  # columns for each call of a loss that couples its rows
 
 
 class Diagonal(NamedTuple):
@@ -56,58 +60,59 @@ class Coupled(NamedTuple):
         return _coupled_product(self.fit.tree, self.eta, self.damping, change)
 
     def gram(self, design: AnyDesign) -> Array:
-        def columns(units: Array) -> Array:
+        if is_plain(design):
+            columns = design.toarray().T
+            gram = in_chunks(self.times, columns, _CHUNK) @ columns.T
+            return (gram + gram.T) / 2
+
+        def products(units: Array) -> Array:
             return design.correlate(self.times(design.times(units)))
 
         units = namespace(self.eta).eye(design.shape[1], dtype=self.eta.dtype)
-        size = _CHUNK
-        if self.fit.tree.form(self.eta):  # nothing compiles, so the chunks can fit exactly
-            size = -(-len(units) // -(-2 * len(units) // _CHUNK))
-        gram = in_chunks(columns, units, size)
+        gram = in_chunks(products, units, _CHUNK)
         return (gram + gram.T) / 2
 
+    def step_gap(self, eta: Array, change: Array, push: Array) -> Array:
+        """A bound on the Fenchel gap at eta of the residual minus `push`, which is H `change`."""
+        gap = log_sum_exp_gap(self.fit.tree.weights > 0, self.eta - eta, change, push)
+        return namespace(gap).where(self.damping == 0, gap, np.inf)
 
-@loss_kernel
+
+@kernel
 def _coupled_product(fit: DataFit, eta: Array, damping: Array, change: Array) -> Array:
-    return fit.hessian_times(eta, change) + damping * fit.weights_like(change) * change
+    product, extra = jax.linearize(jax.grad(fit.total), eta)[1], damping * fit.weights_like(eta)
+    rows = fit.each(lambda row: product(row) + extra * row, change.reshape(-1, len(eta)))
+    return rows.reshape(change.shape)
 
 
-@loss_kernel
+@kernel
 def metric_at(fit: DataFit, eta: Array) -> Metric:
     """The Hessian at one linear predictor."""
     xp = namespace(eta)
-    return shared_metric(fit, eta[None], xp.ones(1, bool), xp.zeros((), eta.dtype))[0]
+    return shared_metric(fit, 0.0, eta[None], xp.ones(1, bool), xp.zeros((), eta.dtype))[0]
 
 
-@loss_kernel
-def shared_metric(fit: DataFit, eta: Array, chosen: Array, damping: Array) -> tuple[Metric, Array]:
+@kernel
+def shared_metric(
+    fit: DataFit, offset: Array, eta: Array, chosen: Array, damping: Array
+) -> tuple[Metric, Array]:
     """One Hessian to stand for the `chosen` rows of eta, and each row's size relative to it.
 
     `damping` times the weights is added, for stretches where the loss is flat.
     """
     share, extra = chosen / chosen.sum().astype(eta.dtype), damping * fit.weights_like(eta)
-    if fit.loss._coupling == "none":
-        xp, curvature = namespace(eta), fit.curvature(eta)
-        if not (on_host(curvature) and xp.isfinite(curvature.sum())):
-            curvature = xp.where(xp.isfinite(curvature), abs(curvature), 0)
-        curvature += extra
-        weights, totals = fit.positive(_cautious_mean(curvature, share)), curvature.sum(axis=-1)
-        return Diagonal(weights), xp.where(totals > 0, totals / weights.sum(), 1)
-    middle, ones = share @ eta, namespace(eta).ones_like(share)
-    if fit.loss._coupling == "rows":
-        bound = fit.loss._curvature_bound(fit.y, fit.total_and_residual(middle)[1], fit.weights)
+    if fit.is_separable:
+        places = jnp.linspace(0, 1, min(_SAMPLED, len(eta)), dtype=eta.dtype) * (chosen.sum() - 1)
+        rows = (chosen.cumsum() > places.round()[:, None]).argmax(axis=1)
+        curvature = fit.curvature(eta[rows] + offset)
+        curvature = jnp.where(jnp.isfinite(curvature), abs(curvature), 0) + extra
+        weights, totals = fit.positive(curvature.mean(axis=0)), curvature.sum(axis=-1)
+        sizes = jnp.where(totals > 0, totals / weights.sum(), 1)
+        nearness = 1 / ((jnp.arange(len(eta))[:, None] - rows).astype(eta.dtype) ** 2 + 1e-3)
+        return Diagonal(weights), nearness @ sizes / nearness.sum(axis=1)
+    middle, ones = share @ eta + offset, jnp.ones_like(share)
+    if fit.loss.hessian_coupling == "rows":
+        bound = fit.loss.curvature_bound(fit.y, fit.total_and_residual(middle)[1], fit.weights)
         return Coupled(Held.of(fit), middle, damping, bound + extra), ones
     units, blocks = fit.level_products(middle)
     return RowBlocks((blocks + units * extra).reshape(len(units), len(units), -1)), ones
-
-
-def _cautious_mean(curvature: Array, share: Array) -> Array:
-    """A harmonic mean is never far above any one row, which keeps dual points in the domain.
-
-    Where the loss is flat for some, as Huber's can be, it would be zero, so the plain mean serves.
-    """
-    xp, totals = namespace(curvature), curvature.sum(axis=-1)
-    least = xp.finfo(curvature.dtype).tiny ** 0.5
-    reciprocal = (share * totals) @ (1 / xp.maximum(curvature, least))
-    flat = share @ (curvature == 0) > 0
-    return xp.where(flat, share @ curvature, (share @ totals) / reciprocal)

@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, constant, epsilon, namespace
-from jaxpath._linalg.hessian import invert_total
+from jaxpath._design.hessian import invert_total
 from jaxpath._linalg.scalar_search import minimize_each
-from jaxpath._problem.datafit import DataFit, loss_kernel
+from jaxpath._problem.datafit import DataFit
+from jaxpath._runtime.backend import Array, constant, epsilon, namespace
+from jaxpath._runtime.compiling import loop_kernel
 
-_MAX_CYCLES = 500
+_MAX_STEPS = 200
+_DAMPING = 0.2  # of the gradient, which keeps a step below about 5 where the loss is flat
+_LOSS_ROUNDING = 64  # machine epsilons
 
 
 class NullModel(NamedTuple):
@@ -30,7 +33,7 @@ class NullModel(NamedTuple):
         return self.loss - self.saturated
 
 
-@loss_kernel
+@loop_kernel
 def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
     xp, n = namespace(offset), len(fit.weights)
     levels = xp.zeros(len(offset) // n, offset.dtype)
@@ -50,26 +53,32 @@ def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
     def total(levels: Array) -> Array:
         return fit.total(offset + jnp.repeat(levels, len(fit.weights)))
 
-    if form := fit.form(offset):
-        return form.levels(offset)
-    if fit.loss._coupling == "none":
+    if fit.loss.hessian_coupling == "none":
         return minimize_each(total, levels)
 
-    def update(c: Array, levels: Array) -> Array:
-        return levels.at[c].set(minimize_each(lambda x: total(levels.at[c].set(x)), levels[c]))
+    slope = jax.grad(total)
 
-    def cycle(state: tuple) -> tuple:
-        levels = lax.fori_loop(0, len(state[0]), update, state[0])
-        levels -= levels.mean()  # a softmax ignores a common level
-        return levels, abs(levels - state[0]).max(), state[2] + 1
+    def improve(state: tuple) -> tuple:
+        """A Newton step that is shortened while it fails."""
+        levels, best, value, step, count = state
+        new_value, gradient = jax.value_and_grad(total)(levels)
+        good = new_value <= value + _LOSS_ROUNDING * epsilon(value) * abs(value)
+        hessian = jax.jacfwd(slope)(levels) + abs(gradient).max() * _DAMPING * jnp.eye(
+            len(levels), dtype=levels.dtype
+        )
+        step = jnp.where(good, -invert_total(hessian) @ gradient, step / 4)
+        best, value = jnp.where(good, levels, best), jnp.where(good, new_value, value)
+        return best + step, best, value, step, count + 1
 
     def unfinished(state: tuple) -> Array:
-        return (state[1] > 16 * epsilon(offset) * (1 + abs(state[0]).max())) & (
-            state[2] < _MAX_CYCLES
-        )
+        moving = abs(state[3]).max() > 16 * epsilon(offset) * (1 + abs(state[0]).max())
+        return moving & (state[4] < _MAX_STEPS)
 
     def search(_: Callable, start: Array) -> Array:
-        return lax.while_loop(unfinished, cycle, (start, jnp.full((), jnp.inf, start.dtype), 0))[0]
+        infinite = jnp.full((), jnp.inf, start.dtype)
+        state = start, start, infinite, start + infinite, 0
+        levels = lax.while_loop(unfinished, improve, state)[0]
+        return levels - levels.mean()  # a softmax ignores a common level
 
     def solve(times: Callable, right: Array) -> Array:
         return invert_total(jax.vmap(times)(jnp.eye(len(right), dtype=right.dtype))) @ right

@@ -5,11 +5,11 @@ from typing import Any, NoReturn
 
 import jax
 
-from jaxpath._linalg.backend import Array, namespace
-from jaxpath._linalg.layout import Layout
 from jaxpath._linalg.operators import Operator, as_operator
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.layout import Layout
 
 
 @jax.tree_util.register_dataclass

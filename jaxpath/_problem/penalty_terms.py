@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace
-from jaxpath._linalg.compiling import kernel
-from jaxpath._linalg.layout import Layout
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, epsilon, namespace
+from jaxpath._runtime.compiling import kernel
+from jaxpath._runtime.layout import Layout
 
 
 @jax.tree_util.register_dataclass
@@ -26,11 +26,19 @@ class PenaltyTerms(Terms):
 
     @property
     def has_dual(self) -> bool:
-        return self.penalty._offers("dual_norm") or self.penalty._offers("conjugate")
+        return self.penalty.offers("dual_norm") or self.penalty.offers("conjugate")
 
     @property
     def is_differentiable(self) -> bool:
         return self.penalty.smooth
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.penalty.smooth
+
+    def by_slopes(self) -> Terms:
+        known = self.has_dual or self.penalty.has_prox
+        return self if known else SlopeTerms(self.penalty, self.unpenalised, self.layout)
 
     def value(self, coef: Array) -> Array:
         return _scalars(self, "value", coef)
@@ -39,7 +47,7 @@ class PenaltyTerms(Terms):
         xp = namespace(coef, score)
         if self.penalty.smooth:
             return score - lam * _gradients(self, coef)
-        if self.penalty._offers("prox"):
+        if self.penalty.offers("prox"):
             # The move of a proximal gradient step, of a length that does not depend on units.
             size, pull = (abs(a).max(axis=-1, keepdims=True) for a in (coef, score))
             length = xp.where((size > 0) & (pull > 0), size / pull, 1)
@@ -52,14 +60,14 @@ class PenaltyTerms(Terms):
 
     def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
         xp, lambdas = namespace(score), lam[:, 0]
-        if not self.penalty._offers("dual_norm"):
+        if not self.penalty.offers("dual_norm"):
             return xp.where((lambdas > 0) | ~score.any(axis=-1), xp.ones_like(lambdas), 0)
         norm = self.lambda_max(score)
         return xp.where(norm > lambdas, lambdas / norm, 1)
 
     def fenchel_gap(self, lam: Array, coef: Array, score: Array) -> Array:
         xp, size = namespace(score), self.value(coef)
-        if not self.penalty._offers("dual_norm"):
+        if not self.penalty.offers("dual_norm"):
             size = size + _scalars(self, "conjugate", score / xp.where(lam > 0, lam, 1))
         return lam[:, 0] * size - (score * coef).sum(axis=-1)
 
@@ -67,12 +75,12 @@ class PenaltyTerms(Terms):
         return _proxes(self, lam, point)
 
     def lambda_max(self, score: Array) -> Array:
-        if self.penalty._offers("dual_norm"):
+        if self.penalty.offers("dual_norm"):
             return _scalars(self, "dual_norm", score)
         return 0 * score.sum(axis=-1) if self.penalty.smooth else _threshold(self, score)
 
     def steepest(self, score: Array) -> Array:
-        if not self.penalty._offers("steepest"):
+        if not self.penalty.offers("steepest"):
             return super().steepest(score)
         return self.layout.flatten(self.penalty.steepest(self.layout.unflatten(score)))
 
@@ -131,3 +139,32 @@ def _threshold(terms: PenaltyTerms, score: Array) -> Array:
         return bounds.at[settled.astype(int)].set(middle)
 
     return jax.lax.fori_loop(0, 40, narrow, scale * jnp.array([1e-8, 1e8], score.dtype))[1]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class SlopeTerms(PenaltyTerms):
+    """Known only by its value. At a kink at zero, the slope is taken on the side of the score."""
+
+    def violation(self, lam: Array, coef: Array, score: Array) -> Array:
+        return _slope_violation(self, lam, coef, score)
+
+    def lambda_max(self, score: Array) -> Array:
+        return _slope_lambda_max(self, score)
+
+
+def _slopes(terms: SlopeTerms, coef: Array, score: Array) -> Array:
+    beside = jnp.where(coef == 0, jnp.where(score < 0, -1, 1) * epsilon(coef) ** 2, coef)
+    return jnp.vectorize(jax.grad(terms.value), signature="(k)->(k)")(beside)
+
+
+@kernel
+def _slope_violation(terms: SlopeTerms, lam: Array, coef: Array, score: Array) -> Array:
+    left = score - lam * _slopes(terms, coef, score)
+    return jnp.where((coef == 0) & (left * score <= 0), 0, left)
+
+
+@kernel
+def _slope_lambda_max(terms: SlopeTerms, score: Array) -> Array:
+    slopes = abs(_slopes(terms, jnp.zeros_like(score), score))
+    return jnp.where(slopes > 0, abs(score) / slopes, 0).max(axis=-1)

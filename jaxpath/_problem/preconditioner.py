@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jax.scipy import linalg
 
-from jaxpath._linalg.backend import Array, constant, epsilon, largest, namespace, select_rows
-from jaxpath._linalg.hessian import Hessian, build_hessian
+from jaxpath._design.hessian import Hessian, build_hessian
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, constant, epsilon, largest, namespace, select_rows
 
 _WINDOWS = 6
 _TABLEAU_ENTRIES = 1 << 25  # for all windows together
@@ -115,7 +115,7 @@ def _solve(factors: _Factors, inside: Array, right: Array, fallback: Array) -> A
 def _curvature(problem: Problem, points: Array, capacity: int) -> tuple[Array, Hessian, Array]:
     k = problem.design.shape[1]
     eta = problem.predictor(points[:, :k], points[:, k:])
-    metric = shared_metric(problem.fit, eta, jnp.ones(len(eta), bool), 0 * eta[0, 0])[0]
+    metric = shared_metric(problem.fit, 0.0, eta, jnp.ones(len(eta), bool), 0 * eta[0, 0])[0]
     columns, design = jnp.arange(k), problem.design
     if capacity < k:
         columns = largest(abs(points[:, :k]).sum(axis=0), capacity)

@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from jaxpath._linalg.backend import Array
-from jaxpath._linalg.stacked import AnyDesign
+from jaxpath._design.stacked import AnyDesign
 from jaxpath._problem.datafit import DataFit, evaluate
+from jaxpath._runtime.backend import Array
 
 
 class Point(NamedTuple):

@@ -1,12 +1,13 @@
 """Any function of each coefficient's size, convex or not, within bounds. It has no dual."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 
-from jaxpath._linalg.backend import Array, epsilon, namespace
 from jaxpath._penalties.profiles import Profile
 from jaxpath._problem.terms import SplitTerms, Stiffness
+from jaxpath._runtime.backend import Array, epsilon, namespace
 
 
 @jax.tree_util.register_dataclass
@@ -18,11 +19,15 @@ class ProfileTerms(SplitTerms):
     upper: Array
     curvature: Array  # of the loss at the null model: whether a jump from zero pays depends on it
     profile: type[Profile] = dataclasses.field(metadata={"static": True})
-    convex: bool = dataclasses.field(metadata={"static": True})
+    convex: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @property
     def has_dual(self) -> bool:
         return False
+
+    @property
+    def has_profile(self) -> bool:
+        return True
 
     @property
     def free(self) -> Array:
@@ -54,6 +59,9 @@ class ProfileTerms(SplitTerms):
 
     def prox(self, lam: Array, point: Array) -> Array:
         return self.minimize(lam, point, 1 + 0 * point)
+
+    def proximal(self, lam: Array, length: Array) -> Callable[[Array], Array]:
+        return lambda point: self.minimize(lam, point / length, 1 / length)
 
     def minimize(self, lam: Array, pull: Array, curvature: Array) -> Array:
         """The b within bounds that minimises curvature b^2 / 2 - pull b + p(b), globally."""
@@ -103,5 +111,5 @@ class ProfileTerms(SplitTerms):
         xp = namespace(coef)
         return xp.clip(coef, self.lower, self.upper) * (self.always_active | (coef * side > 0))
 
-    def allowance(self, lam: Array, share: Array, gap: Array) -> Array:
-        return share * lam * self.factor
+    def bend(self, lam: Array, coef: Array) -> Array:
+        return namespace(coef).where(coef != 0, abs(self.slopes(lam, coef)[1]), float("inf"))

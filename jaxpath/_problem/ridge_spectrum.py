@@ -1,11 +1,11 @@
 """The degrees of freedom of ridge regression at every lambda, from one spectrum."""
 
-from jaxpath._linalg.backend import Array, epsilon, namespace
-from jaxpath._linalg.design import Design
-from jaxpath._linalg.hessian import build_hessian
+from jaxpath._design.design import Design
+from jaxpath._design.hessian import build_hessian
 from jaxpath._problem.hat_trace import has_row_form, possible
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, epsilon, namespace
 
 
 def ridge_traces(problem: Problem, lambdas: Array) -> Array:

@@ -5,12 +5,14 @@ methods work on the host and inside kernels.
 """
 
 import abc
+import functools
+from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import jax
 
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._linalg.groups import Groups
+from jaxpath._runtime.backend import Array, namespace, row_dot
 
 
 class Stiffness(NamedTuple):
@@ -52,6 +54,69 @@ class Terms(abc.ABC):
     @abc.abstractmethod
     def prox(self, lam: Array, point: Array) -> Array:
         """The minimiser, within the bounds, of |b - point|^2 / 2 + lambda P(b)."""
+
+    def proximal(self, lam: Array, length: Array) -> Callable[[Array], Array]:
+        """`prox` for |b - point|^2 / (2 length), where `length` is `even`."""
+        return functools.partial(self.prox, lam * length[..., :1])
+
+    def even(self, values: Array) -> Array:
+        """Values that are the same wherever the prox needs one step length: their means."""
+        return values.mean() + 0 * values
+
+    def bend(self, lam: Array, coef: Array) -> Array:
+        """About the curvature of lambda P in each coefficient; infinite where a kink holds it."""
+        across = lam * (self.value(coef) / row_dot(coef, coef))[:, None]  # as of one group's norm
+        return namespace(coef).where(coef != 0, across, float("inf"))
+
+    def confine(self, lam: Array, coef: Array, side: Array) -> Array:
+        """`coef`, stopped at the bounds and at any kink that it has crossed coming from `side`."""
+        return coef
+
+    @property
+    def block_size(self) -> int:
+        """How many coefficients enter together, on average."""
+        return 1
+
+    def smooth_at(self, lam: Array) -> Array:
+        """Which coefficients have no kink and no bound."""
+        return (lam == 0) | (self.free & False)
+
+    @property
+    def ridge(self) -> Array:
+        """The curvature that P has everywhere, in each coefficient."""
+        return 0.0
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether it has the abilities of `SplitTerms`."""
+        return False
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it is known only as a function with two derivatives."""
+        return False
+
+    def by_slopes(self) -> "Terms":
+        """Itself, or if it has neither a dual nor a prox, terms that work from its slopes."""
+        return self
+
+    @property
+    def is_lasso(self) -> bool:
+        return False
+
+    @property
+    def is_piecewise_quadratic(self) -> bool:
+        """Whether it has the `l1`, `l2` and `face` of an elastic net."""
+        return False
+
+    @property
+    def has_profile(self) -> bool:
+        """Whether it is any function of each coefficient's size, with `slopes` and `minimize`."""
+        return False
 
     @abc.abstractmethod
     def lambda_max(self, score: Array) -> Array:
@@ -102,6 +167,10 @@ class SplitTerms(Terms):
     lower: Array
     upper: Array
 
+    @property
+    def is_separable(self) -> bool:
+        return True
+
     @abc.abstractmethod
     def entry(self, score: Array) -> Array:
         """For each coefficient at zero, the lambda below which this score would move it."""
@@ -111,13 +180,15 @@ class SplitTerms(Terms):
     def always_active(self) -> Array:
         """Which coefficients no lambda keeps at zero."""
 
-    @abc.abstractmethod
-    def confine(self, lam: Array, coef: Array, side: Array) -> Array:
-        """`coef`, stopped at the bounds and at any kink that it has crossed coming from `side`."""
+    def proximal(self, lam: Array, length: Array) -> Callable[[Array], Array]:
+        return functools.partial(self.prox, lam * length)
 
-    @abc.abstractmethod
-    def allowance(self, lam: Array, share: Array, gap: Array) -> Array:
-        """Violations this small scale the dual point by `share`, or add about `gap` in all."""
+    def even(self, values: Array) -> Array:
+        return values
+
+    def smooth_at(self, lam: Array) -> Array:
+        unbounded = (self.lower == -float("inf")) & (self.upper == float("inf"))
+        return unbounded & (self.always_active | (lam == 0))
 
     def lambda_max(self, score: Array) -> Array:
         return namespace(score).where(self.always_active, 0, self.entry(score)).max(axis=-1)
@@ -141,10 +212,6 @@ class SplitTerms(Terms):
         up = xp.where(coef < self.upper, pull - xp.where(coef < 0, -kink, kink), 0)
         down = xp.where(coef > self.lower, pull - xp.where(coef > 0, kink, -kink), 0)
         return xp.maximum(up, 0) + xp.minimum(down, 0)
-
-    def reach(self, size: Array) -> Array:
-        """The largest `entry` of any score whose entries are at most this large."""
-        return namespace(size).maximum(self.entry(size), self.entry(-size))
 
     def take(self, columns: Array) -> Self:
         return jax.tree.map(lambda leaf: leaf[columns], self)

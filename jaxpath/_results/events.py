@@ -1,20 +1,19 @@
 """Where features enter and leave."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-if TYPE_CHECKING:
-    from jaxpath._results.path import Path
+from jaxpath._results.points import Points
 
 
-def find_events(path: "Path") -> list[tuple[float, int | str, str]]:
-    lambdas, stored = np.asarray(path.lambdas), path._coefficients
+def find_events(path: Points) -> list[tuple[float, int | str, str]]:
+    if path.internal.outer is not None:
+        raise ValueError("A path of matrices has no features that enter; see details['rank'].")
+    lambdas, stored = np.asarray(path.lambdas), path.internal.coefficients
     order = np.flatnonzero(~np.isnan(path.objective))
-    if not path._by_step:
+    if not path.internal.by_step:
         order = order[np.argsort(-lambdas[order], kind="stable")]
     # With several responses, a feature is in while any of its coefficients is.
-    responses = stored.width // path._layout.shape[0] if path._predicts else 1
+    responses = stored.width // path.internal.layout.shape[0] if path.internal.predicts else 1
     owners = stored.restrict(np.arange(stored.width)) // responses
     features, starts = np.unique(owners, return_index=True)
     if not len(features):

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.arrays import Checks
-from jaxpath._linalg.backend import Array, constant, epsilon, is_traced, namespace
+from jaxpath._input.arrays import Checks
+from jaxpath._runtime.backend import Array, constant, epsilon, is_traced, namespace
 
 
 class Bracket(NamedTuple):

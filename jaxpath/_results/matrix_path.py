@@ -1,17 +1,17 @@
 """A path of matrices, stored as factors."""
 
-from typing import Any, ClassVar, NoReturn
+from typing import Any, NoReturn
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpath._linalg.arrays import Checks, as_array
-from jaxpath._linalg.backend import Array, epsilon, in_chunks, map_rows, namespace, on_host
-from jaxpath._linalg.compiling import device_context
-from jaxpath._linalg.memory import require_room
+from jaxpath._input.arrays import Checks, as_array
 from jaxpath._results import batches
 from jaxpath._results.path import Path
+from jaxpath._results.plots import Lines
+from jaxpath._runtime.backend import Array, epsilon, in_chunks, map_rows, namespace, on_host
+from jaxpath._runtime.compiling import device_context
+from jaxpath._runtime.memory import require_memory
 
 _CHUNK_ENTRIES = 1 << 20
 
@@ -22,10 +22,6 @@ class MatrixPath(Path):
     `details["rank"]` is the rank r, and `df` is r (rows + columns - r).
     """
 
-    # The stored coefficients weigh the outer products of these rows, so blending them is exact.
-    _left: Array = eqx.field(kw_only=True)  # (S, rows)
-    _right: Array = eqx.field(kw_only=True)  # (S, columns)
-
     @property
     def coef(self) -> Array:
         """(K, rows, columns), built on each request. `predict` and `factors` need less memory."""
@@ -34,20 +30,20 @@ class MatrixPath(Path):
             weights, left, right = self._terms(weights)
             return (left.T * weights) @ right
 
-        weights = self._coefficients.values
+        weights = self.internal.coefficients.values
         if on_host(weights):
-            size = self.lambdas.size * self._layout.size
-            require_room(size, "coef", "use predict or factors, or take some points first")
+            size = self.lambdas.size * self.internal.layout.size
+            require_memory(size, "coef", "use predict or factors, or take some points first")
         with device_context():
             if on_host(weights) and weights.ndim == 2:
                 return map_rows(matrix, weights)
             xp = namespace(weights)
-            return xp.einsum("...ks,...si,...sj->...kij", weights, self._left, self._right)
+            return xp.einsum("...ks,...si,...sj->...kij", *self._terms(weights, unused=True))
 
     def factors(self, point: int) -> tuple[Array, Array, Array]:
         """The thin SVD `(U, d, Vt)` of one point, without building its matrix."""
         batches.require_single(self, "factors")
-        weights, left, right = self._terms(self[point]._coefficients.values[0])
+        weights, left, right = self._terms(self[point].internal.coefficients.values[0])
         xp = namespace(weights)
         with device_context():
             (u, first), (v, second) = xp.linalg.qr(left.T), xp.linalg.qr(right.T)
@@ -63,7 +59,7 @@ class MatrixPath(Path):
             return batches.for_members(
                 self, lambda one, at: one.predict(rows, columns, at), (at, self.lambdas.ndim - 1)
             )
-        checks, (n, p) = Checks(), self._layout.shape
+        checks, (n, p) = Checks(), self.internal.layout.shape
         rows, columns = (
             _positions(rows, "rows", n, checks),
             _positions(columns, "columns", p, checks),
@@ -75,7 +71,7 @@ class MatrixPath(Path):
                 f"rows and columns must name the same cells, but have shapes {rows.shape} and "
                 f"{columns.shape}; for a block, use rows[:, None]."
             ) from None
-        weights = (self if at is None else self.at(at))._coefficients.values
+        weights = (self if at is None else self.at(at)).internal.coefficients.values
         xp = namespace(weights, rows, columns)
         weights, left, right = map(xp.asarray, self._terms(weights))
         cells = tuple(xp.broadcast_to(index, shape).ravel() for index in (rows, columns))
@@ -90,37 +86,31 @@ class MatrixPath(Path):
         found = found.reshape(len(weights), *shape)
         return found[0] if at is not None and np.ndim(at) == 0 else found
 
-    @property
-    def events(self) -> NoReturn:
-        raise ValueError("A path of matrices has no features that enter; see details['rank'].")
-
     def sparse_coef(self) -> NoReturn:
         raise ValueError("A completed matrix is not sparse; use factors, predict or coef.")
 
-    _line_unit: ClassVar[str] = "singular value"
-
-    @property
-    def _line_count(self) -> int:
-        return min(self._layout.shape)
-
-    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
-        host = jax.tree.map(np.asarray, self)
-        weights = host._coefficients.values
-        values = np.zeros((len(weights), min(self._line_count, weights.shape[1])))
+    @staticmethod
+    def _lines(path: Any) -> Lines:
+        batches.require_single(path, "A plot")
+        host, size = jax.tree.map(np.asarray, path), min(path.internal.layout.shape)
+        weights = host.internal.coefficients.values
+        values = np.zeros((len(weights), min(size, weights.shape[1])))
         for point in np.flatnonzero(weights.any(axis=1) & np.isfinite(weights).all(axis=1)):
             found = host.factors(point)[1]
             values[point, : len(found)] = found * (found > len(found) * epsilon(found) * found[0])
-        return np.arange(values.shape[1]), values
+        positions = np.arange(values.shape[1])
+        return Lines(
+            path, positions, values, size, "singular value", lambda at: [*map(str, at + 1)]
+        )
 
-    def _line_names(self, positions: np.ndarray) -> list[str]:
-        return [str(position + 1) for position in positions]
-
-    def _terms(self, weights: Array) -> tuple[Array, Array, Array]:
-        """On the host, only the terms that these points use."""
-        if not on_host(weights):
-            return weights, self._left, self._right
+    def _terms(self, weights: Array, *, unused: bool = False) -> tuple[Array, Array, Array]:
+        """On the host, only the terms that these points use, unless the `unused` are wanted."""
+        assert self.internal.outer is not None
+        left, right = self.internal.outer
+        if unused or not on_host(weights):
+            return weights, left, right
         used = np.atleast_2d(weights).any(axis=0)
-        return weights[..., used], self._left[used], self._right[used]
+        return weights[..., used], left[used], right[used]
 
 
 def _positions(value: Any, name: str, count: int, checks: Checks) -> Array:

@@ -1,45 +1,29 @@
 """A fitted path."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+import functools
+from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpath._fit.keywords import explains_keywords
-from jaxpath._linalg.arrays import as_numbers
-from jaxpath._linalg.backend import Array, namespace, on_host
-from jaxpath._linalg.caller import warn_caller
-from jaxpath._linalg.compiling import device_context
-from jaxpath._linalg.layout import Layout
-from jaxpath._linalg.memory import require_room
-from jaxpath._linalg.module import Module
-from jaxpath._linalg.schema import Schema
-from jaxpath._losses.base import Loss
-from jaxpath._problem.coefficients import Coefficients
-from jaxpath._results import batches, plots, table
+from jaxpath._files.format import save
+from jaxpath._input.arrays import as_numbers
+from jaxpath._input.frames import check_indexes, is_frame, read_frame
+from jaxpath._input.keywords import explains_keywords
+from jaxpath._results import batches, plots, tables
 from jaxpath._results.events import find_events
 from jaxpath._results.interpolation import bracket
+from jaxpath._results.points import Points, map_points
 from jaxpath._results.prediction import likeliest_class, linear_predictor
-from jaxpath._results.survival import Steps, survival
-
-_POINTWISE = (
-    *("lambdas", "intercept", "gap", "kkt", "converged", "objective", "penalty_value"),
-    *("deviance_ratio", "df", "details"),
-)
-
-
-class Statistics(NamedTuple):
-    """What `aic` and `bic` need."""
-
-    deviance: Array  # (K,) minus twice the log-likelihood
-    observations: Array
-    intercepts: Array
+from jaxpath._results.survival import survival
+from jaxpath._runtime.backend import Array, namespace, on_host
+from jaxpath._runtime.caller import warn_caller
+from jaxpath._runtime.compiling import device_context
+from jaxpath._runtime.memory import require_memory
 
 
-class Path(Module):
+class Path(Points):
     """The fits at K lambdas, each with its certificate. K is the leading axis of every array.
 
     Attributes:
@@ -57,55 +41,18 @@ class Path(Module):
         feature_names: the names of the columns, if X had any.
     """
 
-    lambdas: Array
-    intercept: Array
-    gap: Array
-    kkt: Array
-    converged: Array
-    objective: Array
-    penalty_value: Array
-    deviance_ratio: Array
-    df: Array
-    _coefficients: Coefficients
-    _layout: Layout = eqx.field(static=True)
-    _statistics: Statistics
-    _lambda_max: Array  # the fit is the same at all lambdas from here up
-    details: dict[str, Array] = eqx.field(default_factory=dict)
-    classes: Array | None = None
-    feature_names: tuple[str, ...] | None = eqx.field(default=None, static=True)
-    _schema: Schema | None = eqx.field(default=None, static=True)
-    _loss: Loss | None = None  # None for a plain function, whose response is its linear predictor
-    _hazard_steps: Steps | None = None
-    _df_counts: bool = eqx.field(default=False, static=True)  # whether df counts the non-zeros
-    _by_step: bool = eqx.field(default=False, static=True)  # whether lambdas may rise again
-    _convex: bool = eqx.field(default=True, static=True)
-    _predicts: bool = eqx.field(default=True, static=True)  # whether there was a design matrix
-    _has_offset: bool = eqx.field(default=False, static=True)
-
     @property
     def coef(self) -> Any:
         """(K, p) or (K, p, m) coefficients in the user's units, built on each request."""
-        if self._coefficients.support is not None and self._coefficients.support.ndim > 1:
+        if (
+            self.internal.coefficients.support is not None
+            and self.internal.coefficients.support.ndim > 1
+        ):
             return batches.for_members(self, lambda member: member.coef)
         if on_host(self.lambdas):
-            size = self.lambdas.size * self._layout.size
-            require_room(size, "coef", "use sparse_coef(), or take some points first")
-        return self._layout.unflatten(self._coefficients.dense())
-
-    @property
-    def aic(self) -> Array:
-        return self._criterion(2)
-
-    @property
-    def bic(self) -> Array:
-        return self._criterion(
-            namespace(self.lambdas).log(self._statistics.observations)[..., None]
-        )
-
-    def _criterion(self, price: Array) -> Array:
-        intercepts = namespace(self.lambdas).asarray(self._statistics.intercepts)[..., None]
-        with device_context():
-            return self._statistics.deviance + price * (self.df + intercepts)
+            size = self.lambdas.size * self.internal.layout.size
+            require_memory(size, "coef", "use sparse_coef(), or take some points first")
+        return self.internal.layout.unflatten(self.internal.coefficients.dense())
 
     @property
     def events(self) -> list[tuple[float, int | str, str]]:
@@ -119,7 +66,7 @@ class Path(Module):
     def sparse_coef(self) -> Any:
         """`coef` as a SciPy CSR array with one flattened point in each row, never made dense."""
         batches.require_single(self, "sparse_coef")
-        return self._coefficients.sparse()
+        return self.internal.coefficients.sparse()
 
     @explains_keywords
     def at(self, lam: Any) -> "Path":
@@ -138,12 +85,12 @@ class Path(Module):
         path = self if xp is np else _to_jax(self)
         wanted = xp.atleast_1d(xp.asarray(wanted, path.lambdas.dtype))
         with device_context():
-            between = bracket(path.lambdas, wanted, path._lambda_max, path._by_step)
-            line, exact = path._map_points(between.blend), between.share == 0
+            between = bracket(path.lambdas, wanted, path.internal.lambda_max, path.internal.by_step)
+            line, exact = map_points(path, between.blend), between.share == 0
             # The loss and the penalty are convex in the coefficients, and the optimum is concave
             # in lambda, so straight lines bound the first two from above and the last from below.
             loss = between.blend(path.objective - path.lambdas * path.penalty_value)
-            objective = loss + wanted * line.penalty_value if path._convex else xp.nan
+            objective = loss + wanted * line.penalty_value if path.internal.convex else xp.nan
             objective = xp.where(exact, line.objective, objective)
         return dataclasses.replace(
             line,
@@ -152,7 +99,9 @@ class Path(Module):
             gap=line.gap + xp.maximum(objective - line.objective, 0),
             kkt=xp.where(exact, line.kkt, xp.nan),
             converged=exact & line.converged,
-            df=(abs(line._coefficients.values) > 0).sum(axis=-1) if path._df_counts else line.df,
+            df=(abs(line.internal.coefficients.values) > 0).sum(axis=-1)
+            if path.internal.df_counts
+            else line.df,
         )
 
     def __getitem__(self, points: Any) -> "Path":
@@ -161,7 +110,7 @@ class Path(Module):
         A batch takes `[members]` or `[members, points]`.
         """
         if batches.is_batch(self):
-            return batches.index(self, *(points if isinstance(points, tuple) else (points,)))
+            return self._of_members(*(points if isinstance(points, tuple) else (points,)))
         if isinstance(points, tuple):
             raise IndexError("One path takes one index; for several points, give a list.")
         if not isinstance(points, slice):
@@ -169,7 +118,7 @@ class Path(Module):
             if on_host(points):  # JAX would clamp a position that is out of range
                 points = np.arange(len(self.lambdas))[np.atleast_1d(points)]
             points = xp.atleast_1d(points)
-        return self._map_points(lambda values: values[points])
+        return map_points(self, lambda values: values[points])
 
     @explains_keywords
     def predict(
@@ -190,21 +139,21 @@ class Path(Module):
             raise ValueError(f"kind must be 'response', 'link' or 'class', not {kind!r}.")
         if kind == "class" and self.classes is None:
             raise ValueError("kind='class' needs a path fitted with a loss for classes.")
-        if offset is None and self._has_offset:
+        if offset is None and self.internal.has_offset:
             warn_caller(
                 "The path was fitted with an offset, but none is given, so it is taken as zero. "
                 "Pass the offset of the new rows, or offset=0 if that is meant."
             )
             offset = 0.0
         if batches.is_batch(self):
-            return batches.predict_members(self, X, at, kind, offset)
+            return self._predict_members(X, at, kind, offset)
         path = self if at is None else self.at(at)
         with device_context():
             eta = linear_predictor(path, X, offset)
             eta = eta[0] if at is not None and np.ndim(at) == 0 else eta
-            if kind == "link" or self._loss is None:
+            if kind == "link" or self.internal.loss is None:
                 return eta
-            response = self._loss._response(eta)
+            response = self.internal.loss.mean_response(eta)
         return response if kind == "response" else likeliest_class(self, response)
 
     @explains_keywords
@@ -213,8 +162,10 @@ class Path(Module):
     ) -> Array:
         """For a Cox path: (K, n, T) chances of outliving `times`; (n, T) if `at` is one lambda."""
         batches.require_single(self, "survival")
+        check_indexes(X=X, strata=strata, offset=offset)
         with device_context():
-            curves = survival(self if at is None else self.at(at), X, times, strata, offset)
+            path = self if at is None else self.at(at)
+            curves = survival(path, lambda: path.predict(X, None, "link", offset), times, strata)
         return curves[0] if at is not None and np.ndim(at) == 0 else curves
 
     @explains_keywords
@@ -232,7 +183,10 @@ class Path(Module):
         `x` is lambda, `penalty_value` or `deviance_ratio`. `over` is another path, drawn beneath
         as pale bands. `labels` names the largest lines, and `knots` marks the `events`.
         """
-        return plots.plot_path(self, ax, x, over, labels, knots)
+        if over is not None:
+            plots.require_comparable(self, over)
+        lines = [self._lines(path) for path in (self, over) if path is not None]
+        return plots.plot_path(lines, ax, x, labels, knots)
 
     def plot_certificates(
         self, ax: Any = None, *, x: Literal["lambda", "norm", "deviance"] = "lambda"
@@ -245,49 +199,49 @@ class Path(Module):
 
         By default those are included if there was an X. `library` is "pandas" or "polars".
         """
-        return table.to_frame(self, coef, library)
+        wanted = self.internal.predicts if coef is None else coef
+        return tables.to_frame(self, (lambda: self.coef) if wanted else None, library)
 
     def save(self, file: Any) -> None:
         """Write it to a file name or a binary file, for `jaxpath.load`."""
-        from jaxpath._output.files import save
-
         save(self, file)
 
-    _line_unit: ClassVar[str] = "coefficient"
+    @staticmethod
+    def _lines(path: Any) -> plots.Lines:
+        batches.require_single(path, "A plot")
+        stored = path.internal.coefficients
+        names = functools.partial(tables.coefficient_names, path)
+        positions = np.asarray(stored.restrict(np.arange(stored.width)))
+        values = np.asarray(stored.values)
+        return plots.Lines(path, positions, values, stored.width, "coefficient", names)
 
-    @property
-    def _line_count(self) -> int:
-        return self._layout.size
+    def _of_members(self, first: Any, *rest: Any) -> "Path":
+        chosen = batches.members(self, first)
+        if not rest:
+            return chosen
+        inner = rest if len(rest) > 1 else rest[0]
+        if chosen.lambdas.ndim < self.lambdas.ndim:
+            return chosen[inner]
+        return batches.for_members(chosen, lambda member: member[inner])
 
-    def _lines(self) -> tuple[np.ndarray, np.ndarray]:
-        """What `plot` draws: the positions of the lines that leave zero, and their values."""
-        stored = self._coefficients
-        return np.asarray(stored.restrict(np.arange(stored.width))), np.asarray(stored.values)
-
-    def _line_names(self, positions: np.ndarray) -> list[str]:
-        return table.coefficient_names(self, positions)
-
-    def _map_points(self, function: Callable[[Array], Array]) -> Self:
-        """The path with `function` applied to everything that has an entry for each point."""
-        changed = {name: jax.tree.map(function, getattr(self, name)) for name in _POINTWISE}
-        statistics = self._statistics._replace(deviance=function(self._statistics.deviance))
-        stored = self._coefficients.with_values(function(self._coefficients.values))
-        return dataclasses.replace(self, _coefficients=stored, _statistics=statistics, **changed)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # JAX's pickle of a tree's structure copies the sentinels that Equinox tells by identity.
-        outline = self._layout.structure.unflatten([0] * len(self._layout.shapes))
-        return vars(self) | {"_layout": (outline, self._layout.shapes)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        outline, shapes = state["_layout"]
-        vars(self).update(state, _layout=Layout(jax.tree.structure(outline), shapes))
+    def _predict_members(self, X: Any, at: Any, kind: Any, offset: Any) -> Any:
+        check_indexes(X=X, offset=None if is_frame(offset) else offset)
+        if is_frame(X) and self.internal.schema is not None:
+            X = read_frame(X, self.internal.schema)[0]
+        shared = self.lambdas.ndim - 2  # the axes of any batches inside this one
+        return batches.for_members(
+            self,
+            lambda member, X, at, offset: member.predict(X, at, kind, offset),
+            (X, shared + 2),
+            (at, shared + 1),
+            (offset, shared + len(self.internal.layout.shape)),
+        )
 
     def __repr__(self) -> str:
-        return table.describe(self)
+        return tables.describe(self)
 
     def _repr_html_(self) -> str:
-        return table.describe_in_html(self)
+        return tables.describe_in_html(self)
 
 
 def _to_jax(path: Path) -> Path:

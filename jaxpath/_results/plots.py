@@ -1,13 +1,13 @@
 """Pictures of paths, of their certificates and of cross-validation."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxpath._results.batches import require_single
-
-if TYPE_CHECKING:
-    from jaxpath._results.path import Path
+from jaxpath._results.events import find_events
+from jaxpath._results.points import Points
 
 _AXES = {
     "lambda": ("lambdas", "lambda"),
@@ -22,18 +22,28 @@ _STRAIGHT_RATIO = 1.3  # between lambdas, up to which a straight line looks so o
 _GREY = "0.45"
 
 
-def plot_path(path: "Path", ax: Any, x: str, over: "Path | None", labels: bool, knots: bool) -> Any:
-    paths = [path] if over is None else [path, _comparable(path, over)]
-    places = [_places(each, x) for each in paths]
-    lines = [each._lines() for each in paths]
-    shown, total = _choose(lines, path._line_count)
+class Lines(NamedTuple):
+    """What a plot draws of a path."""
+
+    path: Points
+    positions: np.ndarray  # of the lines that leave zero
+    values: np.ndarray
+    size: int  # of all lines
+    unit: str
+    names: Callable[[np.ndarray], list[str]]
+
+
+def plot_path(lines: list[Lines], ax: Any, x: str, labels: bool, knots: bool) -> Any:
+    """The first of `lines`, over any second."""
+    path, places = lines[0].path, [_places(each.path, x) for each in lines]
+    shown, total = _choose(lines)
     ax = _axes(ax)
     log = _set_axis(ax, x, np.concatenate([at for _, at in places]))
     drawn = [
-        _refine(at, _columns(*found, shown)[order], log)
+        _refine(at, _columns(found.positions, found.values, shown)[order], log)
         for found, (order, at) in zip(lines, places, strict=True)
     ]
-    names, colours = path._line_names(shown), [f"C{position % 10}" for position in shown]
+    names, colours = lines[0].names(shown), [f"C{position % 10}" for position in shown]
     # The other path is a pale band, so that it shows whether or not the two agree.
     styles = {"linewidth": 1.4}, {"linewidth": 4.5, "alpha": 0.25, "zorder": 1.5}
     for (at, values), style, named in zip(drawn, styles, (True, False), strict=False):
@@ -43,17 +53,17 @@ def plot_path(path: "Path", ax: Any, x: str, over: "Path | None", labels: bool, 
             ax.plot(at, column, color=colour, label=label, marker=marker, **style)
     if knots:
         order, at = places[0]
-        changes = at[np.isin(np.asarray(path.lambdas)[order], [e[0] for e in path.events])]
+        changes = at[np.isin(np.asarray(path.lambdas)[order], [e[0] for e in find_events(path)])]
         band = ax.get_xaxis_transform()
         ax.vlines(changes, 0, 1, transform=band, colors="0.8", linewidth=0.7, zorder=1)
     if labels:
         furthest = max(drawn, key=lambda each: each[0][-1] * (-1 if x == "lambda" else 1))
         _label_ends(ax, furthest[1][-1], names, colours)
-    ax.set_ylabel(path._line_unit + (f" (largest {len(shown)} of {total})" * (total > len(shown))))
+    ax.set_ylabel(lines[0].unit + (f" (largest {len(shown)} of {total})" * (total > len(shown))))
     return ax
 
 
-def plot_certificates(path: "Path", ax: Any, x: str) -> Any:
+def plot_certificates(path: Points, ax: Any, x: str) -> Any:
     (order, at), ax = _places(path, x), _axes(ax)
     _set_axis(ax, x, at)
     gap, kkt, converged = (np.asarray(a)[order] for a in (path.gap, path.kkt, path.converged))
@@ -106,20 +116,19 @@ def _axes(ax: Any) -> Any:
     return ax
 
 
-def _comparable(path: "Path", other: Any) -> "Path":
+def require_comparable(path: Points, other: Any) -> None:
     if type(other) is not type(path):
         raise TypeError(f"over must be a path of the same kind, not {type(other).__name__}.")
-    if other._layout.shapes != path._layout.shapes:
+    if other.internal.layout.shapes != path.internal.layout.shapes:
         raise ValueError(
-            f"over must have coefficients of shape {path._layout.shape}, but has "
-            f"{other._layout.shape}."
+            f"over must have coefficients of shape {path.internal.layout.shape}, but has "
+            f"{other.internal.layout.shape}."
         )
     if len({path.feature_names, other.feature_names} - {None}) > 1:
         raise ValueError("over must have the same features, in the same order.")
-    return other
 
 
-def _places(path: "Path", x: str) -> tuple[np.ndarray, np.ndarray]:
+def _places(path: Points, x: str) -> tuple[np.ndarray, np.ndarray]:
     """The points that were reached, from the most penalised on, and where each is drawn."""
     require_single(path, "A plot")
     if x not in _AXES:
@@ -128,7 +137,7 @@ def _places(path: "Path", x: str) -> tuple[np.ndarray, np.ndarray]:
     order = np.flatnonzero(np.isfinite(at) & np.isfinite(np.asarray(path.penalty_value)))
     if not len(order):
         raise ValueError(f"No point of this path has a finite {_AXES[x][0]}, so none can be drawn.")
-    if not path._by_step:
+    if not path.internal.by_step:
         order = order[np.argsort(-np.asarray(path.lambdas)[order], kind="stable")]
     return order, at[order]
 
@@ -157,12 +166,13 @@ def _set_log_scale(ax: Any, short: bool) -> None:
         ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
-def _choose(lines: list[tuple[np.ndarray, np.ndarray]], count: int) -> tuple[np.ndarray, int]:
+def _choose(lines: list[Lines]) -> tuple[np.ndarray, int]:
     """Every line if there are few, or else the largest; and how many deserved one."""
+    count = lines[0].size
     if count <= _MOST_LINES:
         return np.arange(count), count
     size = np.zeros(count)
-    for positions, values in lines:
+    for _, positions, values, *_ in lines:
         size[positions] = np.fmax(size[positions], np.fmax.reduce(abs(values), axis=0))
     used = np.flatnonzero(size)
     return np.sort(used[np.argsort(-size[used], kind="stable")[:_MOST_LINES]]), len(used)
@@ -199,9 +209,9 @@ def _label_ends(ax: Any, ends: np.ndarray, names: list[str], colours: list[str])
     if not len(chosen):
         return
     chosen, (low, high) = chosen[np.argsort(ends[chosen])], ax.get_ylim()
-    room = _LABEL_GAP * np.arange(len(chosen))
-    heights = isotonic_regression((ends[chosen] - low) / (high - low) - room).x
-    for line, height in zip(chosen, np.clip(heights, 0, 1 - room[-1]) + room, strict=True):
+    offsets = _LABEL_GAP * np.arange(len(chosen))
+    heights = isotonic_regression((ends[chosen] - low) / (high - low) - offsets).x
+    for line, height in zip(chosen, np.clip(heights, 0, 1 - offsets[-1]) + offsets, strict=True):
         name = names[line]
         name = name if len(name) <= _LABEL_LENGTH else name[: _LABEL_LENGTH - 1] + "…"
         text = {"fontsize": "small", "va": "center", "parse_math": False, "usetex": False}

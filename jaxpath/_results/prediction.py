@@ -1,37 +1,39 @@
 """Predictions for new rows, from the stored coefficients alone."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpath._linalg.arrays import Checks, read_offset
-from jaxpath._linalg.backend import Array, is_traced, namespace, on_host, put
-from jaxpath._linalg.frames import check_indexes
-from jaxpath._linalg.matrices import read_matrix
-from jaxpath._linalg.missing import Holes
-
-if TYPE_CHECKING:
-    from jaxpath._results.path import Path
+from jaxpath._input.arrays import Checks, read_offset
+from jaxpath._input.frames import check_indexes
+from jaxpath._input.matrices import read_matrix
+from jaxpath._input.missing import Holes
+from jaxpath._results.points import Points
+from jaxpath._runtime.backend import Array, is_traced, namespace, on_host, put
 
 
-def linear_predictor(path: "Path", X: Any, offset: Any) -> Array:
+def linear_predictor(path: Points, X: Any, offset: Any) -> Array:
     """(K, n) or (K, n, m)."""
-    if not path._predicts:
+    if not path.internal.predicts:
         raise ValueError(
             "This path was not fitted to a design matrix, so it cannot predict; see coef."
         )
     check_indexes(X=X, offset=offset)
-    stored, checks, (matrix, schema) = path._coefficients, Checks(), read_matrix(X, path._schema)
-    if path._schema is None and schema is not None and schema.is_encoded:
+    stored, checks, (matrix, schema) = (
+        path.internal.coefficients,
+        Checks(),
+        read_matrix(X, path.internal.schema),
+    )
+    if path.internal.schema is None and schema is not None and schema.is_encoded:
         raise ValueError("X has text or categories, but the path was not fitted to a data frame.")
-    p, *responses = path._layout.shape
+    p, *responses = path.internal.layout.shape
     n, m = matrix.shape[0], stored.width // p
     if matrix.shape[1] != p:
         raise ValueError(f"X must have shape (rows, {p}), but has shape {matrix.shape}.")
     holes = Holes(checks)
-    holes.in_matrix(matrix, path._schema or schema)
+    holes.in_matrix(matrix, path.internal.schema or schema)
     holes.refuse()
     offset = read_offset(offset, (n, *responses), checks)
     xp = namespace(*jax.tree.leaves(matrix), offset, stored.values)
@@ -55,8 +57,8 @@ def linear_predictor(path: "Path", X: Any, offset: Any) -> Array:
     return (eta.reshape(*lead, n, *responses) + offset).astype(values.dtype)
 
 
-def likeliest_class(path: "Path", response: Array) -> Array:
-    classes, loss = path.classes, path._loss
+def likeliest_class(path: Points, response: Array) -> Array:
+    classes, loss = path.classes, path.internal.loss
     assert classes is not None
     assert loss is not None
     if not is_traced(response) and np.isnan(response).any():
@@ -64,8 +66,8 @@ def likeliest_class(path: "Path", response: Array) -> Array:
             "Points that were not reached are NaN and have no class; take the others first, or use "
             "kind='response'."
         )
-    several = path._layout.shape[1:] != ()
-    choice = response.argmax(axis=-1) if several else (response > loss._boundary).astype(int)
+    several = path.internal.layout.shape[1:] != ()
+    choice = response.argmax(axis=-1) if several else (response > loss.class_boundary).astype(int)
     if on_host(classes) and classes.dtype.kind not in "biuf":
         return classes[np.asarray(choice)]
     return namespace(choice, classes).asarray(classes)[choice]

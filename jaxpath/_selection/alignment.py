@@ -16,7 +16,7 @@ def job_like(job: Job, path: Path) -> Job:
     )
     # A warm start has seen the held-out rows, and could steer a non-convex fit.
     job = job._replace(warm_start=None)
-    if not path._by_step:
+    if not path.internal.by_step:
         return job._replace(settings=settings._replace(lambdas=path.lambdas, lambda_min_ratio=None))
     fixed: dict[str, Any] = {}
     if "norm" in path.details:
@@ -31,7 +31,7 @@ def job_like(job: Job, path: Path) -> Job:
 
 def points_like(other: Path, path: Path, own_lambdas: bool) -> Path:
     """The points of `other` that match those of `path`. If it ended sooner, its last repeats."""
-    if path._by_step:
+    if path.internal.by_step:
         name = "norm" if "norm" in path.details else "step"
         return other[np.searchsorted(other.details[name], path.details[name], side="right") - 1]
     if not own_lambdas:

@@ -6,18 +6,20 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpath._fit.keywords import explains_keywords
-from jaxpath._fit.launch import LASSO, Call, Prepared, read_call, with_labels
+from jaxpath._design.dense import Dense
+from jaxpath._fit.fit_path import LASSO, read_call
+from jaxpath._fit.launch import Call, Prepared, with_labels
 from jaxpath._fit.model import read_penalty
 from jaxpath._fit.pipeline import Job
 from jaxpath._fit.workers import count_threads, map_tasks
-from jaxpath._linalg.backend import Array
-from jaxpath._linalg.caller import warn_caller
-from jaxpath._linalg.compiling import host_context
-from jaxpath._linalg.dense import Dense
-from jaxpath._linalg.progress import Progress, showing
-from jaxpath._linalg.schema import listed
+from jaxpath._input.keywords import explains_keywords
+from jaxpath._input.schema import listed
+from jaxpath._results.cross_validation import CrossValidation, Curve
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array
+from jaxpath._runtime.caller import warn_caller
+from jaxpath._runtime.compiling import host_context
+from jaxpath._runtime.progress import Progress, showing
 from jaxpath._selection.alignment import job_like, points_like
 from jaxpath._selection.folds import (
     Fold,
@@ -28,7 +30,6 @@ from jaxpath._selection.folds import (
 )
 from jaxpath._selection.measures import HeldOut, Measure, fold_sizes, read_measure
 from jaxpath._selection.relaxing import blend, read_gammas, refit
-from jaxpath._selection.result import CrossValidation, Curve
 from jaxpath._selection.study import fit, fit_and_warn, prepare_known
 from jaxpath._solvers.base import ConvergenceWarning
 
@@ -175,8 +176,8 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
         fold = plan.folds[index]
         training = training_job(job, fold, index, study.classes)
         fitted = fit(training, study.placement)
-        met = not job.solver._exact or fitted.converged.all()
-        fitted = points_like(fitted, path, own_lambdas=job.solver._order == "own")
+        met = not job.solver.is_exact or fitted.converged.all()
+        fitted = points_like(fitted, path, own_lambdas=job.solver.lambda_order == "own")
         rows = slice(None) if plan.measure.all_rows else fold.test
         X = (data.X.array if isinstance(data.X, Dense) else data.X.scipy)[rows]
         held = HeldOut(loss, X, data.y, data.weights, fold, index, sizes[index], longest)
@@ -225,7 +226,11 @@ def _choose(mean: Array, se: Array, path: Path) -> tuple[Array, Array]:
     errors = _errors(mean)
     if not np.isfinite(errors.min()):
         raise ValueError("The measure is not finite at any point; see what it gives on a fold.")
-    order = np.arange(len(errors)) if path._by_step else np.argsort(-path.lambdas, kind="stable")
+    order = (
+        np.arange(len(errors))
+        if path.internal.by_step
+        else np.argsort(-path.lambdas, kind="stable")
+    )
     best = order[errors[order].argmin()]
     limit = errors[best] + np.nan_to_num(se[best])
     return np.asarray(best), np.asarray(order[(errors[order] <= limit).argmax()])

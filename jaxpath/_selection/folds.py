@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpath._fit.pipeline import Job
-from jaxpath._linalg.arrays import read_labels
-from jaxpath._linalg.backend import Array
-from jaxpath._linalg.frames import check_indexes
-from jaxpath._losses.cox import Cox
+from jaxpath._input.arrays import read_labels
+from jaxpath._input.frames import check_indexes
+from jaxpath._runtime.backend import Array
 
 
 class Fold(NamedTuple):
@@ -24,9 +23,9 @@ class Fold(NamedTuple):
 def kinds_of_rows(job: Job) -> Array:
     """A number for each row that resampling should keep in balance: its class, or its event."""
     y = np.asarray(job.data.y)
-    if isinstance(job.loss, Cox):
+    if job.loss.takes_events:
         return y[:, 1].astype(int)
-    if not job.loss._takes_labels:
+    if not job.loss.takes_labels:
         return np.zeros(len(y), int)
     return y.argmax(axis=1) if y.ndim == 2 else (y > 0.5).astype(int)
 
@@ -63,7 +62,7 @@ def read_folds(folds: Any, groups: Any, seed: Any, job: Job) -> list[Fold]:
         groups = None if groups is None else _read_row_labels(groups, "groups", n)
         pairs = _leave_out(_deal(int(folds), kinds, groups, weights > 0, rng))
     elif hasattr(folds, "split") and not isinstance(folds, str):
-        labelled = job.loss._takes_labels or isinstance(job.loss, Cox)
+        labelled = job.loss.takes_labels or job.loss.takes_events
         target = kinds if labelled else np.asarray(job.data.y)
         pairs = list(folds.split(np.zeros((n, 1)), target, groups))
     elif groups is not None:
@@ -139,7 +138,7 @@ def _read_pair(pair: Any, index: int, weights: Array) -> Fold:
 def training_job(job: Job, fold: Fold, index: int, classes: Array | None) -> Job:
     """The job with zero weight on all but the fold's training rows, which must still suit it."""
     y, weights = np.asarray(job.data.y), fold.training_weights(np.asarray(job.data.weights))
-    for bad, problem in job.loss._faults(y, weights, job.settings.intercept):
+    for bad, problem in job.loss.find_faults(y, weights, job.settings.intercept):
         if not np.any(bad):
             continue
         if classes is not None:
@@ -154,5 +153,5 @@ def training_job(job: Job, fold: Fold, index: int, classes: Array | None) -> Job
 
 def reweighted(job: Job, weights: Array) -> Job:
     weights = weights.astype(job.data.weights.dtype)
-    loss = job.loss._for_data(job.data.y, weights)[0]
+    loss = job.loss.for_data(job.data.y, weights)[0]
     return job._replace(data=job.data._replace(weights=weights), loss=loss)

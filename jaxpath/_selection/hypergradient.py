@@ -13,13 +13,13 @@ import numpy as np
 from jaxpath._fit.launch import Prepared
 from jaxpath._fit.pipeline import Job
 from jaxpath._fit.scaling import scale_problem
-from jaxpath._linalg.backend import Array, constant
-from jaxpath._linalg.compiling import kernel
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.implicit import differentiable
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array, constant
+from jaxpath._runtime.compiling import kernel
 from jaxpath._selection.folds import Fold, reweighted, training_job
 from jaxpath._selection.hyperparameters import Hyperparameters, Shifts
 from jaxpath._selection.measures import fold_sizes, mean_deviance
@@ -30,7 +30,9 @@ def check_differentiable(study: Prepared) -> None:
     job, solver = study.job, study.job.solver
     with study.placement.context():
         scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
-    if not (solver._exact and solver._order != "own" and scaled.problem.terms.is_differentiable):
+    if not (
+        solver.is_exact and solver.lambda_order != "own" and scaled.problem.terms.is_differentiable
+    ):
         raise ValueError(
             f"tune cannot differentiate a fit of {type(job.penalty).__name__} by "
             f"{type(solver).__name__}; use cross_validate, with a list of penalties."
@@ -74,7 +76,7 @@ class HeldOutDeviance:
 
         self._terms = [
             [term(1, test + fold.data.weights), term(-1, fold.data.weights)]
-            if job.loss._coupling == "rows"
+            if job.loss.hessian_coupling == "rows"
             else [term(1, test)]
             for test, fold in zip(held, self._jobs, strict=True)
         ]
@@ -88,7 +90,10 @@ class HeldOutDeviance:
             for i, (job, terms) in enumerate(zip(self._jobs, self._terms, strict=True)):
                 path = fit(job_at(job, lam, penalty, self._paths[i]), self._placement)
                 self.misses += not path.converged.all()
-                self._paths[i], solution = path, (path._coefficients.dense(), path.intercept)
+                self._paths[i], solution = (
+                    path,
+                    (path.internal.coefficients.dense(), path.intercept),
+                )
                 parts.append(_value_and_slope(shifts, self._start, job, terms, *solution))
             return jax.tree.map(lambda *folds: np.asarray(sum(folds)), *parts)
 

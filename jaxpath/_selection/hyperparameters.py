@@ -6,9 +6,9 @@ import equinox as eqx
 import numpy as np
 
 from jaxpath._fit.pipeline import Job
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._losses.base import logistic
 from jaxpath._penalties.base import Penalty
+from jaxpath._runtime.backend import Array, namespace
 
 _NAMES = ("lambda", "l1_ratio", "factors")
 
@@ -54,7 +54,7 @@ def read_learn(learn: Any, job: Job) -> tuple[Shifts, Penalty]:
 
 
 def _each_factor(penalty: Any, features: int) -> Array:
-    if not hasattr(penalty, "_factors_and_sizes"):
+    if not hasattr(penalty, "factors_and_sizes"):
         return np.ones(features) * (1 if penalty.factors is None else np.asarray(penalty.factors))
-    label, factors, _ = map(np.asarray, penalty._factors_and_sizes(features))
+    label, factors, _ = map(np.asarray, penalty.factors_and_sizes(features))
     return factors[np.unique(label, return_index=True)[1]]

@@ -10,11 +10,9 @@ import numpy as np
 
 from jaxpath._fit.launch import Prepared
 from jaxpath._fit.pipeline import Job
-from jaxpath._linalg.backend import Array, in_chunks
-from jaxpath._linalg.compiling import kernel
 from jaxpath._losses.base import Loss
-from jaxpath._losses.cox import Cox
-from jaxpath._problem.datafit import DataFit
+from jaxpath._runtime.backend import Array, in_chunks
+from jaxpath._runtime.compiling import kernel
 from jaxpath._selection.folds import Fold
 from jaxpath._selection.metrics import class_numbers, fit_metric
 from jaxpath._selection.ranking import area_under_curve, comparable_pairs, concordant_pairs
@@ -62,11 +60,11 @@ class Measure(NamedTuple):
 def read_measure(measure: Any, study: Prepared, folds: list[Fold], weighted: bool) -> Measure:
     job = study.job
     choices = [Measure("deviance", _deviance), Measure("mse", _mse), Measure("mae", _mae)]
-    if job.loss._coupling == "rows":
+    if job.loss.hessian_coupling == "rows":
         choices = [Measure("deviance", _added_deviance, all_rows=True)]
-    if isinstance(job.loss, Cox):
+    if job.loss.takes_events:
         choices.append(Measure("concordance", _concordance, maximize=True))
-    elif job.loss._takes_labels:
+    elif job.loss.takes_labels:
         choices.append(Measure("misclassification", _misclassification))
         if job.data.y.ndim == 1:
             choices.append(Measure("auc", _auc, maximize=True))
@@ -100,9 +98,9 @@ def _sample_of_y(job: Job, folds: list[Fold]) -> Array:
 
 def _perfect(loss: Loss, y: Array) -> Array:
     """The response of a perfect fit. For Cox's model, a risk that falls with the time."""
-    if isinstance(loss, Cox):
+    if loss.takes_events:
         return np.exp(-np.unique(y[:, 0], return_inverse=True)[1] / len(y))
-    return 2 * y - 1 if loss._takes_labels and loss._boundary == 0 else y
+    return 2 * y - 1 if loss.takes_labels and loss.class_boundary == 0 else y
 
 
 def fold_sizes(job: Job, folds: list[Fold], *, deviance: bool) -> Array:
@@ -112,7 +110,7 @@ def fold_sizes(job: Job, folds: list[Fold], *, deviance: bool) -> Array:
     """
     y, weights = jax.device_get((job.data.y, job.data.weights))
     sizes = np.array([weights[fold.test].sum() for fold in folds])
-    if not (deviance and isinstance(job.loss, Cox)):
+    if not (deviance and job.loss.takes_events):
         return sizes
     events = np.array([weights[fold.test] @ y[fold.test, 1] for fold in folds])
     if not events.any():
@@ -123,8 +121,8 @@ def fold_sizes(job: Job, folds: list[Fold], *, deviance: bool) -> Array:
 def mean_deviance(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
     """At one point, inside a kernel. Where no fit is perfect, it is twice the loss."""
     weights = weights / weights.sum()
-    perfect = loss._saturated(y, weights)
-    return 2 * (loss._total(y, eta, weights) - jnp.where(jnp.isfinite(perfect), perfect, 0))
+    perfect = loss.saturated_total(y, weights)
+    return 2 * (loss.weighted_total(y, eta, weights) - jnp.where(jnp.isfinite(perfect), perfect, 0))
 
 
 @kernel
@@ -133,11 +131,7 @@ def _mean_deviances(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
 
 
 def _summed_deviance(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
-    loss = loss._for_data(y, weights)[0]
-    if form := DataFit(loss, y, weights / weights.sum()).form(eta):
-        flat = np.moveaxis(eta, 1, -1).reshape(len(eta), -1)
-        totals = in_chunks(lambda eta: form.total_and_residual(eta)[0], flat, _POINTS_AT_ONCE)
-        return 2 * weights.sum() * (totals - form.saturated())
+    loss = loss.for_data(y, weights)[0]
     means = in_chunks(lambda eta: _mean_deviances(loss, y, eta, weights), eta, _POINTS_AT_ONCE)
     return weights.sum() * means
 
@@ -159,7 +153,7 @@ def _added_deviance(held: HeldOut, eta: Array) -> Array:
 
 
 def _errors(held: HeldOut, eta: Array) -> Array:
-    return held.loss._response(eta) - _perfect(held.loss, held.target)
+    return held.loss.mean_response(eta) - _perfect(held.loss, held.target)
 
 
 def _mse(held: HeldOut, eta: Array) -> Array:
@@ -171,10 +165,10 @@ def _mae(held: HeldOut, eta: Array) -> Array:
 
 
 def _misclassification(held: HeldOut, eta: Array) -> Array:
-    y, response = held.target, held.loss._response(eta)
+    y, response = held.target, held.loss.mean_response(eta)
     if y.ndim == 2:
         return held.average(1 - y[np.arange(len(y)), response.argmax(axis=2)])
-    return held.average(np.where(response > held.loss._boundary, 1 - y, y))
+    return held.average(np.where(response > held.loss.class_boundary, 1 - y, y))
 
 
 def _auc(held: HeldOut, eta: Array) -> Array:
@@ -200,7 +194,7 @@ def _concordance(held: HeldOut, eta: Array) -> Array:
 
 def _by_metric(metric: Callable, weighted: bool, held: HeldOut, eta: Array) -> Array:
     extra = {"sample_weight": held.weights} if weighted else {}
-    return _one_each([metric(held.target, row, **extra) for row in held.loss._response(eta)])
+    return _one_each([metric(held.target, row, **extra) for row in held.loss.mean_response(eta)])
 
 
 def _by_scorer(

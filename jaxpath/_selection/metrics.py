@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array
 from jaxpath._losses.base import Loss
+from jaxpath._runtime.backend import Array
 
 _SHRINK = 0.1  # keeps the trial prediction off 0 and 1, where metrics take logarithms
 _ROUNDING = 1e-5  # a metric may sum in single precision
@@ -28,7 +28,7 @@ def fit_metric(
     """`metric` as a function of y and responses, and whether its larger values are better."""
 
     def of_classes(y: Array, response: Array, **extra: Any) -> Any:
-        return metric(class_numbers(y, 0.5), class_numbers(response, loss._boundary), **extra)
+        return metric(class_numbers(y, 0.5), class_numbers(response, loss.class_boundary), **extra)
 
     order = np.lexsort(perfect.reshape(len(y), -1).T)
     y, perfect = y[order], perfect[order]
@@ -38,7 +38,7 @@ def fit_metric(
     # A third of the way round, since reversed rows would still correlate perfectly.
     trials = near, np.roll(near, max(len(y) // 3, 1), axis=0)
     extra = {"sample_weight": np.ones(len(y))} if weighted else {}
-    for form in (metric, of_classes) if loss._takes_labels else (metric,):
+    for form in (metric, of_classes) if loss.takes_labels else (metric,):
         # A metric that is broken raises again on the first fold.
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
             right, wrong = (float(form(y.copy(), trial.copy(), **extra)) for trial in trials)

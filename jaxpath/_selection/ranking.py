@@ -5,7 +5,7 @@ Tied scores count a half, and a pair counts by the product of its weights.
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array
+from jaxpath._runtime.backend import Array
 
 
 def area_under_curve(scores: Array, positive: Array, negative: Array) -> float:

@@ -1,6 +1,5 @@
 """The relaxed lasso: blends of each fit with a refit of its features without the penalty."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +8,15 @@ from jaxpath._fit import pipeline
 from jaxpath._fit.assemble import assemble
 from jaxpath._fit.pipeline import Job
 from jaxpath._fit.scaling import scale_problem
-from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, in_chunks
-from jaxpath._linalg.layout import Layout
+from jaxpath._input.arrays import Checks, as_numbers
 from jaxpath._penalties.elastic_net import Lasso
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.datafit import evaluate
 from jaxpath._results.path import Path
+from jaxpath._results.points import amended
+from jaxpath._runtime.backend import Array, in_chunks
+from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import Solution
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
 
@@ -39,7 +39,7 @@ def read_gammas(relax: Any) -> list[Any]:
 
 def refit(job: Job, path: Path) -> Path:
     """The path with coefficients, intercepts and `converged` of refits; the rest is stale."""
-    stored, m = path._coefficients, job.layout.size // job.data.X.shape[1]
+    stored, m = path.internal.coefficients, job.layout.size // job.data.X.shape[1]
     owners = stored.restrict(np.arange(stored.width)) // m
     found: dict[bytes, _Refit] = {}
     points = []
@@ -52,9 +52,9 @@ def refit(job: Job, path: Path) -> Path:
             found[features.tobytes()] = _refit_features(job, features, m)
         points.append(found[features.tobytes()])
     coef, intercept, converged = zip(*points, strict=True)
-    return dataclasses.replace(
+    return amended(
         path,
-        _coefficients=Coefficients.stack(coef),
+        coefficients=Coefficients.stack(coef),
         intercept=np.stack(intercept),
         converged=np.array(converged),
     )
@@ -88,22 +88,22 @@ def _refit_features(job: Job, features: Array, m: int) -> _Refit:
     )
     path = pipeline.run(narrow)
     support = (features[:, None] * m + np.arange(m)).ravel()
-    coef = Coefficients(path._coefficients.dense()[-1:], support, job.layout.size)
+    coef = Coefficients(path.internal.coefficients.dense()[-1:], support, job.layout.size)
     return _Refit(coef, path.intercept[-1], path.converged[-1])
 
 
 def blend(job: Job, path: Path, refitted: Path, gamma: Array) -> Path:
     """`gamma` of the path plus the rest of its refit. It minimises nothing, so it has no gap."""
-    if gamma == 1 or not path._coefficients.values.any():
+    if gamma == 1 or not path.internal.coefficients.values.any():
         return path
     count = len(path.lambdas)
-    both = Coefficients.stack([path._coefficients, refitted._coefficients])
+    both = Coefficients.stack([path.internal.coefficients, refitted.internal.coefficients])
     coef = both.with_values(gamma * both.values[:count] + (1 - gamma) * both.values[count:])
     intercept = (gamma * path.intercept + (1 - gamma) * refitted.intercept).reshape(count, -1)
 
     scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
     problem, scaling = scaled.problem, scaled.scaling
-    intercept = (intercept + scaling._level(coef, intercept.shape[1])) * problem.intercept
+    intercept = (intercept + scaling.level(coef, intercept.shape[1])) * problem.intercept
     coef = coef.with_values(coef.values * coef.restrict(scaling.unit))
     design = problem.design.take(coef.support)
 
@@ -114,8 +114,12 @@ def blend(job: Job, path: Path, refitted: Path, gamma: Array) -> Path:
     summary = Summary(intercept, loss, unknown, unknown, path.converged & refitted.converged)
     df = (coef.values != 0).sum(axis=1)
     solution = Solution(path.lambdas, coef, summary, df, path.details)
-    top = problem.point(path._lambda_max, np.zeros(coef.width), scaled.null.intercept)
-    relaxed = assemble(scaled, scaled.null, top, solution, job.penalty, path._by_step)
-    return dataclasses.replace(
-        relaxed, objective=unknown, _lambda_max=path._lambda_max, _df_counts=True, _convex=False
+    top = problem.point(path.internal.lambda_max, np.zeros(coef.width), scaled.null.intercept)
+    relaxed = assemble(scaled, scaled.null, top, solution, job.penalty, path.internal.by_step)
+    return amended(
+        relaxed,
+        objective=unknown,
+        lambda_max=path.internal.lambda_max,
+        df_counts=True,
+        convex=False,
     )

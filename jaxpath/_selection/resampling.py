@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from jaxpath._fit.batch import Execution, fit_members
-from jaxpath._fit.keywords import explains_keywords, refuse_unknown
-from jaxpath._fit.launch import Call, Prepared, default_options, read_call, with_labels
+from jaxpath._fit.fit_path import default_options, read_call
+from jaxpath._fit.launch import Call, Prepared, with_labels
 from jaxpath._fit.members import Batch
-from jaxpath._linalg.backend import Array
+from jaxpath._input.keywords import explains_keywords, refuse_unknown
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array
 from jaxpath._selection.folds import kinds_of_rows, read_seed
 from jaxpath._selection.study import fit, fit_and_warn, prepare_known
 from jaxpath._solvers.base import check_count
@@ -49,8 +50,8 @@ class Bootstrap(eqx.Module):
         return self._like_coef(low), self._like_coef(high)
 
     def _like_coef(self, values: Array) -> Array:
-        stored = self.resamples._coefficients.with_values(values)
-        return self.path._layout.unflatten(stored.dense())
+        stored = self.resamples.internal.coefficients.with_values(values)
+        return self.path.internal.layout.unflatten(stored.dense())
 
 
 class Stability(eqx.Module):
@@ -126,7 +127,9 @@ def stability_selection(
     m = study.job.layout.size // p
     if all(v is None for v in (settings.lambdas, settings.lambda_min_ratio, settings.max_active)):
         top = study.job.settings._replace(n_lambdas=1)
-        free = fit(study.job._replace(settings=top), study.placement)._coefficients.values[0]
+        free = fit(study.job._replace(settings=top), study.placement).internal.coefficients.values[
+            0
+        ]
         limit = np.count_nonzero(free) + m * math.ceil((p / 2) ** 0.5)
         call = call._replace(settings=settings._replace(max_active=limit))
         study = prepare_known(call, "stability_selection")
@@ -137,7 +140,7 @@ def stability_selection(
             half[order[side::2]] = 1
     path, resamples = _fit_resamples(call, study, halves, how, "stability_selection")
 
-    stored = resamples._coefficients
+    stored = resamples.internal.coefficients
     features, starts = np.unique(stored.restrict(np.arange(p * m)) // m, return_index=True)
     chosen = np.logical_or.reduceat(_sound_values(resamples) != 0, starts, axis=2)
     frequency = Coefficients(chosen.mean(axis=0), features, p)
@@ -171,7 +174,7 @@ def _fit_resamples(
 ) -> tuple[Path, Path]:
     """The path on all rows, and a batch at its lambdas."""
     job, placement, classes = study
-    if job.solver._order == "own":
+    if job.solver.lambda_order == "own":
         raise ValueError(
             f"{label} compares fits at the same lambdas, but {type(job.solver).__name__} chooses "
             "its own; use solver=None."
@@ -186,5 +189,7 @@ def _fit_resamples(
 
 
 def _sound_values(resamples: Path) -> Array:
-    objective, values = jax.device_get((resamples.objective, resamples._coefficients.values))
+    objective, values = jax.device_get(
+        (resamples.objective, resamples.internal.coefficients.values)
+    )
     return values[~np.isnan(objective).any(axis=1)]

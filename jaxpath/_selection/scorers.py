@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array
 from jaxpath._losses.base import Loss
+from jaxpath._runtime.backend import Array
 from jaxpath._selection.metrics import class_numbers
 
 
@@ -42,7 +42,7 @@ class Predictions:
         return self._eta
 
     def predict(self, X: Any) -> Array:
-        return self._loss._response(self._link(X))
+        return self._loss.mean_response(self._link(X))
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import Tags, TargetTags
@@ -57,14 +57,14 @@ class ClassPredictions(Predictions):
         self.classes_ = classes
 
     def predict(self, X: Any) -> Array:
-        return self.classes_[class_numbers(super().predict(X), self._loss._boundary)]
+        return self.classes_[class_numbers(super().predict(X), self._loss.class_boundary)]
 
     def decision_function(self, X: Any) -> Array:
         eta = self._link(X)
         return eta[:, 1] - eta[:, 0] if eta.shape[1:] == (2,) else eta
 
     def predict_proba(self, X: Any) -> Array:
-        if self._loss._boundary == 0:
+        if self._loss.class_boundary == 0:
             raise ValueError(f"The {type(self._loss).__name__} loss gives no probabilities.")
         chances = super().predict(X)
         return chances if chances.ndim == 2 else np.stack([1 - chances, chances], axis=1)

@@ -5,9 +5,9 @@ import jax
 from jaxpath._fit import pipeline
 from jaxpath._fit.launch import Call, Prepared, prepare
 from jaxpath._fit.placement import Placement
-from jaxpath._linalg.backend import is_traced
-from jaxpath._linalg.caller import warn_caller
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import is_traced
+from jaxpath._runtime.caller import warn_caller
 from jaxpath._selection.alignment import reached
 from jaxpath._solvers.base import ConvergenceWarning
 
@@ -34,6 +34,6 @@ def fit_and_warn(
     job: pipeline.Job, placement: Placement, category: type[Warning] = ConvergenceWarning
 ) -> Path:
     path = fit(job, placement)
-    if complaint := job.solver._complaint(path):
+    if complaint := job.solver.complaint(path):
         warn_caller(complaint, category)
     return path

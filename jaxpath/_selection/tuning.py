@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._fit.keywords import explains_keywords
-from jaxpath._fit.launch import read_call, with_labels
-from jaxpath._linalg.arrays import as_numbers
-from jaxpath._linalg.backend import Array
-from jaxpath._linalg.caller import warn_caller
-from jaxpath._linalg.progress import showing
+from jaxpath._fit.fit_path import read_call
+from jaxpath._fit.launch import with_labels
+from jaxpath._input.arrays import as_numbers
+from jaxpath._input.keywords import explains_keywords
 from jaxpath._penalties.base import Penalty
 from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array
+from jaxpath._runtime.caller import warn_caller
+from jaxpath._runtime.progress import showing
 from jaxpath._selection.cross_validation import best_lambda
 from jaxpath._selection.folds import check_fold_indexes, read_folds
 from jaxpath._selection.hypergradient import HeldOutDeviance, check_differentiable, job_at

@@ -10,9 +10,9 @@ from joblib import effective_n_jobs  # type: ignore[import-untyped]
 from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 
-from jaxpath._fit.keywords import explains_keywords
 from jaxpath._fit.launch import Call, with_labels
 from jaxpath._fit.model import read_penalty
+from jaxpath._input.keywords import explains_keywords
 from jaxpath._selection.cross_validation import validate_call
 from jaxpath._selection.folds import check_fold_indexes
 from jaxpath._selection.study import fit, fit_and_warn, prepare_known

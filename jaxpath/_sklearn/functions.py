@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.utils.validation import check_array, check_consistent_length
 
 from jaxpath._fit.fit_path import fit_path
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import ElasticNet, Lasso
 from jaxpath._penalties.group_lasso import GroupLasso
+from jaxpath._runtime.backend import Array, namespace
 from jaxpath._solvers.base import check_count
 
 _STEERING = {"max_iter", "random_state", "selection", "do_screening"}  # of scikit-learn's descent

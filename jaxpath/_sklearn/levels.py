@@ -5,9 +5,9 @@ from typing import Any
 
 import narwhals.stable.v1 as nw
 
-from jaxpath._linalg.caller import warn_caller
-from jaxpath._linalg.frames import is_frame, read_frame
-from jaxpath._linalg.schema import Schema, listed
+from jaxpath._input.frames import is_frame, read_frame
+from jaxpath._input.schema import Schema, listed
+from jaxpath._runtime.caller import warn_caller
 
 
 def absent_levels(X: Any, schema: Schema | None) -> dict[str, set]:

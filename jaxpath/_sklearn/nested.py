@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 
-from jaxpath._linalg.schema import ByName, listed, replaced
+from jaxpath._input.schema import ByName, listed, replaced
 
 
 def parameters_of(part: Any) -> dict[str, Any]:

@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxpath._fit.launch import LASSO
+from jaxpath._fit.fit_path import LASSO
 from jaxpath._fit.model import read_penalty
 
 _THRESHOLD = 1e-5  # below which SelectFromModel takes a coefficient of an l1 model for zero
 
 
-class SeenBySelectors:
+class SelectorView:
     """An ordinary attribute, except that selectors get `view(estimator)` once it is fitted."""
 
     def __init__(self, view: Callable[[Any], Any]) -> None:
@@ -47,7 +47,7 @@ def penalty_kind(estimator: Any) -> str:
 
 def column_sizes(estimator: Any) -> np.ndarray:
     """The size of each column's coefficient, summed over the levels of a category."""
-    sizes, schema = abs(estimator.coef_), estimator.path_._schema
+    sizes, schema = abs(estimator.coef_), estimator.path_.internal.schema
     if schema is not None:
         starts = np.unique(schema.owners, return_index=True)[1]
         sizes = np.add.reduceat(sizes, starts, axis=-1)

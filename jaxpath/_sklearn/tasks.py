@@ -10,13 +10,14 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
-from jaxpath._fit.launch import LASSO, Call, read_call
-from jaxpath._linalg.frames import check_indexes, is_frame
+from jaxpath._fit.fit_path import LASSO, read_call
+from jaxpath._fit.launch import Call
+from jaxpath._input.frames import check_indexes, is_frame
 from jaxpath._losses.names import as_loss
 from jaxpath._results.path import Path
 from jaxpath._sklearn.levels import absent_levels, without_absent_levels
 from jaxpath._sklearn.nested import parameters_of, with_parameters
-from jaxpath._sklearn.selectors import SeenBySelectors, column_sizes, penalty_kind
+from jaxpath._sklearn.selectors import SelectorView, column_sizes, penalty_kind
 from jaxpath._solvers import base
 
 _SPARSE = ("csc", "csr", "coo")
@@ -29,14 +30,14 @@ class ConvergenceWarning(base.ConvergenceWarning, exceptions.ConvergenceWarning)
 
 class Linear(BaseEstimator):
     loss: Any
-    penalty: Any = SeenBySelectors(penalty_kind)
+    penalty: Any = SelectorView(penalty_kind)
     solver: Any
     fit_intercept: bool
     standardize: bool
     lower: Any
     upper: Any
     tol: float | None
-    coef_: Any = SeenBySelectors(column_sizes)
+    coef_: Any = SelectorView(column_sizes)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """With `deep`, also those of the loss, penalty and solver, such as `penalty__l1_ratio`."""
@@ -71,7 +72,7 @@ class Linear(BaseEstimator):
 
     def _keep(self, point: Path, X: Any) -> None:
         self._point, self.alpha_ = point, float(point.lambdas[0])
-        self._absent = absent_levels(X, point._schema)
+        self._absent = absent_levels(X, point.internal.schema)
         self.coef_, self.intercept_ = point.coef[0].T, point.intercept[0]
 
     def _read_X(self, X: Any, *, reset: bool) -> Any:
@@ -104,7 +105,7 @@ class Linear(BaseEstimator):
 
     def _predict(self, X: Any, kind: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        X, schema = self._read_X(X, reset=False), self._point._schema
+        X, schema = self._read_X(X, reset=False), self._point.internal.schema
         # An estimator that was pickled by version 0.1 has no record of absent levels.
         if schema is not None and (absent := getattr(self, "_absent", None)):
             X = without_absent_levels(X, schema, absent)
@@ -135,7 +136,7 @@ class Regressor(RegressorMixin, Linear):
 
 
 def _gives_probabilities(classifier: "Classifier") -> bool:
-    return classifier.loss is None or as_loss(classifier.loss)._boundary == 0.5
+    return classifier.loss is None or as_loss(classifier.loss).class_boundary == 0.5
 
 
 class Classifier(ClassifierMixin, Linear):
@@ -147,7 +148,7 @@ class Classifier(ClassifierMixin, Linear):
             raise ValueError("y has only one class; a classifier needs at least two.")
         usual = "binomial" if len(self.classes_) == 2 else "multinomial"
         loss = as_loss(usual if self.loss is None else self.loss)
-        if not loss._takes_labels:
+        if not loss.takes_labels:
             raise ValueError(f"loss must be one for classes, such as {usual!r}, not {self.loss!r}.")
         return y, loss
 

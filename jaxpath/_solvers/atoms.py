@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, namespace
-from jaxpath._linalg.compiling import kernel
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.compiling import kernel
 from jaxpath._solvers.base import Request, Solution, Solver, Traits
 from jaxpath._solvers.stepping import Move, Position, walk
 
@@ -73,25 +73,25 @@ class Schedule(NamedTuple):
 
 
 class AtomSolver(Solver):
-    _order: ClassVar[Literal["falling", "given", "own"]] = "own"
-    _by_step: ClassVar[bool] = True
-    _exact: ClassVar[bool] = False
+    lambda_order: ClassVar[Literal["falling", "given", "own"]] = "own"
+    by_step: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _schedule(self, outlook: Outlook) -> Schedule: ...
+    def schedule(self, outlook: Outlook) -> Schedule: ...
 
-    def _objection(self, traits: Traits) -> str | None:
-        if not traits.penalty._is_norm:
+    def objection(self, traits: Traits) -> str | None:
+        if not traits.penalty.is_norm:
             return "needs a penalty that is a norm and has a dual_norm, such as Lasso"
         return "takes no bounds" if traits.bounded else None
 
-    def _verdict(self, summary: Summary, details: dict[str, Array], outlook: Outlook) -> Summary:
+    def verdict(self, summary: Summary, details: dict[str, Array], outlook: Outlook) -> Summary:
         """A convex loss needs no conjugate for a gap: the bound from its tangent plane is one."""
         xp = namespace(summary.gap)
         unknown = xp.isnan(summary.gap) & ~xp.isnan(outlook.excess)
         return summary._replace(gap=xp.where(unknown, details["suboptimality"], summary.gap))
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
+    def solve(self, problem: Problem, request: Request) -> Solution:
         top, goal = request.top, request.goal
         outlook = Outlook(
             lambda_max=top.lam,
@@ -102,14 +102,14 @@ class AtomSolver(Solver):
             excess=goal.excess,
             rounding=goal.loss_rounding,
         )
-        pace, memory, n_steps, keep_every, points = self._schedule(outlook)
+        pace, memory, n_steps, keep_every, points = self.schedule(outlook)
         rule, memory = _AtomRule(pace, goal.tol), (memory, _first_hint(problem.terms, top.score))
         stored = points and points + 1  # `walk` keeps the start
         found = walk(problem, request, rule, top, n_steps, keep_every, memory, stored)
         if points:
             rest = jax.tree.map(lambda a: a[1:], (found.lambdas, found.coef.values, *found[2:]))
             found = Solution(rest[0], found.coef.with_values(rest[1]), *rest[2:])
-        return found._replace(summary=self._verdict(found.summary, found.details or {}, outlook))
+        return found._replace(summary=self.verdict(found.summary, found.details or {}, outlook))
 
 
 def suboptimality(lam: Array, size: Array, pull: Array, details: dict[str, Array]) -> Array:
@@ -150,7 +150,7 @@ def _first_hint(terms: Any, like: Array) -> Array | None:
 def _steepest(terms: Any, score: Array, hint: Array | None, tol: Array) -> tuple[Array, ...]:
     if hint is None:
         return terms.lambda_max(score), _atom(terms, score), None
-    lam, atom, hint = terms.penalty._steepest_near(terms.layout.unflatten(score), hint, tol)
+    lam, atom, hint = terms.penalty.steepest_near(terms.layout.unflatten(score), hint, tol)
     return lam, terms.layout.flatten(atom), hint
 
 

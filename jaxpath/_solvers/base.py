@@ -5,11 +5,10 @@ import math
 import numbers
 from typing import Any, ClassVar, Literal, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
-from jaxpath._linalg.arrays import as_numbers
-from jaxpath._linalg.backend import Array, is_traced, namespace
-from jaxpath._linalg.module import Module
+from jaxpath._input.arrays import as_numbers
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.assess import Summary
@@ -17,6 +16,7 @@ from jaxpath._problem.certificate import Goal
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
+from jaxpath._runtime.backend import Array, is_traced, namespace
 
 
 class ConvergenceWarning(UserWarning):
@@ -58,34 +58,37 @@ class Solution(NamedTuple):
     details: dict[str, Array] | None = None  # more numbers for each point, for `Path.details`
 
 
-class Solver(Module):
+class Solver(eqx.Module):
     """A method that fits a path."""
 
-    _order: ClassVar[Literal["falling", "given", "own"]] = "falling"
+    lambda_order: ClassVar[Literal["falling", "given", "own"]] = "falling"
     """How it takes the lambdas. With "own", they only say how far to go, and it returns its own."""
 
-    _by_step: ClassVar[bool] = False
+    by_step: ClassVar[bool] = False
     """Whether its points are steps, whose lambdas need not fall."""
 
-    _exact: ClassVar[bool] = True
+    takes_padding: ClassVar[bool] = False
+    """Whether it should get more rows, without weight, so that similar shapes compile alike."""
+
+    is_exact: ClassVar[bool] = True
     """Whether it aims for `tol`, so that missing it deserves a warning."""
 
     @abc.abstractmethod
-    def _objection(self, traits: Traits) -> str | None:
+    def objection(self, traits: Traits) -> str | None:
         """Why it cannot fit such a problem, as words that follow its name; or None."""
 
     @abc.abstractmethod
-    def _solve(self, problem: Problem, request: Request) -> Solution:
+    def solve(self, problem: Problem, request: Request) -> Solution:
         """With NumPy arrays on the host, and otherwise inside one `jit`."""
 
-    def _top(self, problem: Problem, null: NullModel, valid: Array) -> Point | None:
+    def top_point(self, problem: Problem, null: NullModel, valid: Array) -> Point | None:
         """`Request.top`, for a penalty whose null space is not a set of columns."""
         return None
 
-    def _complaint(self, path: Any) -> str | None:
+    def complaint(self, path: Any) -> str | None:
         """The text of a `ConvergenceWarning` about a path whose values are known, or None."""
         missed = ~np.asarray(path.converged)
-        if not (self._exact and missed.any()):
+        if not (self.is_exact and missed.any()):
             return None
         return (
             f"{missed.sum()} of {missed.size} points did not meet tol, the first at lambda = "

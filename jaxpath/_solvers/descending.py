@@ -6,11 +6,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array
-from jaxpath._linalg.compiling import kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Point, Problem
+from jaxpath._runtime.backend import Array
+from jaxpath._runtime.compiling import kernel
 from jaxpath._solvers.base import Request, Solver, Traits, check_count, read_number
 from jaxpath._solvers.stepping import Position, times_few
 
@@ -98,9 +98,9 @@ class Descending(Solver):
     n_steps: int | None = eqx.field(static=True)
     keep_every: int | None = eqx.field(static=True)
 
-    _order: ClassVar[Literal["falling", "given", "own"]] = "own"
-    _by_step: ClassVar[bool] = True
-    _exact: ClassVar[bool] = False
+    lambda_order: ClassVar[Literal["falling", "given", "own"]] = "own"
+    by_step: ClassVar[bool] = True
+    is_exact: ClassVar[bool] = False
 
     def __init__(
         self,

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, namespace
+from jaxpath._input.arrays import Checks, as_numbers
 from jaxpath._problem.assess import Summary
+from jaxpath._runtime.backend import Array, namespace
 from jaxpath._solvers.atoms import AtomSolver, Outlook, Schedule, Stride, View
 from jaxpath._solvers.base import check_count
 
@@ -41,7 +41,7 @@ class FrankWolfe(AtomSolver):
         if not isinstance(self.one_step, bool):
             raise TypeError(f"one_step must be True or False, not {self.one_step!r}.")
 
-    def _schedule(self, outlook: Outlook) -> Schedule:
+    def schedule(self, outlook: Outlook) -> Schedule:
         xp, norms, zero = namespace(outlook.lambda_max), self.norms, 0 * outlook.lambda_max
         if norms is None:
             shares = xp.arange(1, _N_NORMS + 1, dtype=zero.dtype) / _N_NORMS
@@ -55,7 +55,7 @@ class FrankWolfe(AtomSolver):
         memory = _Place(np.int32(0), np.int32(0), zero)
         return Schedule(pace, memory, n_steps, n_steps + 1, len(norms))
 
-    def _verdict(self, summary: Summary, details: dict[str, Array], outlook: Outlook) -> Summary:
+    def verdict(self, summary: Summary, details: dict[str, Array], outlook: Outlook) -> Summary:
         xp, own = namespace(summary.gap), details["suboptimality"]
         gap = xp.where(xp.isnan(outlook.excess), xp.nan, xp.fmax(own, summary.gap))
         return summary._replace(gap=gap, converged=own <= _target(outlook, details["norm"]))

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, namespace
-from jaxpath._linalg.compiling import kernel
 from jaxpath._problem.problem import Point, Problem
+from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.compiling import kernel
 from jaxpath._solvers import descending
 from jaxpath._solvers.base import Request, Solution, Traits
 from jaxpath._solvers.stepping import Move, Position, walk
@@ -30,12 +30,12 @@ class GradientDescent(descending.Descending):
         keep_every: store only these steps and the last; by default all, where that is small.
     """
 
-    def _objection(self, traits: Traits) -> str | None:
-        if not traits.penalty._offers("coordinate_weights"):
+    def objection(self, traits: Traits) -> str | None:
+        if not traits.penalty.offers("coordinate_weights"):
             return "measures its path only by a ridge, lasso or elastic-net penalty"
         return descending.objection_to_steps(traits)
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
+    def solve(self, problem: Problem, request: Request) -> Solution:
         terms: Any = problem.terms
         start, xp = request.start, namespace(request.lambdas)
         scale = xp.where(descending.movable(problem), 1 / (terms.l1 + terms.ridge), 0)

@@ -5,12 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, on_host
-from jaxpath._linalg.compiling import kernel
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
-from jaxpath._problem.slope_terms import SlopeTerms
-from jaxpath._problem.terms import SplitTerms, Terms
+from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, epsilon, namespace, on_host
+from jaxpath._runtime.compiling import kernel
 from jaxpath._solvers import descending
 from jaxpath._solvers.base import Request, Solution, Traits
 from jaxpath._solvers.stepping import Move, Position, walk
@@ -35,25 +34,25 @@ class PathSeeker(descending.Descending):
         keep_every: store only these steps and the last; by default all, where that is small.
     """
 
-    def _objection(self, traits: Traits) -> str | None:
-        if traits.penalty._offers("operator") or traits.penalty._mixes_coefficients:
+    def objection(self, traits: Traits) -> str | None:
+        if traits.penalty.offers("operator") or traits.penalty.mixes_coefficients:
             return _NEEDS
         return descending.objection_to_steps(traits)
 
-    def _top(self, problem: Problem, null: NullModel, valid: Array) -> Point | None:
-        terms = SlopeTerms.where_needed(problem.terms)
+    def top_point(self, problem: Problem, null: NullModel, valid: Array) -> Point | None:
+        terms = problem.terms.by_slopes()
         if terms is problem.terms:
             return None
         score = problem.design.correlate(null.residual)
         zeros = namespace(score).zeros_like(score)
         return Point(terms.lambda_max(score), zeros, null.intercept, null.loss, score)
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
-        problem, top = problem._replace(terms=SlopeTerms.where_needed(problem.terms)), request.top
+    def solve(self, problem: Problem, request: Request) -> Solution:
+        problem, top = problem._replace(terms=problem.terms.by_slopes()), request.top
         xp, step = namespace(top.coef), self.step
         if step is None:
             step = descending.lone_fit(problem, top, request.goal)[0] / _STEPS_ALONE
-        grows = isinstance(problem.terms, SplitTerms) or _grows(problem.terms, top.coef + step)
+        grows = problem.terms.is_separable or _grows(problem.terms, top.coef + step)
         if on_host(grows) and not grows:
             raise ValueError(f"PathSeeker {_NEEDS}; for this one, try solver=None.")
         n_steps = _STEPS_PER_COLUMN * min(problem.design.shape)
@@ -84,7 +83,7 @@ class _Seek(NamedTuple):
         priced &= pull > 0
         chosen = (pull > 0) & (pull >= length * curvature)  # a whole step would not overshoot
         lam = jnp.where(priced & (chosen | ~(priced & chosen).any()), ratio, 0).max()
-        if isinstance(problem.terms, SplitTerms):  # a count of non-zeros has no slope at all
+        if problem.terms.is_separable:  # a count of non-zeros has no slope at all
             lam = jnp.where(priced.any(), lam, problem.terms.lambda_max(score * (coef == 0)))
 
         for first in (coef * score < 0, ~priced & (coef != 0), ~priced):

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 
-from jaxpath._linalg.backend import Array, cond, is_traced, namespace, while_loop
 from jaxpath._problem.assess import Summary, assess
 from jaxpath._problem.corners import corner_of_penalty
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, cond, is_traced, namespace, while_loop
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.smooth.accelerated import Iterate, accelerate
-from jaxpath._solvers.smooth.expansion import is_smooth, resident, rough_part
+from jaxpath._solvers.smooth.expansion import resident, rough_part
 from jaxpath._solvers.smooth.polish import polish
 
 _FIRST_BURST = 16  # steps before the first certificate at a lambda
@@ -34,17 +34,17 @@ class ProximalGradient(Solver):
     def __check_init__(self) -> None:
         check_count("max_iter", self.max_iter)
 
-    def _objection(self, traits: Traits) -> str | None:
+    def objection(self, traits: Traits) -> str | None:
         penalty = traits.penalty
-        if not penalty._convex:
+        if not penalty.is_convex:
             return "needs a convex penalty"
-        if not (penalty._has_prox or penalty.smooth):
+        if not (penalty.has_prox or penalty.smooth):
             return "needs a penalty that has a prox or is smooth"
-        if traits.bounded and not penalty._takes_bounds:
+        if traits.bounded and not penalty.takes_bounds:
             return "takes bounds only with a penalty that splits by coordinates or groups"
         return None
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
+    def solve(self, problem: Problem, request: Request) -> Solution:
         lambdas, xp = request.lambdas, namespace(request.lambdas)
         width, zero, no = problem.design.shape[1], xp.asarray(0), xp.asarray(False)
         compiled = resident(problem)
@@ -54,7 +54,7 @@ class ProximalGradient(Solver):
             end = self._minimize(problem, compiled, request, lam, state)
             coef = end.iterate.point[None, :width]
             # A corner costs every step at every lambda. Late in a path, the rest is worth keeping.
-            suspect = is_smooth(problem.terms) and not is_traced(end)
+            suspect = problem.terms.is_smooth and not is_traced(end)
             suspect = suspect and 2 * state.position < len(lambdas) and not end.summary.converged[0]
             if suspect and (corner := corner_of_penalty(problem, lam, coef[0])):
                 raise ValueError(corner)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace
+from jaxpath._runtime.backend import Array, namespace
 from jaxpath._solvers.atoms import AtomSolver, Outlook, Schedule, Stride, View
 from jaxpath._solvers.base import check_count, read_number
 
@@ -51,7 +51,7 @@ class Stagewise(AtomSolver):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
 
-    def _schedule(self, outlook: Outlook) -> Schedule:
+    def schedule(self, outlook: Outlook) -> Schedule:
         xp, open_ended = namespace(outlook.lambda_max), self.n_steps is None
         step = self.step
         if step is None:
@@ -65,7 +65,7 @@ class Stagewise(AtomSolver):
         memory = _Progress(xp.full_like(floor, xp.inf), np.int32(0))
         return Schedule(pace, memory, int(self.n_steps or _MAX_STEPS), self.keep_every)
 
-    def _complaint(self, path: Any) -> str | None:
+    def complaint(self, path: Any) -> str | None:
         steps, idle = (np.asarray(path.details[name]) for name in ("step", "idle_steps"))
         last = steps == steps.max(axis=-1, keepdims=True)
         stuck = last & (idle >= np.maximum(_PATIENCE, _WASTED_SHARE * steps))

@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpath._linalg.backend import Array, largest, on_host
-from jaxpath._linalg.compiling import kernel
-from jaxpath._linalg.stacked import AnyDesign
+from jaxpath._design.stacked import AnyDesign
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.certificate import Candidate, Goal, certify
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.problem import Point, Problem
+from jaxpath._runtime.backend import Array, largest, on_host
+from jaxpath._runtime.compiling import kernel
 from jaxpath._solvers.base import Request, Solution
-from jaxpath._solvers.settling import FreeColumns, predictor, score_noise, settle
+from jaxpath._solvers.free_columns import FreeColumns, fit_free, predictor, score_noise
 from jaxpath._solvers.smooth.expansion import resident
 
 _FEW_COLUMNS = 64
@@ -146,7 +146,9 @@ def _advance(
     """Step until `points` are kept or step `pause` has been seen. Rows not reached are NaN."""
 
     def look(state: _State) -> tuple[Position, Move]:
-        coef, intercept, linear, loss, residual = settle(problem, plan.goal, plan.free, *state[1:4])
+        coef, intercept, linear, loss, residual = fit_free(
+            problem, plan.goal, plan.free, *state[1:4]
+        )
         eta, score = predictor(problem, linear, intercept), problem.design.correlate(residual)
         here = Position(state.index, coef, intercept, linear, eta, loss, residual, score)
         return here, rule.move(problem, here, state.memory)
@@ -190,13 +192,13 @@ def _judge(problem: Problem, goal: Goal, here: Position, lam: Array) -> Summary:
     """With the intercept optimal, the residual is a dual point, so no more scores are needed."""
     noise, total = score_noise(problem, goal, here.eta), problem.intercept_score(here.residual)
     slack, wild = noise * problem.design.norm, ~jnp.isfinite(here.loss)
+    share = jnp.where(abs(total).max() <= 16 * noise, 0, jnp.inf).astype(lam.dtype)
     one = Candidate(
-        here.coef, here.intercept, here.loss, here.score, total, here.score, 0 * lam, slack, wild
+        here.coef, here.intercept, here.loss, here.score, total, here.score, share, slack, wild
     )
 
     def loss_gap(scale: Array) -> Array:
-        gap = problem.fit.fenchel_gap(here.eta, scale[0] * here.residual, here.loss)
-        return jnp.where(abs(total).max() <= 16 * noise, gap, jnp.inf)[None]
+        return (problem.fit.fenchel_gap(here.eta, scale[0] * here.residual) + share)[None]
 
     candidate = jax.tree.map(lambda a: a[None], one)
     verdict = certify(problem, goal, lam[None], candidate, scaled_loss_gap=loss_gap)

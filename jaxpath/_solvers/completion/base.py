@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array
 from jaxpath._problem.assess import Summary
+from jaxpath._runtime.backend import Array
 
 
 class Completion(NamedTuple):

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import (
+from jaxpath._problem.assess import Summary
+from jaxpath._problem.cells import Cells, Misfit
+from jaxpath._runtime.backend import (
     Array,
     cond,
     epsilon,
@@ -18,8 +20,6 @@ from jaxpath._linalg.backend import (
     pad,
     while_loop,
 )
-from jaxpath._problem.assess import Summary
-from jaxpath._problem.cells import Cells, Misfit
 from jaxpath._solvers.atoms import Outlook
 from jaxpath._solvers.completion.base import Completion
 
@@ -34,7 +34,7 @@ class _Iterate(NamedTuple):
     left: Array
     values: Array
     right: Array
-    fitted: Array  # at the seen cells
+    fitted: Array  # at the observed cells
 
     def times(self, vectors: Array) -> Array:
         return (vectors @ self.right.T * self.values) @ self.left

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import (
+from jaxpath._problem.assess import Summary
+from jaxpath._problem.cells import Cells, Misfit
+from jaxpath._runtime.backend import (
     Array,
     cond,
     epsilon,
@@ -15,8 +17,6 @@ from jaxpath._linalg.backend import (
     put,
     while_loop,
 )
-from jaxpath._problem.assess import Summary
-from jaxpath._problem.cells import Cells, Misfit
 from jaxpath._solvers.atoms import AtomSolver, Outlook, Schedule, View, suboptimality
 from jaxpath._solvers.completion.base import Completion
 
@@ -41,7 +41,7 @@ class _Step(NamedTuple):
 
 class _State(NamedTuple):
     position: Array
-    fitted: Array  # at the seen cells
+    fitted: Array  # at the observed cells
     hint: Array
     memory: Any
     finished: Array
@@ -50,7 +50,7 @@ class _State(NamedTuple):
 def complete_by_steps(
     cells: Cells, solver: AtomSolver, outlook: Outlook, valid: Array
 ) -> Completion:
-    xp, schedule = namespace(cells.y), solver._schedule(outlook)
+    xp, schedule = namespace(cells.y), solver.schedule(outlook)
     if schedule.keep_every is None:
         rank = min(schedule.n_steps, *cells.matrix.shape)
         points = min(max(_KEPT_OPERATIONS // rank**3, _MIN_KEPT_POINTS), _MAX_KEPT_POINTS)
@@ -78,7 +78,7 @@ def complete_by_steps(
     gap = misfit.gap(lambdas, size)
     converged = gap <= outlook.tol * outlook.excess + outlook.rounding
     summary = Summary(mark(0 * gap), misfit.loss, gap, misfit.kkt(lambdas, size), converged)
-    summary = solver._verdict(summary, details, outlook)
+    summary = solver.verdict(summary, details, outlook)
     weights = mark(weights.T).T
     return Completion(mark(lambdas), weights, left, right, mark(size), rank, summary, details)
 

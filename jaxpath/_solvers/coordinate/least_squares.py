@@ -1,74 +1,72 @@
 """A window of lambdas for a quadratic loss: the model is exact, so one solve is enough."""
 
-from jaxpath._linalg.backend import Array, namespace, on_host, row_dot
-from jaxpath._linalg.hessian import Hessian
-from jaxpath._linalg.stacked import is_plain
-from jaxpath._problem.certificate import Candidate, score_slack
+from typing import NamedTuple
+
+from jaxpath._problem.certificate import Candidate, certify, score_slack
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Point
-from jaxpath._solvers.coordinate.group_lasso import solve_with_slip, suits_lengths
-from jaxpath._solvers.coordinate.guess import Guess
-from jaxpath._solvers.coordinate.model import Model, build_model, minimize_model
-from jaxpath._solvers.coordinate.quadratic import Quadratics
-from jaxpath._solvers.coordinate.task import Task, suits_row_gram
+from jaxpath._runtime.backend import Array, namespace, row_dot
+from jaxpath._solvers.coordinate.model import (
+    Fitted,
+    Model,
+    Patience,
+    Task,
+    build_model,
+    minimize,
+    pose,
+)
 
-_FINEST_TOL = 3e-8  # that single precision can serve
+
+class Expansion(NamedTuple):
+    """The loss about one point. With a Gram matrix, it serves any window without reading X."""
+
+    model: Model
+    origin: Point
+    residual: Array
+
+
+def expand(task: Task, origin: Point, *, has_score: bool) -> Expansion:
+    problem = task.problem
+    eta = problem.predictor(origin.coef, origin.intercept)
+    loss, residual = evaluate(problem.fit, eta)
+    score = origin.score if has_score else problem.design.correlate(residual)
+    model = build_model(task, metric_at(problem.fit, eta))
+    return Expansion(model, origin._replace(loss=loss, score=score), residual)
 
 
 def solve_least_squares(
-    task: Task, anchor: Point, guess: Guess, model: Model | None, with_rows: bool
-) -> tuple[Candidate, Array, Array, Model]:
-    """The candidates, their residuals and dual points (only if `with_rows`), and the model."""
-    problem, coef, intercept = task.problem, anchor.coef, anchor.intercept
-    design, xp = problem.design, namespace(coef)
-    eta = problem.predictor(coef, intercept)
-    loss, residual = evaluate(problem.fit, eta)
-    model = model or build_model(problem, metric_at(problem.fit, eta), coef)
-    hessian, total = model.hessian, design.totals(residual)
-    at_top = on_host(coef) and not coef.any()
-    pull = hessian.reduce(anchor.score if at_top else design.correlate(residual), total)
+    task: Task, expansion: Expansion, guess: Point, *, with_rows: bool
+) -> tuple[Fitted, Expansion]:
+    """The residuals and dual points are left out unless `with_rows`."""
+    problem, goal, (model, origin, residual) = task.problem, task.goal, expansion
+    design, hessian, xp = problem.design, model.hessian, namespace(task.lambdas)
+    total, ones = design.totals(residual), xp.ones_like(task.lambdas)
+    pull = hessian.reduce(origin.score, total)
+    start = pull - hessian.times(design, guess.coef - origin.coef)
+    problems = pose(task, hessian, guess.coef, start, ones, task.wanted)
+    found, finished, model = minimize(task, model, problems, guess.score, Patience(0.0, goal.gap))
 
-    ones = xp.ones_like(task.lambdas)
-    if found := _solve_groups(task, hessian, guess, coef, pull):
-        solved, slip = found
-    else:
-        start = pull - hessian.times(design, guess.coef - coef)
-        solved, _ = minimize_model(task, model, guess.coef, start, loss, ones, task.wanted)
-
-    step = solved - coef
+    step, lag = found.coef - origin.coef, found.dual_coef - found.coef
     shift = hessian.intercept_step(total, step)
-    if with_rows or hessian.gram is None:
-        residual = residual - hessian.metric.times(design.times(step, shift))
-    score = design.correlate(residual) if hessian.gram is None else pull - step @ hessian.gram
-    gain = (row_dot(step, pull + score) + total @ hessian.inverse_total @ total) / 2
+    gain = (row_dot(step, pull + found.score) + total @ hessian.inverse_total @ total) / 2
     candidate = Candidate(
-        coef=solved,
-        intercept=intercept + shift,
-        loss=xp.maximum(loss - gain, task.goal.saturated),
-        score=score,
+        coef=found.coef,
+        intercept=origin.intercept + shift,
+        loss=xp.maximum(origin.loss - gain, goal.saturated),
+        score=found.score,
         intercept_score=0 * shift,
-        dual_score=score,
-        loss_gap=0 * ones,
-        slack=score_slack(problem, task.goal, hessian, abs(solved) + abs(coef)),
-        diverging=xp.zeros_like(task.wanted),
+        dual_score=found.dual_score,
+        loss_gap=abs(row_dot(lag, found.score - found.dual_score)) / 2,
+        slack=score_slack(problem, goal, hessian, abs(found.coef) + abs(origin.coef) + abs(lag)),
+        diverging=ones < 0,
     )
-    if not found:
-        return candidate, residual, residual, model
-    dual, loss_gap = residual + slip, problem.fit.size(slip) ** 2 / 2
-    candidate = candidate._replace(dual_score=design.correlate(dual), loss_gap=loss_gap)
-    return candidate, residual, dual, model
-
-
-def _solve_groups(
-    task: Task, hessian: Hessian, guess: Guess, coef: Array, pull: Array
-) -> tuple[Array, Array] | None:
-    """A quicker way for a wide group lasso, if it applies and succeeds."""
-    problem, design, lam = task.problem, task.problem.design, task.lambdas[:, None]
-    if not (is_plain(design) and problem.fit.form(coef) and suits_row_gram(problem)):
-        return None
-    if task.goal.tol < _FINEST_TOL or not suits_lengths(problem.terms, lam):
-        return None
-    pull = pull - hessian.times(design, guess.line - coef)
-    given = Quadratics(problem.terms, lam, guess.line, pull, None, task.wanted, None, hessian.root)
-    return solve_with_slip(design, hessian, given, guess.coef, task.goal)
+    rows = [None, None]
+    if with_rows:
+        steps = xp.concat([step, step + lag])
+        changes = hessian.metric.times(design.times(steps, hessian.intercept_step(total, steps)))
+        rows = list((residual - changes).reshape(2, len(step), -1))
+    certificate = certify(problem, goal, task.lambdas, candidate)
+    return Fitted(candidate, certificate, rows[0], rows[1], ~finished.all()), expansion._replace(
+        model=model
+    )

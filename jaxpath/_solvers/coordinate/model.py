@@ -1,96 +1,237 @@
-"""A quadratic model of the loss on a working set, and the method that suits it."""
+"""A quadratic model of the loss on a working set, and the inner method that suits it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxpath._linalg.backend import Array, namespace, on_host
-from jaxpath._linalg.design import Design
-from jaxpath._linalg.hessian import Hessian, Metric, build_hessian
-from jaxpath._problem.coordinate_terms import CoordinateTerms
-from jaxpath._problem.group_terms import GroupTerms
+import numpy as np
+
+from jaxpath._design.hessian import Hessian, Metric, build_hessian
+from jaxpath._problem.certificate import Candidate, Certificate, Goal
 from jaxpath._problem.problem import Problem
-from jaxpath._solvers.coordinate.accelerated import accelerate
-from jaxpath._solvers.coordinate.active_set import ActiveSet
-from jaxpath._solvers.coordinate.conjugate import conjugate_gradients
-from jaxpath._solvers.coordinate.descent import descend_on_gram, descend_without_gram
-from jaxpath._solvers.coordinate.exchange import exchange
-from jaxpath._solvers.coordinate.jumps import descend_with_jumps
-from jaxpath._solvers.coordinate.pivoting import Pivoting
-from jaxpath._solvers.coordinate.quadratic import Quadratics
-from jaxpath._solvers.coordinate.splitting import split
-from jaxpath._solvers.coordinate.stopping import distance_to_goal, loosen
-from jaxpath._solvers.coordinate.task import Task, is_lasso, is_thin, suits_gram, suits_row_gram
+from jaxpath._runtime.backend import (
+    Array,
+    cond,
+    namespace,
+    placeholder,
+    rows_with,
+    select_rows,
+    while_loop,
+    with_rows,
+)
+from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
+from jaxpath._solvers.coordinate.quadratic import Minimum, Quadratics
+from jaxpath._solvers.coordinate.resolvents import Inverse, Products, Woodbury, precision
+from jaxpath._solvers.coordinate.splitting import Splitting, burst
+from jaxpath._solvers.coordinate.springs import choose_springs, stiffer_than_loss
+from jaxpath._solvers.coordinate.sweeps import sweep
 
-_MAX_EXCHANGE_COLUMNS = 128
-_CONJUGATE_CYCLES = 20  # before a slower and surer method takes over
-_SHARE_OF_TOL = 0.1  # what inexact quadratic solves may use up
+_MOST_FACTORED = 3072  # rows or columns; a factorisation then takes about a second
+_MOST_FACTOR_ENTRIES = 1 << 25  # in the dense copy of the working set that Woodbury needs
+_WIDE = 2  # columns for each row, from which Woodbury's form has fewer entries to read
+_ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows pivoting
+_THIN = 64  # entries of the Gram matrix for each stored one, from which products are cheaper
+_BURSTS_BEFORE_PIVOTING = 6  # two or three are usual, so by now splitting is crawling
+_PIVOTED_COLUMNS = 512  # up to here pivoting beats splitting; half as far if classes trade places
+_FIRST_AIM = 0.3  # of the residual that should do, since a second burst costs as much as ten steps
+_SPRING_DRIFT = 3  # the factor by which springs must be off to repay a new factorisation
+_SOFTEST_EXACT = 1e-10  # of the diagonal: free columns are all but eliminated, even if dependent
+
+
+class Task(NamedTuple):
+    """A window of lambdas on a working set."""
+
+    problem: Problem
+    goal: Goal
+    lambdas: Array  # (B,)
+    wanted: Array  # (B,) a leading run of True
+    max_iter: Array
+    pivoting: Array  # whether splitting has proved too slow on this path
+    flat_above: Array  # the lambda from which the solution no longer changes
 
 
 class Model(NamedTuple):
     hessian: Hessian
-    vertex: ActiveSet | Pivoting | None  # where a lasso's last solve ended
+    springs: Array  # zero until `splitting` is prepared
+    splitting: Any  # a `Splitting`, or None
+    tableau: Tableau | None  # where pivoting is the first choice
 
 
-def build_model(problem: Problem, metric: Metric, coef: Array) -> Model:
-    """The model with this Hessian of the loss, ready to solve near `coef`."""
-    as_gram = suits_gram(problem)
+class Fitted(NamedTuple):
+    """A window's answers, certified on its working set."""
+
+    candidate: Candidate
+    certificate: Certificate
+    residual: Array
+    dual: Array
+    crawling: Array  # whether the inner method ran out of steps
+
+
+class Patience(NamedTuple):
+    """A model need not be solved exactly if its step is too long to be the last."""
+
+    fall: float  # of the residual, that is then enough
+    gain: Array  # in the objective, that makes a step long
+
+
+class Solved(NamedTuple):
+    minimum: Minimum
+    finished: Array  # (B,)
+    model: Model
+
+
+def build_model(task: Task, metric: Metric) -> Model:
+    problem = task.problem
+    as_gram = _form(problem) is Inverse
     hessian = build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
-    design, diagonal = problem.design, problem.fit.loss._coupling == "none"
-    if not as_gram and diagonal and isinstance(design, Design) and is_thin(design):
-        hessian = hessian.with_sparse_gram(design)
-    if hessian.gram is None or not is_lasso(problem.terms):
-        return Model(hessian, None)
-    if on_host(coef):
-        return Model(hessian, ActiveSet(hessian.gram, problem.terms, coef, None))
-    return Model(hessian, Pivoting.prepare(hessian, coef))
+    blank = placeholder(lambda: _prepare(task, hessian, hessian.diagonal), hessian.diagonal)
+    if _splits(problem, hessian):
+        return Model(hessian, 0 * hessian.diagonal, blank, None)
+    tableau = None if problem.terms.has_profile else Tableau.of(hessian.gram, hessian.root)
+    return Model(hessian, 0 * hessian.diagonal, None, tableau)
 
 
-def minimize_model(
-    task: Task,
-    model: Model,
-    coef: Array,
-    pull: Array,
-    loss: Array,
-    stiffness: Array,
-    pending: Array,
-) -> tuple[Array, Model]:
-    """Minimise stiffness d'H d / 2 - pull'd + lambda P(coef + d) in each pending row."""
-    problem, goal, lam, hessian = task.problem, task.goal, task.lambdas[:, None], model.hessian
-    xp, terms, design, limit = namespace(coef), problem.terms, problem.design, task.max_iter
-    if goal.by_gap:
-        wanted = terms.allowance(lam, _SHARE_OF_TOL * goal.tol, _SHARE_OF_TOL * goal.gap)
-    else:
-        wanted = _SHARE_OF_TOL * goal.kkt
-    softness = 1 / stiffness[:, None]
-    allowance = xp.maximum(wanted, goal.score_rounding / 2 * design.norm) * softness
-    problems = Quadratics(
-        terms, lam * softness, coef, pull * softness, allowance, pending, softness, hessian.root
+def pose(
+    task: Task, hessian: Hessian, coef: Array, pull: Array, stiffness: Array, pending: Array
+) -> Quadratics:
+    problem, goal = task.problem, task.goal
+    noise, lam = goal.score_rounding * problem.design.norm, task.lambdas[:, None]
+    # The same solution, with no tie that rounding could turn into a tiny coefficient.
+    lam = lam * (1 + (lam >= task.flat_above))
+    price = goal.excess * (not problem.fit.has_row_gaps)
+    rows = lam, stiffness[:, None], coef, pull, pending
+    return Quadratics(problem.terms, goal, *rows, noise, hessian.root, price)
+
+
+def minimize(
+    task: Task, model: Model, problems: Quadratics, hint: Array, patience: Patience
+) -> Solved:
+    """`hint` is a guess of the scores at the minimum."""
+    problem, hessian = task.problem, model.hessian
+
+    def exactly(coef: Array, model: Model) -> Solved:
+        score = problems.pull - problems.stiffness * ((coef - problems.coef) @ hessian.gram)
+        return Solved(Minimum(coef, score, coef, score), problems.pending | True, model)
+
+    def pivot_afresh() -> Solved:
+        return exactly(pivot(Tableau.of(hessian.gram, hessian.root), problems)[0], model)
+
+    if model.tableau is not None:
+        coef, tableau = pivot(model.tableau, problems)
+        return exactly(coef, model._replace(tableau=tableau))
+    if not _splits(problem, hessian):
+        return exactly(sweep(hessian.gram, problems, task.max_iter), model)
+    if not can_pivot(problem):
+        return _split(task, model, problems, hint, patience, task.max_iter)
+    return cond(
+        task.pivoting,
+        pivot_afresh,
+        lambda: _split(task, model, problems, hint, patience, _BURSTS_BEFORE_PIVOTING),
     )
-    if isinstance(model.vertex, ActiveSet):
-        return model.vertex.minimize(problems), model
-    if model.vertex is not None:
-        coef, vertex = model.vertex.minimize(problems)
-        return coef, Model(hessian, vertex)
-    if isinstance(terms, CoordinateTerms):
-        return _minimize_separable(task, hessian, problems, loss), model
-    if hessian.gram is None and not suits_row_gram(problem):
-        method = accelerate
-    elif isinstance(terms, GroupTerms):
-        method = split
-    else:
-        return descend_with_jumps(hessian, problems, limit), model
-    return method(design, hessian, problems, limit, distance_to_goal(task, problems, loss)), model
 
 
-def _minimize_separable(task: Task, hessian: Hessian, problems: Quadratics, loss: Array) -> Array:
-    """An elastic net, or a lasso without a Gram matrix. The host has quicker methods to try."""
-    design, limit, gram = task.problem.design, task.max_iter, hessian.gram
-    if gram is None and is_thin(design):
-        cycles, distance = min(limit, _CONJUGATE_CYCLES), distance_to_goal(task, problems, loss)
-        problems = conjugate_gradients(design, hessian, problems, cycles, distance)
-    elif gram is not None and on_host(gram) and len(gram) <= _MAX_EXCHANGE_COLUMNS:
-        problems = exchange(gram, problems)
-    if on_host(problems.pending) and not problems.pending.any():
-        return problems.coef
-    if gram is not None:
-        return descend_on_gram(hessian, problems, limit)
-    return descend_without_gram(design, hessian, loosen(task, problems), limit)
+def can_pivot(problem: Problem) -> bool:
+    return problem.terms.is_piecewise_quadratic and _form(problem) is Inverse
+
+
+def _splits(problem: Problem, hessian: Hessian) -> bool:
+    if problem.terms.is_lasso and hessian.gram is not None:
+        return problem.design.shape[1] * min(problem.design.responses, 2) > _PIVOTED_COLUMNS
+    return not problem.terms.has_profile or hessian.gram is None
+
+
+def _form(problem: Problem) -> type:
+    """How to solve with the Hessian of this working set."""
+    (n, k), design = problem.design.shape, problem.design
+    if k <= _ALWAYS_GRAM or (problem.terms.has_profile and k <= _MOST_FACTORED):
+        return Inverse
+    if _THIN * design.stored < k * min(n, k):
+        return Products
+    diagonal = design.responses == 1 and problem.fit.is_separable and problem.terms.convex
+    if diagonal and _WIDE * n < k and n <= _MOST_FACTORED and n * k <= _MOST_FACTOR_ENTRIES:
+        return Woodbury
+    return Inverse if k <= _MOST_FACTORED else Products
+
+
+def _prepare(task: Task, hessian: Hessian, springs: Array) -> Splitting:
+    design, form, unit = task.problem.design, _form(task.problem), springs**-0.5
+    if form is Products:
+        return Splitting(springs, Products(design, hessian, unit))
+    if form is Inverse:
+        return Splitting(springs, Inverse.of(hessian, unit))
+    return Splitting(springs, Woodbury.of(design, hessian, unit))
+
+
+def _refresh(task: Task, model: Model, problems: Quadratics, slow: Array) -> Model:
+    """With springs that suit the pending rows."""
+    (n, k), hessian, form = task.problem.design.shape, model.hessian, _form(task.problem)
+
+    def prepared(springs: Array) -> Model:
+        return Model(hessian, springs, _prepare(task, hessian, springs), None)
+
+    if form is Products:
+        stiff = lambda: prepared(stiffer_than_loss(task.problem.design, hessian, problems))  # noqa: E731
+        return cond(model.springs.any(), lambda: model, stiff)
+    kind = precision(k * (k if form is Inverse else n), model.springs)
+    least = max(_SOFTEST_EXACT, 4 * k * float(np.finfo(kind).eps))
+    springs = choose_springs(hessian, problems, slow, least)
+    near = (springs < _SPRING_DRIFT * model.springs) & (model.springs < _SPRING_DRIFT * springs)
+    return cond(near.all(), lambda: model, lambda: prepared(springs))
+
+
+class _Search(NamedTuple):
+    at: Minimum
+    model: Model
+    pending: Array
+    residual: Array  # of the last burst
+    count: Array
+
+
+def _split(
+    task: Task, model: Model, given: Quadratics, hint: Array, patience: Patience, bursts: Array
+) -> Solved:
+    """Bursts of steps, each from the exact pull at the end of the last."""
+    problem, xp = task.problem, namespace(given.coef)
+
+    def advance(last: _Search) -> _Search:
+        at, first = last.at, last.count == 0
+        pending = last.pending
+        if patience.fall:
+            pending = pending & ~cond(
+                first, lambda: ~pending, lambda: given.descends(at, patience.gain)
+            )
+        distance = cond(
+            first | ~pending.any(), lambda: given.inexact(at), lambda: given.distance(at)
+        )
+        pending = pending & ~(distance <= 1)
+
+        def iterate() -> _Search:
+            problems = given._replace(coef=at.coef, pull=at.score, pending=pending)
+            model = _refresh(task, last.model, problems, ~first)
+            wanted = given._replace(coef=at.coef).small_residual(model.springs)
+            wanted = xp.where(
+                first, _FIRST_AIM * wanted, xp.clip(0.5 * last.residual / distance, 0, wanted)
+            )
+            fall = xp.where(first, patience.fall, 0).astype(wanted.dtype)
+            rows, scores = rows_with(pending), xp.where(first, hint, at.dual_score)
+            end = burst(model.splitting, problems.take(rows), scores[rows], wanted[rows], fall)
+            new = _at(problem, model.hessian, given.take(rows), end.coef, end.dual_coef)
+            new, residual = with_rows((at, last.residual), rows, (new, end.residual))
+            sound = pending & xp.isfinite(new.score + new.dual_score).all(axis=1)
+            hopeful = sound | (pending & first)  # other springs may mend an overflow
+            return _Search(select_rows(sound, new, at), model, hopeful, residual, last.count + 1)
+
+        stop = last._replace(pending=pending, count=last.count + bursts + 1)
+        return cond(pending.any() & (last.count < bursts), iterate, lambda: stop)
+
+    at = Minimum(given.coef, given.pull, given.coef, given.pull)
+    start = _Search(at, model, given.pending, 0 * given.lam[:, 0], xp.asarray(0))
+    end = while_loop(lambda search: search.count <= bursts, advance, start)
+    return Solved(end.at, ~end.pending, end.model)
+
+
+def _at(problem: Problem, hessian: Hessian, given: Quadratics, coef: Array, dual: Array) -> Minimum:
+    """With the model's exact scores."""
+    xp = namespace(coef)
+    steps = xp.concat([coef - given.coef, dual - given.coef])
+    products = hessian.times(problem.design, steps).reshape(2, *coef.shape)
+    score, dual_score = given.pull - given.stiffness * products
+    return Minimum(coef, score, dual, dual_score)

@@ -1,140 +1,173 @@
-"""One proximal Newton step for every pending lambda of a window.
+"""One proximal Newton step for every pending lambda of a window, and its certificate.
 
 The residual that the quadratic model predicts after a step meets the penalty's optimality
-conditions exactly. It is the dual point, and its gap is of second order in the model's error.
+conditions. It is the dual point, and its gap is of second order in the model's error.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jaxpath._linalg.backend import (
-    Array,
-    namespace,
-    on_host,
-    on_rows,
-    row_dot,
-    select_rows,
-    while_loop,
-)
-from jaxpath._linalg.hessian import Metric
-from jaxpath._problem.certificate import Candidate, score_slack
-from jaxpath._problem.datafit import DataFit, loss_kernel
-from jaxpath._solvers.coordinate.model import Model, minimize_model
-from jaxpath._solvers.coordinate.task import Task, is_stepwise
+import jax
+
+from jaxpath._design.hessian import Metric
+from jaxpath._problem.certificate import Candidate, certify, penalty_gap, score_slack
+from jaxpath._problem.datafit import DataFit, Rows, dual_after_step, read_rows
+from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, namespace, row_dot, surely, while_loop
+from jaxpath._runtime.compiling import kernel
+from jaxpath._solvers.coordinate.model import Fitted, Model, Patience, Task, minimize, pose
+from jaxpath._solvers.coordinate.quadratic import Minimum
 
 _SHORTEST_STEP = 1e-30
-_HOPELESS = 1e4  # after a step that gains this many tolerances, the gap is not worth computing
 _SHORTEST_LATER_STEP = 0.01  # a lambda that is not the first can wait for a better Hessian
+_SHORTENING, _SUFFICIENT = 0.25, 0.01  # Armijo's rule
+# A step that gains more than this many tolerances is seldom the last. Its model is then solved only
+# until the residual has fallen by `_FORCING`, about the model's own error.
+_LAST_STEP, _FORCING = 100, 0.05
+_MEASURABLE = 10  # rounding errors of the loss that a step must gain to show its curvature
+_TALL = 16  # rows for each column, from which exact inner solves cost less than more steps
 
 
-class Rows(NamedTuple):
-    """What has the size of the data, for each lambda."""
+class Iterate(NamedTuple):
+    """Everything has a row for each lambda."""
 
-    eta: Array
-    residual: Array
-    dual: Array
+    coef: Array
+    intercept: Array
+    rows: Rows
+    cost: Array  # of the penalty
+    score: Array
+    intercept_score: Array
+
+    @staticmethod
+    def at(problem: Problem, coef: Array, intercept: Array, rows: Rows, cost: Array) -> "Iterate":
+        scores = problem.design.correlate(rows.residual), problem.intercept_score(rows.residual)
+        return Iterate(coef, intercept, rows, cost, *scores)
 
 
 class Step(NamedTuple):
-    candidate: Candidate
-    rows: Rows
+    iterate: Iterate
     model: Model
+    minimum: Minimum  # of the model
+    finished: Array  # whether the inner method solved the model
     length: Array  # the share of the step that was taken
     promise: Array  # the fall in the objective that the model promised
+    left: Array  # about what a further step would promise
     met: Array  # the stiffness that was met along the step
 
 
 class _Trial(NamedTuple):
     length: Array
     coef: Array
+    intercept: Array
     rows: Rows
-    loss: Array
+    cost: Array
     next_length: Array
 
 
+def read(problem: Problem, coef: Array, intercept: Array) -> Rows:
+    eta = problem.design.times(coef, intercept)
+    return Rows(eta, *read_rows(problem.fit, problem.offset, eta))
+
+
 def take_step(
-    task: Task, old: Candidate, rows: Rows, model: Model, stiffness: Array, pending: Array
+    task: Task, old: Iterate, model: Model, stiffness: Array, pending: Array, hint: Array
 ) -> Step:
-    """Each lambda's Hessian is the model's times its `stiffness`."""
+    """Each lambda's Hessian is the model's times its `stiffness`. `hint` guesses the new scores."""
     problem, goal, hessian, xp = task.problem, task.goal, model.hessian, namespace(pending)
-    design, terms, firm = problem.design, problem.terms, stiffness[:, None]
+    design, firm = problem.design, stiffness[:, None]
     pull = hessian.reduce(old.score, old.intercept_score)
-    solved, model = minimize_model(task, model, old.coef, pull, old.loss, stiffness, pending)
-    step = solved - old.coef
-    shift = hessian.intercept_step(old.intercept_score / firm, step)
-    k, moves = step.shape[1], xp.concatenate([step, shift], axis=1)
-    change = on_rows(pending, lambda d: design.times(d[..., :k], d[..., k:]), moves)
-    cost = terms.cost(task.lambdas, old.coef)
+    problems = pose(task, hessian, old.coef, pull, stiffness, pending)
+    forcing = 0 if design.stored > _TALL * design.shape[1] ** 2 and goal.by_gap else _FORCING
+    patience = Patience(forcing, goal.gap * _LAST_STEP if goal.by_gap else 0 * goal.tol)
+    found, finished, model = minimize(task, model, problems, hint, patience)
+
+    step = found.coef - old.coef
+    shift = hessian.intercept_step(old.intercept_score / firm * pending[:, None], step)
     slope = row_dot(step, old.score) + row_dot(shift, old.intercept_score)
-    promise = slope + cost - terms.cost(task.lambdas, solved)
+    promise = slope + old.cost - problem.terms.cost(task.lambdas, found.coef)
+    trial = _search_line(task, old, found.coef, shift, promise, pending)
+    new = Iterate.at(problem, *trial[1:5])
 
-    # Part of a jump is no use. It is tried whole, and if it fails, again with a stiffer model.
-    shortening, sufficient = (0, 0) if is_stepwise(terms) else (0.25, 0.01)
-    shortest = xp.where(first_of(pending), _SHORTEST_STEP, _SHORTEST_LATER_STEP)
-
-    def attempt(last: _Trial) -> _Trial:
-        length = last.next_length
-        new_rows, loss = _move(problem.fit, rows, change, length, hessian.metric, stiffness)
-        coef = select_rows(length == 1, solved, old.coef + length[:, None] * step)
-        fall = old.loss - loss + cost - terms.cost(task.lambdas, coef)
-        enough = fall >= sufficient * length * promise - goal.loss_rounding
-        shorter = xp.where(length * shortening < shortest, 0, length * shortening)
-        return _Trial(length, coef, new_rows, loss, xp.where(enough, length, shorter))
-
-    none = _Trial(0 * stiffness, old.coef, rows, old.loss, pending.astype(step.dtype))
-    trial = while_loop(lambda trial: (trial.next_length != trial.length).any(), attempt, none)
-
-    score = on_rows(pending, design.correlate, trial.rows.residual)
-    total, product = problem.intercept_score(trial.rows.residual), hessian.times(design, step)
-    turned = slope - row_dot(step, score) - row_dot(shift, total)
-    met = turned / (trial.length * hessian.bend(step, product, shift))
-    met = xp.where((met > 0) & (promise > 10 * goal.loss_rounding), met, stiffness)
-    hopeless = promise > _HOPELESS * (goal.gap + goal.loss_rounding)
-    if on_host(promise) and hopeless[pending].all():
-        loss_gap = xp.full_like(met, xp.inf)
-    else:
-        loss_gap = _loss_gap(problem.fit, trial.rows, trial.loss)
-    new = Candidate(
-        coef=trial.coef,
-        intercept=old.intercept + trial.length[:, None] * shift,
-        loss=trial.loss,
-        score=score,
-        intercept_score=total,
-        dual_score=pull - firm * product,
-        loss_gap=loss_gap,
-        slack=score_slack(problem, goal, hessian, firm * (abs(trial.coef) + abs(step))),
-        # Near an optimum, a true Newton step meets the curvature that it expected. Down the
-        # endless slope of separable data, it always meets 1 - 1/e of it.
-        diverging=(task.lambdas == 0) & (met < 0.8 * stiffness),
+    turned = slope - row_dot(step, new.score) - row_dot(shift, new.intercept_score)
+    foreseen, error = pull - found.score, new.score - found.score
+    met = turned / (trial.length * hessian.bend(step, foreseen / firm, shift))
+    met = xp.where((met > 0) & (promise > _MEASURABLE * goal.loss_rounding), met, stiffness)
+    share = (error * error) @ (1 / hessian.diagonal) / (foreseen**2 @ (1 / hessian.diagonal))
+    return Step(
+        new, model, found, finished, trial.length, promise, promise * xp.fmin(share, 1), met
     )
-    if not (on_host(met) and trial.length.all()):
-        new = select_rows(trial.length > 0, new, old)
-    return Step(new, trial.rows, model, trial.length, promise, met)
+
+
+def judge(
+    task: Task, old: Iterate, step: Step, stiffness: Array, pending: Array, diverging: Array
+) -> Fitted:
+    """The certificates after a step that was taken with this `stiffness`."""
+    problem, goal, (new, model, found) = task.problem, task.goal, step[:3]
+    hessian, firm = model.hessian, stiffness[:, None]
+    slack = score_slack(problem, goal, hessian, firm * (abs(new.coef) + abs(found.coef - old.coef)))
+    scores = new.score, new.intercept_score, found.dual_score
+    candidate = Candidate(*new[:2], new.rows.loss, *scores, 0 * stiffness, slack, diverging)
+    dual, scaled = new.rows.residual, stiffness
+    if goal.by_gap:
+        move = found.dual_coef - old.coef
+        shift = hessian.intercept_step(old.intercept_score / firm, move)
+        whole = ((step.length == 1) | ~pending).all() & (found.dual_coef == found.coef).all()
+        end = new.rows.eta
+        if not surely(whole):
+            end = problem.design.times(found.dual_coef, old.intercept + shift)
+        scale = penalty_gap(problem.terms, task.lambdas[:, None], new.coef, scores[2], slack)[0]
+        dual, share, scaled = _loss_gaps(
+            problem.fit, problem.offset, hessian.metric, old.rows, new.rows, end, stiffness, scale
+        )
+        candidate = candidate._replace(loss_gap=share)
+    certificate = certify(problem, goal, task.lambdas, candidate, lambda _: scaled)
+    return Fitted(candidate, certificate, new.rows.residual, dual, ~step.finished)
+
+
+@kernel
+def _loss_gaps(
+    fit: DataFit,
+    offset: Array,
+    metric: Metric,
+    before: Rows,
+    after: Rows,
+    end: Array,
+    stiffness: Array,
+    scale: Array,
+) -> tuple[Array, Array, Array]:
+    """The model's residual at the predictor `end`, and its gaps as it is and as it is scaled."""
+
+    def gaps(*row: Any) -> tuple[Array, Array, Array]:
+        end, before, after, stiffness, scale = jax.tree.map(lambda part: part[None], row)
+        change = end - before.eta
+        before, after = (rows._replace(eta=rows.eta + offset) for rows in (before, after))
+        dual, share = dual_after_step(fit, before, after, metric, stiffness, change)
+        return dual[0], share[0], fit.fenchel_gap(after.eta[0], scale * dual[0])
+
+    return fit.each(gaps, end, before, after, stiffness, scale)
 
 
 def first_of(mask: Array) -> Array:
-    return mask & (namespace(mask).cumsum(mask) == 1)
+    return mask & (mask.cumsum() == 1)
 
 
-@loss_kernel
-def _move(
-    fit: DataFit, rows: Rows, change: Array, length: Array, metric: Metric, stiffness: Array
-) -> tuple[Rows, Array]:
-    """The new rows and their loss. A length of zero keeps a row as it is."""
-    whole = on_host(length) and (length == 1).all()
-    moved = change
-    if not whole:  # a step that is not taken may be infinite
-        moved = namespace(change).where(length[:, None] > 0, length[:, None] * change, 0)
-    eta = rows.eta + moved
-    loss, residual = fit.total_and_residual(eta)
-    dual = residual
-    if fit.loss._has_conjugate:
-        dual = metric.times(change)
-        dual *= -stiffness[:, None]
-        dual += rows.residual
-        dual = dual if whole else select_rows(length > 0, dual, rows.dual)
-    return Rows(eta, residual, dual), loss
+def _search_line(
+    task: Task, old: Iterate, target: Array, shift: Array, promise: Array, pending: Array
+) -> _Trial:
+    terms, xp = task.problem.terms, namespace(pending)
+    # Part of a jump is no use. It is tried whole, and if it fails, again with a stiffer model.
+    shortening, sufficient = (_SHORTENING, _SUFFICIENT) if terms.convex else (0, 0)
+    shortest = xp.where(first_of(pending), _SHORTEST_STEP, _SHORTEST_LATER_STEP)
+    before, needed = old.rows.loss + old.cost + task.goal.loss_rounding, xp.maximum(promise, 0)
 
+    def attempt(previous: _Trial) -> _Trial:
+        length, share = previous.next_length, previous.next_length[:, None]
+        moved = xp.where(share > 0, old.coef + share * (target - old.coef), old.coef)
+        coef = xp.where(share == 1, target, moved)
+        intercept = old.intercept + xp.where(share > 0, share * shift, 0)
+        rows, cost = read(task.problem, coef, intercept), terms.cost(task.lambdas, coef)
+        enough = before - rows.loss - cost >= sufficient * length * needed
+        shorter = xp.where(length * shortening < shortest, 0, length * shortening)
+        return _Trial(length, coef, intercept, rows, cost, xp.where(enough, length, shorter))
 
-@loss_kernel
-def _loss_gap(fit: DataFit, rows: Rows, loss: Array) -> Array:
-    return fit.fenchel_gap(rows.eta, rows.dual, loss)
+    none = _Trial(0 * old.cost, *old[:4], pending.astype(promise.dtype))
+    return while_loop(lambda trial: (trial.next_length != trial.length).any(), attempt, none)

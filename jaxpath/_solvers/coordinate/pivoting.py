@@ -1,7 +1,8 @@
-"""Exact lasso solves in traced code, one change of the active set at a time.
+"""An exact method for the lasso and the elastic net: one change of the active set at a time.
 
 Each step is a coordinate update in which the active coefficients follow to their own optimum, so
-correlated columns cost no more than orthogonal ones. The objective never rises.
+the objective never rises and conditioning does not matter. It solves small lassos, and takes over
+where splitting crawls: near lambda = 0, with nearly as many active columns as rows.
 """
 
 from typing import NamedTuple
@@ -9,13 +10,26 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon
-from jaxpath._linalg.hessian import Hessian
 from jaxpath._linalg.pivots import Pivots
 from jaxpath._problem.coordinate_terms import CoordinateTerms
+from jaxpath._runtime.backend import Array, epsilon, kernel_width, namespace, pad
+from jaxpath._runtime.compiling import loop_kernel
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
-_MAX_REFINEMENTS = 4
+_MAX_REFINEMENTS = 4  # of a row's solution by its true pull; each gains many digits
+_STEPS_PER_COLUMN, _SPARE_STEPS = 20, 100  # far beyond need: they only end a cycle among ties
+_SPANNED = 16  # rounding errors, that are all that is left of a column that the active ones span
+_PRECEDENCE = 1e6  # of coefficients that are not zero, which will be needed anyway
+
+
+class _Lassos(NamedTuple):
+    """For each row, minimise b'G b / 2 - pull'b + lam P(b)."""
+
+    terms: CoordinateTerms
+    lam: Array
+    pull: Array
+    allowance: Array  # violations that are small enough
+    root: Array
 
 
 class _Vertex(NamedTuple):
@@ -32,59 +46,92 @@ class _Progress(NamedTuple):
     refinements: Array
     steps: Array
     solutions: Array
+    sound: Array  # whether every row so far met its allowance
 
 
-class Pivoting(NamedTuple):
-    """The state that carries over from one solve to the next, in units of `unit`."""
+class Tableau(NamedTuple):
+    """A Gram matrix, swept on some columns. Each solve starts from the one that the last left."""
 
-    unit: Array  # (k,) powers of two, so that scaling is exact
-    gram: Array
-    base: Array
-    vertex: _Vertex
+    unit: Array  # (k,) powers of two, so that scaling is exact, that bring the diagonal near 1
+    gram: Array  # in those units, and padded
+    swept: Array
+    active: Array
 
     @staticmethod
-    def prepare(hessian: Hessian, coef: Array) -> "Pivoting":
-        unit = jnp.ldexp(jnp.ones_like(coef), -(jnp.frexp(hessian.diagonal)[1] // 2))
-        gram = hessian.gram * unit * unit[:, None]
-        pivots = Pivots.none(gram, jnp.zeros(len(gram), bool))
-        return Pivoting(unit, gram, gram, _Vertex(pivots, coef / unit, jnp.sign(coef)))
+    def of(gram: Array, root: Array) -> "Tableau":
+        xp, width = namespace(gram), kernel_width(gram)
+        diagonal = xp.maximum(gram.diagonal(), epsilon(gram) * root**2)
+        unit = xp.ldexp(xp.ones_like(diagonal), -(xp.frexp(diagonal)[1] // 2))
+        scaled = pad(gram * unit * unit[:, None], (width, width), copy=True)
+        return Tableau(unit, scaled, scaled, xp.zeros(width, bool))
 
-    def minimize(self, given: Quadratics) -> tuple[Array, "Pivoting"]:
-        terms, unit = given.terms, self.unit
-        problems = given._replace(
-            terms=CoordinateTerms(terms.l1 * unit, None, terms.lower / unit, terms.upper / unit),
-            coef=given.coef / unit,
-            pull=given.pull * unit,
-            allowance=given.allowance * unit,
-            root=given.root * unit,
-        )
-        # From here on, `pull` is the pull at zero.
-        problems = problems._replace(pull=problems.pull + problems.coef @ self.gram)
-        # Go through the pending rows from whichever end is nearer to where the last solve stopped.
-        rows, count = jnp.arange(len(problems.pending)), problems.pending.sum()
-        queue = jnp.argsort(~problems.pending, stable=True)
-        distance = abs(
-            problems.coef[queue[jnp.stack([0 * count, count - 1])]] - self.vertex.coef
-        ).sum(1)
-        queue = jnp.where(distance[1] < distance[0], queue[count - 1 - rows], queue)
 
-        def resume(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
-            base, progress = state[0], _solve_rows(problems, queue, self.gram, *state)
-            pivots = progress.vertex.pivots
-            base, pivots = lax.cond(pivots.full, lambda: pivots.flush(base), lambda: (base, pivots))
-            return base, progress._replace(vertex=progress.vertex._replace(pivots=pivots))
+def pivot(tableau: Tableau, given: Quadratics) -> tuple[Array, Tableau]:
+    """It needs no `max_iter`: the number of pivots is limited by the size of the problem."""
+    terms, (unit, gram, swept, active), k = given.terms, tableau, len(tableau.unit)
+    coef, lam, shape = given.coef / unit, given.lam / given.stiffness, (len(given.lam), len(gram))
+    pull = given.pull / given.stiffness * unit + coef @ gram[:k, :k]
+    allowance = given.allowance(terms.l1) / given.stiffness * unit
+    columns = [terms.l1 * unit, terms.lower / unit, terms.upper / unit, given.root * unit]
+    columns += [] if terms.l2 is None else [terms.l2 * unit * unit]
+    xp = namespace(coef)  # few arrays, since each costs as much to pass as a pivot does
+    per_column = pad(xp.stack(columns), (len(columns), shape[1]))
+    per_row = pad(xp.stack([coef, pull, allowance]), (3, *shape))
+    found, swept, active = _pivot(gram, swept, active, per_column, per_row, lam, given.pending)
+    return found[:, :k] * unit, Tableau(unit, gram, swept, active)
 
-        zero = jnp.asarray(0)
-        start = self.base, _Progress(self.vertex, zero, zero, zero, problems.coef)
-        base, end = lax.while_loop(lambda state: state[1].position < count, resume, start)
-        return end.solutions * unit, self._replace(base=base, vertex=end.vertex)
+
+@loop_kernel
+def _pivot(
+    gram: Array,
+    swept: Array,
+    active: Array,
+    per_column: Array,
+    per_row: Array,
+    lam: Array,
+    pending: Array,
+) -> tuple[Array, Array, Array]:
+    (l1, lower, upper, root, *l2), (coef, pull, allowance) = per_column, per_row
+    problems = _Lassos(CoordinateTerms(l1, None, lower, upper), lam, pull, allowance, root)
+    if not l2:
+        return _solve_lassos(problems, gram, swept, active, coef, pending)
+
+    def solve(row: Array, coef: Array) -> Array:
+        """A ridge is part of the Hessian, so each lambda has its own."""
+        own, only = gram + jnp.diag(lam[row] * l2[0]), jnp.arange(len(coef)) == row
+        return _solve_lassos(problems, own, own, active & False, coef, pending & only)[0]
+
+    return lax.fori_loop(0, len(coef), solve, coef), swept, active
+
+
+def _solve_lassos(
+    problems: _Lassos, gram: Array, swept: Array, active: Array, coef: Array, pending: Array
+) -> tuple[Array, Array, Array]:
+    """From whichever end of the window is nearer to the tableau."""
+    rows, zero, count = jnp.arange(len(coef)), jnp.asarray(0), pending.sum()
+    distance = jnp.where(pending, ((coef != 0) != active).sum(axis=1), len(gram) + 1)
+    backward = 2 * (pending & (rows < jnp.argmin(distance))).sum() > count
+    place = jnp.cumsum(pending) - 1
+    place = jnp.where(pending, jnp.where(backward, count - 1 - place, place), -1)
+    queue = (place == rows[:, None]) @ rows
+
+    def resume(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+        progress = _solve_rows(problems, queue, count, gram, *state)
+        base, pivots = progress.vertex.pivots.flush(state[0])
+        return base, progress._replace(vertex=progress.vertex._replace(pivots=pivots))
+
+    vertex = _Vertex(Pivots.none(gram, active), coef[queue[0]], jnp.sign(coef[queue[0]]))
+    start = swept, _Progress(vertex, zero, zero, zero, coef, zero == 0)
+    swept, end = lax.while_loop(lambda state: state[1].position < count, resume, start)
+    # Rounding builds up in a tableau. Once that shows, the next solve starts afresh.
+    return end.solutions, jnp.where(end.sound, swept, gram), end.vertex.pivots.active & end.sound
 
 
 def _solve_rows(
-    problems: Quadratics, queue: Array, gram: Array, base: Array, progress: _Progress
+    problems: _Lassos, queue: Array, count: Array, gram: Array, base: Array, progress: _Progress
 ) -> _Progress:
     """Work through the queue until it ends or the list of pivots is full."""
-    terms, count, max_steps = problems.terms, problems.pending.sum(), 20 * len(gram) + 100
+    terms, max_steps = problems.terms, _STEPS_PER_COLUMN * len(gram) + _SPARE_STEPS
 
     def moving(walk: _Walk) -> Array:
         return (~walk.arrived | (walk.urgency > 0)) & (walk.steps < max_steps)
@@ -106,10 +153,11 @@ def _solve_rows(
         product = gram @ coef
         violation = terms.violation(lam, coef, problems.pull[row] - product)
         refinements = progress.refinements + ~moving(walk)
-        done = ~(abs(violation) > reachable(problems.allowance[row], problems.root, coef)).any()
-        done |= refinements >= _MAX_REFINEMENTS
+        met = (abs(violation) <= reachable(problems.allowance[row], problems.root, coef)).all()
+        done = met | (refinements >= _MAX_REFINEMENTS)
         counts = progress.position + done, refinements * ~done, walk.steps * ~done
-        return _Progress(walk.vertex, *counts, progress.solutions.at[row].set(coef)), product
+        solutions, sound = progress.solutions.at[row].set(coef), progress.sound & (met | ~done)
+        return _Progress(walk.vertex, *counts, solutions, sound), product
 
     return lax.while_loop(
         lambda state: (state[0].position < count) & ~state[0].vertex.pivots.full,
@@ -134,8 +182,7 @@ def _step(base: Array, walk: _Walk, terms: CoordinateTerms, lam: Array, allowanc
     """Go to the target, or from there along the worst coordinate, until a coefficient stops it."""
     (pivots, coef, side), worst = walk.vertex, walk.worst
     active, column = pivots.active, pivots.column(base, worst)
-    # What is left of a column that the active ones span is rounding error.
-    floor = 16 * epsilon(coef) * (1 + (active * column) @ column)
+    floor = _SPANNED * epsilon(coef) * (1 + (active * column) @ column)
     spanned = column[worst] <= floor
     push = jnp.where(walk.arrived, walk.violation[worst] / jnp.maximum(column[worst], floor), 0)
     side = jnp.where(active, side, jnp.sign(jnp.where(coef != 0, coef, walk.violation)))
@@ -143,11 +190,11 @@ def _step(base: Array, walk: _Walk, terms: CoordinateTerms, lam: Array, allowanc
 
     low, high = terms.face(lam, side)
     edge = jnp.where(move > 0, high, low)
-    room = jnp.where(move != 0, (edge - coef) / move, jnp.inf)
-    first = jnp.argmin(room)
-    blocked = room[first] < 1
+    reach = jnp.where(move != 0, (edge - coef) / move, jnp.inf)
+    first = jnp.argmin(reach)
+    blocked = reach[first] < 1
     idle = walk.arrived & spanned & ~blocked
-    length = jnp.where(idle, 0, jnp.clip(room[first], 0, 1))
+    length = jnp.where(idle, 0, jnp.clip(reach[first], 0, 1))
     coef = jnp.where(pivots.marks(first) & blocked, edge, jnp.clip(coef + length * move, low, high))
     target = walk.target - length * push * column
 
@@ -161,8 +208,7 @@ def _step(base: Array, walk: _Walk, terms: CoordinateTerms, lam: Array, allowanc
     pivots = pivots.add(index, column, leaves | enters)
 
     violation = terms.violation(lam, coef, target)
-    # Coefficients that are not zero will be needed anyway, so they go first.
-    urgency = abs(violation) * jnp.where(coef != 0, 1e6, 1)
+    urgency = abs(violation) * jnp.where(coef != 0, _PRECEDENCE, 1)
     urgency = jnp.where(~pivots.active & (abs(violation) > allowance), urgency, 0)
     worst, arrived = jnp.argmax(urgency), walk.arrived | ~blocked
     vertex = _Vertex(pivots, coef, side)

@@ -1,75 +1,101 @@
-"""A window's penalised quadratic problems, which all share one Hessian."""
+"""What the inner methods solve: a window's penalised quadratics, which share one Hessian."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import numpy as np
+from jaxpath._problem.certificate import ROUNDING, Goal, penalty_gap
+from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, pad
-from jaxpath._linalg.hessian import Hessian
-from jaxpath._problem.certificate import ROUNDING
+_SHARE_OF_TOL = 0.5  # that an inner solve may use up; the rest is for the model's error
+_EXACT_SHARE = 0.1  # the same for methods that end in Newton steps, which overshoot anyway
+# A gap can be of second order in the coefficients' error. Users who ask for a tiny `tol` want the
+# coefficients, so the violations must also be within this many times `tol`.
+_KKT_LAG = 1e4
+_SUFFICIENT = 0.5  # of the least gain that the minimum can have, which is half of d'H d
 
-MOST_ROWS = 128
+
+class Minimum(NamedTuple):
+    """For each row, coefficients, and a point nearby whose score is closer to a subgradient."""
+
+    coef: Array
+    score: Array
+    dual_coef: Array
+    dual_score: Array
 
 
 class Quadratics(NamedTuple):
-    """For each pending row, minimise d'H d / 2 - pull'd + lam P(coef + d) over d."""
+    """For each pending row, minimise stiffness d'H d / 2 - pull'd + lam P(coef + d) over d."""
 
-    terms: Any  # `SplitTerms` of the kind that the method takes
+    terms: Any
+    goal: Goal
     lam: Array  # (B, 1)
+    stiffness: Array  # (B, 1)
     coef: Array  # (B, k)
     pull: Array  # (B, k)
-    allowance: Array  # (B, k) violations that are small enough
     pending: Array  # (B,)
-    softness: Array  # (B, 1) what `lam`, `pull` and `allowance` have been multiplied by
+    noise: Array  # (k,) the rounding error of a score when all coefficients are zero
     root: Array  # (k,) the Hessian's
+    price: Array  # what the loss's side of the gap charges for scaling the dual point
 
-    @property
-    def rows(self) -> tuple[Array, ...]:
-        """The fields that have a row for each problem."""
-        return self.lam, self.coef, self.pull, self.allowance, self.pending, self.softness
+    def take(self, rows: Any) -> "Quadratics":
+        by_row = ("lam", "stiffness", "coef", "pull", "pending")
+        return self._replace(**{name: getattr(self, name)[rows] for name in by_row})
 
-    def padded(self, width: int) -> "Quadratics":
-        """With more coefficients, all excluded."""
-        terms, coef, pull, allowance, root = jax.tree.map(
-            lambda array: pad(array, (*array.shape[:-1], width)),
-            (self.terms, self.coef, self.pull, self.allowance, self.root),
+    def slack(self, coef: Array) -> Array:
+        """What rounding may add to the scores at `coef`."""
+        spread = (abs(coef) @ self.root)[:, None] * self.root
+        return self.noise + ROUNDING * epsilon(coef) * self.stiffness * spread
+
+    def inexact(self, at: Minimum) -> Array:
+        """For each row, the largest violation, in units of its rounding error."""
+        violation = abs(self.terms.violation(self.lam, at.coef, at.score))
+        ratios = namespace(violation).where(violation == 0, 0, 2 * violation / self.slack(at.coef))
+        return ratios.max(axis=1)
+
+    def descends(self, at: Minimum, least: Array) -> Array:
+        """For each row, whether the objective falls by `least`, and about as a minimum's would."""
+        step, lambdas = at.coef - self.coef, self.lam[:, 0]
+        rise = self.terms.cost(lambdas, at.coef) - self.terms.cost(lambdas, self.coef)
+        gain = row_dot(step, self.pull + at.score) / 2 - rise
+        return (gain > least) & (gain > _SUFFICIENT * row_dot(step, self.pull - at.score) / 2)
+
+    def distance(self, at: Minimum) -> Array:
+        """For each row, how far it is from solved. At 1, `certify` would surely accept it."""
+        terms, goal, slack = self.terms, self.goal, self.slack(at.coef) / 2
+        xp, allowed = namespace(slack), (_KKT_LAG if goal.by_gap else _SHARE_OF_TOL) * goal.kkt
+        violation = abs(terms.violation(self.lam, at.coef, at.score))
+        distance = xp.where(violation == 0, 0, violation / xp.maximum(allowed, slack)).max(axis=1)
+        if not goal.by_gap:
+            return distance
+        scale, gap = penalty_gap(terms, self.lam, at.coef, at.dual_score, slack)
+        gap = gap + abs(row_dot(at.dual_coef - at.coef, at.score - at.dual_score))
+        gap += (1 - scale) * (self.price + 2 * (1 - scale) * goal.excess)
+        sway = xp.fmin(abs(at.coef), slack / (self.lam * terms.ridge))
+        allowed = _SHARE_OF_TOL * goal.gap + 2 * row_dot(slack, sway)
+        return xp.maximum(distance, xp.where(gap == 0, 0, gap / allowed))
+
+    def small_residual(self, springs: Array) -> Array:
+        """About the residual of `splitting` at which each row is solved."""
+        goal, stiffness, xp = self.goal, self.stiffness[:, 0], namespace(self.coef)
+        root = springs**0.5
+        if not goal.by_gap:
+            return goal.kkt / stiffness / ((self.root**2 + springs) / root).max()
+        # A mismatch e of the dual point's scores costs max |e| times the sum of |b|, or with a
+        # ridge, the sum of e^2 over twice its curvature.
+        size = abs(self.coef) @ root / self.terms.block_size + (self.price / stiffness) ** 0.5
+        first = goal.gap / stiffness / xp.maximum(size, (goal.gap / stiffness) ** 0.5)
+        ridge = (self.lam * self.terms.ridge / springs).min(axis=1) / stiffness
+        return xp.maximum(
+            first, (_SHARE_OF_TOL * goal.gap / stiffness * ridge / (1 + 4 * ridge)) ** 0.5
         )
-        return Quadratics(terms, self.lam, coef, pull, allowance, self.pending, self.softness, root)
 
-    def in_kernel_rows(self) -> "Quadratics":
-        """On the host, with more rows, none pending, so that every window compiles alike."""
-        if not on_host(self.coef):
-            return self
-        count, rows = len(self.coef), np.arange(MOST_ROWS)
-        more = Quadratics._make([self.terms, *(a[rows % count] for a in self.rows), self.root])
-        return more._replace(pending=more.pending & (rows < count))
-
-
-Distance = Callable[[Array, Array], Array]
-"""From coefficients and their pull to how far each row is from solved; at most 1 is near enough."""
+    def allowance(self, kink: Array) -> Array:
+        """For exact methods: violations that are small enough, given the penalty's slopes."""
+        goal = self.goal
+        wanted = _EXACT_SHARE * (goal.tol * self.lam * kink if goal.by_gap else goal.kkt)
+        return namespace(self.coef).maximum(wanted, self.noise / 2) + 0 * self.coef
 
 
 def reachable(allowance: Array, root: Array, coef: Array) -> Array:
     """The allowance, raised to what rounding lets a product with the Hessian show."""
     floor = ROUNDING / 2 * epsilon(coef) * (abs(coef) @ root)[..., None] * root
     return namespace(coef).maximum(allowance, floor)
-
-
-def rung(size: int, steps: int | None = None) -> int:
-    """The next of a few sizes, `steps` to a doubling, so that each kernel compiles seldom."""
-    power = max(64, 1 << (size - 1).bit_length())
-    unit = power // 2 // (steps or (2 if size > 512 else 1))
-    return max(64, -(-size // unit) * unit)
-
-
-def padded_gram(hessian: Hessian) -> tuple[Array, Array]:
-    """The Gram matrix at the kernel's width, and its diagonal with ones for the padding."""
-    width = kernel_width(hessian.diagonal)
-    diagonal = pad(hessian.diagonal, (width,))
-    return pad(hessian.gram, (width, width)), diagonal + (diagonal == 0)
-
-
-def kernel_width(array: Array) -> int:
-    return rung(len(array)) if on_host(array) else len(array)

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array, namespace, on_host, put, select_rows
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.coefficients import Coefficients
+from jaxpath._runtime.backend import Array, namespace, on_host, put, select_rows
 from jaxpath._solvers.base import Solution
 
 

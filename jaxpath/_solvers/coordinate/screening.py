@@ -1,88 +1,89 @@
-"""Which columns a window works on."""
+"""What earlier windows say about the next: which columns it needs, and where to start."""
 
 from typing import NamedTuple
 
-import numpy as np
-
-from jaxpath._linalg.backend import Array, largest, namespace, put
-from jaxpath._problem.certificate import Certificate
-from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.problem import Point, Problem
-from jaxpath._solvers.coordinate.quadratic import rung
-from jaxpath._solvers.coordinate.task import is_lasso
+from jaxpath._problem.terms import Terms
+from jaxpath._runtime.backend import Array, namespace
 
 _TINY = 1e-30  # stands in for a lambda of zero under a division
+_FARTHEST = 12  # times the distance between two points, that the line through them is followed
+_LEAST_POWER = 0.02  # as good as the logarithm
+FIRST_POWER = 0.5  # between the two extremes, until three points show better
 _SURPRISE = 0.15  # how much faster than forecast a score may grow, as lambda falls by one
-_SPARE_PLACES = 32
+_STEADYING = 0.3  # the power of a group's size by which its norm surprises less
+_TIED = 1e-3  # of lambda: nearer than this to entering, columns are ranked by their speed alone
+_MOST_URGENT = 1e6  # keeps a priority apart from its limit in single precision
+_SPARE_PLACES = 32  # beyond the forecast, for the surprises that it missed
 _GROWTH = 160  # columns by which any working set may grow in a window
-_GROWTH_AFTER_MISS = 480
+_GROWTH_AFTER_MISS = 480  # columns in groups, once a window has outgrown its working set
 _GROUP_GROWTH = 16  # groups
 
 
 class Outlook(NamedTuple):
-    """What earlier windows have shown about the next."""
-
     anchor: Point  # the last accepted point, or the latest try at a lambda that failed
     probe: Point  # another point, to draw a line through
     missed: Array  # (p,) entry / lambda at the first lambda that failed
-    possible: Array  # (p,) the columns that the gap-safe rule has not excluded there
+    power: Array  # of lambda, in which the path has lately been straightest
 
     @staticmethod
     def at(start: Point) -> "Outlook":
         nothing = namespace(start.coef).zeros_like(start.coef)
-        return Outlook(start, start, nothing, nothing > 0)
+        return Outlook(start, start, nothing, FIRST_POWER + 0 * start.loss)
 
 
-def toward_probe(anchor: Array, probe: Array, target: Array) -> Array:
+def extrapolate(terms: Terms, lambdas: Array, anchor: Point, probe: Point, power: Array) -> Point:
+    """A guess for each lambda, on a line that is drawn in a `power` of lambda.
+
+    Paths run between straight in lambda (least squares) and straight in its logarithm (separable
+    classes). Where there can be local minima, each lambda must start from the one before instead.
+    """
+    xp = namespace(lambdas)
+    along = (
+        _toward_probe(anchor.lam**power, probe.lam**power, lambdas**power)[:, None] * terms.convex
+    )
+    ends = ((p.coef, p.intercept, p.score) for p in (anchor, probe))
+    line, intercept, score = (a + along * (b - a) for a, b in zip(*ends, strict=True))
+    side = xp.where((anchor.coef == 0) & (along > 0), probe.coef, anchor.coef)
+    return Point(lambdas, terms.confine(lambdas[:, None], line, side), intercept, None, score)
+
+
+def straightest_power(lambdas: Array, coef: Array) -> Array:
+    """From three points whose lambdas fall by about equal factors."""
+    xp, (first, second) = namespace(coef), coef[1:] - coef[:-1]
+    second = second * (first != 0)  # a column that has just entered says nothing
+    power = xp.log(second @ first / (first @ first)) / xp.log(lambdas[2] / lambdas[1])
+    return xp.where(xp.isfinite(power), xp.clip(power, _LEAST_POWER, 1), FIRST_POWER)
+
+
+def rank_columns(problem: Problem, outlook: Outlook, last: Array) -> tuple[Array, Array]:
+    """For the lambdas down to `last`: each column's priority, and how many are worth taking."""
+    terms, (anchor, probe, missed, _) = problem.terms, outlook
+    xp, block = namespace(anchor.coef), problem.terms.block_size
+    along = _toward_probe(anchor.lam, probe.lam, last)
+    entry, fall = terms.entry(anchor.score), xp.maximum(anchor.lam - last, 0)
+    forecast = terms.entry(anchor.score + along * (probe.score - anchor.score))
+    # How much of its distance from entering each column may cover. A long norm is steadier.
+    covered = xp.maximum(fall + forecast - entry, 0) + _SURPRISE * fall / block**_STEADYING
+    distance = xp.maximum(anchor.lam - entry, _TIED * anchor.lam + _TINY)
+    priority = xp.minimum((covered + xp.maximum(entry - anchor.lam, 0)) / distance, _MOST_URGENT)
+    needed = terms.closure(anchor.coef != 0) | terms.always_active
+    count, likely = needed.sum(), (((priority > 1) | (missed > 1)) & ~needed).sum()
+    # Columns known to be needed come before any forecast.
+    priority = priority / (1 + priority) + (missed > 1) * (2 - 1 / (1 + missed))
+
+    if block > 1:  # groups enter many columns at a time, and outgrow the number of rows
+        least = xp.where(missed.any(), _GROWTH_AFTER_MISS, _GROWTH)
+        most = xp.maximum(count // 2, xp.maximum(_GROUP_GROWTH * block, least))
+    elif problem.design.is_sparse:  # more columns cost little
+        most = xp.maximum(4 * count, _GROWTH)
+    else:
+        most = xp.clip(2 * count, _GROWTH, max(problem.design.shape[0] // 2, _SPARE_PLACES))
+    return xp.where(needed, 4, priority), count + xp.minimum(likely, most) + _SPARE_PLACES
+
+
+def _toward_probe(anchor: Array, probe: Array, target: Array) -> Array:
     """Where `target` lies on the line from the anchor (0) to the probe (1), within reason."""
     xp = namespace(anchor, target)
-    return xp.where(probe != anchor, xp.clip((target - anchor) / (probe - anchor), -8, 8), 0)
-
-
-def choose_columns(problem: Problem, outlook: Outlook, last: Array, capacity: int | None) -> Array:
-    """The working set for the lambdas down to `last`. Without a capacity, it is sized to fit."""
-    terms, anchor, probe = problem.terms, outlook.anchor, outlook.probe
-    xp, grouped = namespace(anchor.coef), isinstance(terms, GroupTerms)
-    width = len(anchor.coef) // terms.groups.count if grouped else 1  # a long norm is steadier
-    forecast = anchor.score + toward_probe(anchor.lam, probe.lam, last) * (
-        probe.score - anchor.score
-    )
-    entry, fall = terms.entry(anchor.score), xp.maximum(anchor.lam - last, 0)
-    # How much of its distance from entering each column may cover by the end of the window.
-    covered = xp.maximum(fall + terms.entry(forecast) - entry, 0) + _SURPRISE * fall / width**0.3
-    priority = (covered + xp.maximum(entry - anchor.lam, 0)) / xp.maximum(
-        anchor.lam - entry, 1e-3 * anchor.lam + _TINY
-    )
-    priority = xp.minimum(priority, 1e6)
-    likely = priority > 1
-    # Columns known to be needed come before any forecast.
-    priority = priority / (1 + priority) + (outlook.missed > 1) * (2 - 1 / (1 + outlook.missed))
-    needed = terms.closure(anchor.coef != 0) | terms.always_active
-    priority = xp.where(needed, 4, priority)
-    if capacity is not None:
-        return largest(priority, capacity)
-    # The strong rule proposes. Where it has been wrong, the gap-safe rule, which cannot be, does.
-    eligible = needed | (entry >= 2 * last - anchor.lam) | (outlook.missed > 1) | outlook.possible
-    count = needed.sum()
-    most = min(max(2 * count, _GROWTH), max(problem.design.shape[0] // 2, 32))
-    if grouped:  # groups enter many columns at a time, and outgrow the number of rows
-        least = _GROWTH_AFTER_MISS if outlook.missed.any() else _GROWTH
-        most = max(count // 2, _GROUP_GROWTH * width, least)
-    elif problem.design.is_sparse:  # more columns cost little
-        most = max(4 * count, _GROWTH)
-    growth = min((likely & ~needed).sum(), most) + _SPARE_PLACES
-    size = int(count + growth)
-    if not (grouped or is_lasso(terms)):  # a compiled kernel costs the same up to its next size
-        size = rung(size)
-    chosen = np.flatnonzero(eligible) if eligible.any() else priority.argmax(keepdims=True)
-    chosen = chosen[largest(priority[chosen], min(size, len(chosen)))]
-    return np.flatnonzero(terms.closure(put(np.zeros_like(needed), chosen, True)))
-
-
-def gap_safe_survivors(
-    problem: Problem, lam: Array, dual_score: Array, verdict: Certificate
-) -> Array:
-    """The columns that may be active at `lam`. The gap bounds where the dual optimum lies."""
-    radius = (2 * problem.fit.loss.max_curvature * verdict.gap) ** 0.5
-    size = verdict.dual_scale * abs(dual_score) + radius * problem.design.norm
-    return ~(problem.terms.reach(size) < lam)
+    along = xp.clip((target - anchor) / (probe - anchor), -_FARTHEST, _FARTHEST)
+    return xp.where(probe != anchor, along, 0)

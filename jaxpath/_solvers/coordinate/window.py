@@ -1,34 +1,23 @@
-"""One window of lambdas: choose columns, solve on them, check all the others."""
+"""A solved window, judged against the columns that its working set left out."""
 
-import operator
 from typing import NamedTuple
 
-import jax
-
-from jaxpath._linalg.backend import Array, choose, namespace, on_host, put
-from jaxpath._problem.certificate import Candidate, Certificate, certify
+from jaxpath._problem.certificate import Candidate, Certificate, Goal
 from jaxpath._problem.problem import Point, Problem
-from jaxpath._solvers.coordinate.guess import Start, extrapolate, sharpen
-from jaxpath._solvers.coordinate.least_squares import solve_least_squares
-from jaxpath._solvers.coordinate.legacy import Legacy, restrict
-from jaxpath._solvers.coordinate.newton_rounds import solve_by_newton
-from jaxpath._solvers.coordinate.outside import Outside, check_outside
-from jaxpath._solvers.coordinate.screening import (
-    Outlook,
-    choose_columns,
-    gap_safe_survivors,
-)
-from jaxpath._solvers.coordinate.task import Task, is_stepwise
+from jaxpath._runtime.backend import Array, choose, cond, namespace, put
+from jaxpath._solvers.coordinate.model import Fitted
+from jaxpath._solvers.coordinate.screening import FIRST_POWER, Outlook, straightest_power
 
-_PROBE_LAG = 6  # lambdas
+_PROBE_LAG = 3  # lambdas between the two points that the next window's line is drawn through
+_FAR_PAST = 1e30  # stands in for an entry over a lambda of zero
 
 
 class Window(NamedTuple):
     lambdas: Array
     columns: Array
     candidate: Candidate
-    scores: Array  # (p,) by row; of the dual points, if the working set leaves any column out
-    verdict: Certificate
+    certificate: Certificate
+    scores: Array  # (B, p); of the dual points, if the working set leaves any column out
     outgrown: Array  # whether a column outside the working set wants in
 
     def point(self, row: Array) -> Point:
@@ -36,58 +25,59 @@ class Window(NamedTuple):
         coef = put(namespace(score).zeros_like(score), self.columns, candidate.coef[row])
         return Point(self.lambdas[row], coef, candidate.intercept[row], candidate.loss[row], score)
 
+    def outlook(self, problem: Problem, count: Array, last: Array, old: Point) -> Outlook:
+        """Once the first `count` rows are accepted, of those up to `last`."""
+        xp, failed = namespace(count), count <= last
+        anchor = self.point(xp.maximum(count - 1, 0))
+        probe = self.point(xp.where(failed, last, xp.maximum(last - _PROBE_LAG, 0)))
+        row, nothing = xp.minimum(count, last), xp.zeros_like(anchor.coef)
 
-def solve_window(
-    task: Task,
-    capacity: int | None,
-    outlook: Outlook,
-    legacy: Legacy | None,
-    scouted: Start | None,
-) -> tuple[Window, Legacy | None]:
-    """Without a `capacity`, the working set is sized to fit."""
-    problem, lambdas, xp = task.problem, task.lambdas, namespace(task.lambdas)
-    whole = capacity == problem.design.shape[1]
-    if whole:
-        columns, model = xp.arange(problem.design.shape[1]), legacy and legacy.model
-    else:
-        columns = choose_columns(problem, outlook, lambdas[-1], capacity)
-        part, columns, model = restrict(problem, columns, legacy)
-        task, legacy = task._replace(problem=part), None
-    anchor, probe = (p.take(columns) for p in (outlook.anchor, outlook.probe))
-    if problem.fit.loss.quadratic:
-        guess, rounds = extrapolate(task, anchor, probe), 0
-        solved = solve_least_squares(task, anchor, guess, model, not whole)
-        candidate, residual, dual, model = solved
-    else:
-        start = scouted or sharpen(task, extrapolate(task, anchor, probe), model, anchor.loss)
-        candidate, (_, residual, dual), model, rounds = solve_by_newton(task, anchor, start, legacy)
-    legacy = Legacy(columns, task.problem.design, model, rounds) if on_host(lambdas) else None
+        def missed() -> Array:
+            entry = problem.terms.entry(self.scores[row])
+            return xp.where(entry > 0, xp.minimum(entry / self.lambdas[row], _FAR_PAST), 0)
 
-    outside = Outside(candidate.score, xp.ones_like(lambdas), xp.zeros_like(lambdas))
-    if not whole:
-        dual, last = dual if task.goal.by_gap else residual, xp.maximum(task.wanted.sum() - 1, 0)
-        knots = xp.stack([0 * last, _probe_row(last), last])
-        outside = check_outside(problem, columns, lambdas, residual, dual, knots)
-    verdict = certify(task.problem, task.goal, lambdas, candidate, outside.scale, outside.kkt)
-    if is_stepwise(problem.terms):  # zero can be stationary, and still worth a jump
-        verdict = verdict._replace(converged=verdict.converged & (outside.scale == 1))
-    return Window(lambdas, columns, candidate, outside.scores, verdict, outside.scale < 1), legacy
+        screened = len(self.columns) < len(nothing)
+        misses = cond(failed, missed, lambda: nothing) if screened else nothing
+        rows = xp.maximum(count - 1 - _PROBE_LAG * xp.asarray([2, 1, 0]), 0)
+        power = straightest_power(self.lambdas[rows], self.candidate.coef[rows])
+        power = xp.where(count > 2 * _PROBE_LAG, power, FIRST_POWER)
+        return Outlook(anchor, choose(probe.lam == anchor.lam, old, probe), misses, power)
 
 
-def _probe_row(last: Array) -> Array:
-    return namespace(last).maximum(last - _PROBE_LAG, 0)
+def check_outside(
+    problem: Problem, goal: Goal, lambdas: Array, columns: Array, fitted: Fitted
+) -> Window:
+    """One product with all of X shows whether the certificates hold for the whole problem."""
+    terms, design, xp, lam = problem.terms, problem.design, namespace(lambdas), lambdas[:, None]
+    candidate, (gap, kkt, converged, scale) = fitted.candidate, fitted.certificate
+    if len(columns) == design.shape[1]:
+        return Window(lambdas, columns, candidate, fitted.certificate, candidate.score, lambdas < 0)
+    outside = terms.closure(put(xp.ones(design.shape[1], bool), columns, False))
+    scores = design.correlate(fitted.dual if goal.by_gap else fitted.residual)
+    entry = (terms.entry(scores) * outside).max(axis=1)
+    # A copy of an active column ties with it, to rounding.
+    reach = xp.where(
+        outside, xp.maximum(terms.entry(design.norm), terms.entry(-design.norm)), 0
+    ).max()
+    blur = (candidate.slack / xp.where(design.norm > 0, design.norm, xp.inf)[columns]).max(axis=1)
+    outgrown = scale * (entry - reach * blur) > lambdas
 
+    def outside_kkt() -> Array:
+        true = design.correlate(fitted.residual) if goal.by_gap else scores
+        return (abs(terms.violation(lam, xp.zeros_like(true), true)) * outside).max(axis=1)
 
-def look_ahead(problem: Problem, window: Window, count: Array, last: Array, old: Point) -> Outlook:
-    xp, failed = namespace(count), count <= last
-    anchor = window.point(xp.maximum(count - 1, 0))
-    probe = window.point(xp.where(failed, last, _probe_row(last)))
-    probe = choose(probe.lam == anchor.lam, old, probe)
-    if len(window.columns) == len(anchor.coef) or (on_host(failed) and not failed):
-        return Outlook.at(anchor)._replace(probe=probe)
-    row = xp.minimum(count, last)
-    lam, dual_score = window.lambdas[row], window.scores[row]
-    missed = xp.where(failed, problem.terms.entry(dual_score) / (lam + 1e-30), 0)
-    verdict = jax.tree.map(operator.itemgetter(row), window.verdict)
-    possible = (count == 0) & gap_safe_survivors(problem, lam, dual_score, verdict)
-    return Outlook(anchor, probe, xp.minimum(missed, 1e30), possible)
+    # By Cauchy and Schwarz, a residual this close to its dual point violates nothing.
+    apart = problem.fit.size(fitted.residual - fitted.dual) if goal.by_gap else 0
+    clear = (entry + reach * apart <= lambdas) | (
+        outgrown & goal.by_gap & (xp.arange(len(gap)) > 0)
+    )
+    violation = cond(clear.all(), lambda: 0 * kkt, outside_kkt)
+    if not goal.by_gap and terms.convex:  # otherwise zero can be stationary, and still worth a jump
+        outgrown &= violation > goal.kkt
+    # The dual objective is concave, so scaling the dual point further costs at most this.
+    trivial = candidate.loss - goal.saturated + terms.take(columns).cost(lambdas, candidate.coef)
+    gap = gap + xp.where(
+        outgrown, (1 - lambdas / (scale * entry)) * xp.maximum(trivial - gap, 0), 0
+    )
+    whole = Certificate(gap, xp.maximum(kkt, violation), converged & ~outgrown, scale)
+    return Window(lambdas, columns, candidate, whole, scores, outgrown)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, while_loop
 from jaxpath._linalg.pieces import count_free, label_pieces, piece_means
 from jaxpath._linalg.saddle import Saddle
+from jaxpath._runtime.backend import Array, epsilon, namespace, on_host, while_loop
 from jaxpath._solvers.generalized.faces import fuse_all, solve_quadratic
 from jaxpath._solvers.generalized.graph_descent import descend
 from jaxpath._solvers.generalized.interior_point import Pair

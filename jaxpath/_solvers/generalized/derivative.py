@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpath._linalg.backend import Array
 from jaxpath._linalg.operators import Operator
 from jaxpath._linalg.pieces import label_pieces, piece_means
 from jaxpath._linalg.saddle import Saddle
+from jaxpath._runtime.backend import Array
 from jaxpath._solvers.generalized.denoising import Denoised, Limits, exact_path
 from jaxpath._solvers.generalized.faces import solve_face
 from jaxpath._solvers.generalized.interior_point import Pair

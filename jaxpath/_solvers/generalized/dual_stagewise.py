@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpath._linalg.arrays import Checks, as_numbers
-from jaxpath._linalg.backend import Array, is_traced, namespace
-from jaxpath._linalg.compiling import kernel
+from jaxpath._input.arrays import Checks, as_numbers
 from jaxpath._linalg.operators import Blocks, Operator
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, is_traced, namespace
+from jaxpath._runtime.compiling import kernel
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.generalized.denoising import Denoised
 from jaxpath._solvers.generalized.loops import run_steps, scan
@@ -40,7 +40,7 @@ class DualStagewise(Solver):
     n_steps: int = eqx.field(default=500, static=True)
     keep_every: int | None = eqx.field(default=None, static=True, kw_only=True)
 
-    _exact = False
+    is_exact = False
 
     def __init__(
         self, step: Array | None = None, n_steps: int = 500, *, keep_every: int | None = None
@@ -53,9 +53,9 @@ class DualStagewise(Solver):
         if self.keep_every is not None:
             check_count("keep_every", self.keep_every)
         if not is_traced(self.step):
-            self._check_step(Checks())
+            self.check_step(Checks())
 
-    def _check_step(self, checks: Checks) -> None:
+    def check_step(self, checks: Checks) -> None:
         if self.step is None:
             return
         if np.ndim(self.step):
@@ -63,13 +63,13 @@ class DualStagewise(Solver):
         step = namespace(self.step).asarray(self.step)
         checks.refuse(~((step > 0) & (step < np.inf)), "step must be positive and finite", step)
 
-    def _objection(self, traits: Traits) -> str | None:
+    def objection(self, traits: Traits) -> str | None:
         return "works only in jaxpath.denoise"
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
+    def solve(self, problem: Problem, request: Request) -> Solution:
         raise NotImplementedError("DualStagewise works only in jaxpath.denoise.")
 
-    def _walk(self, signal: Signal) -> tuple[Array, Denoised, Array]:
+    def walk(self, signal: Signal) -> tuple[Array, Denoised, Array]:
         """The lambdas, the fits and the number of steps to each."""
         y, D, xp = signal.y, signal.D, namespace(signal.y)
         step = _default_step(y, D) if self.step is None else self.step

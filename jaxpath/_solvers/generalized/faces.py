@@ -6,9 +6,9 @@ rows that are fused (D b = 0). A face is those signs. On it, the conditions are 
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, choose, epsilon, namespace, on_host, while_loop
 from jaxpath._linalg.pieces import label_pieces, piece_means
 from jaxpath._linalg.saddle import Saddle
+from jaxpath._runtime.backend import Array, choose, epsilon, namespace, on_host, while_loop
 from jaxpath._solvers.generalized.interior_point import Pair, interior_point
 from jaxpath._solvers.generalized.loops import repeat
 
@@ -19,7 +19,7 @@ _EXCHANGES = 6
 class _Search(NamedTuple):
     pair: Pair
     signs: Array  # of the face to try next
-    settled: Array
+    optimal: Array
     tries: Array
 
 
@@ -29,12 +29,12 @@ def solve_quadratic(
     """On the host, faces near that of `start` are tried before the interior-point method."""
     if on_host(linear):
         found = _exchange(system, linear, lam, start)
-        if found.settled:
+        if found.optimal:
             return found.pair
     inside = interior_point(system, linear, lam, start.coef, max_iter)
     found = _exchange(system, linear, lam, inside)
     better = _error(system, linear, lam, found.pair) <= _error(system, linear, lam, inside)
-    return choose(found.settled | better, found.pair, inside)
+    return choose(found.optimal | better, found.pair, inside)
 
 
 def solve_face(system: Saddle, linear: Array, lam: Array, start: Pair) -> Pair:
@@ -72,12 +72,12 @@ def _exchange(system: Saddle, linear: Array, lam: Array, start: Pair) -> _Search
         fuse = (pair.signs * jumps < -noise) & (lam > 0)
         signs = xp.where(free, xp.sign(pair.dual), xp.where(fuse, 0, pair.signs))
         loose = fused & (abs(jumps) > noise)
-        settled = ~(free | fuse | loose).any() & xp.isfinite(pair.coef).all()
-        return _Search(pair, signs, settled, search.tries + 1)
+        optimal = ~(free | fuse | loose).any() & xp.isfinite(pair.coef).all()
+        return _Search(pair, signs, optimal, search.tries + 1)
 
     signs = xp.where(lam > 0, start.signs, 1)
     search = _Search(start, signs, xp.asarray(False), xp.asarray(0))
-    return while_loop(lambda s: ~s.settled & (s.tries < _EXCHANGES), attempt, search)
+    return while_loop(lambda s: ~s.optimal & (s.tries < _EXCHANGES), attempt, search)
 
 
 def _error(system: Saddle, linear: Array, lam: Array, pair: Pair) -> Array:

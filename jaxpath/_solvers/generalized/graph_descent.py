@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, namespace, while_loop
-from jaxpath._linalg.compiling import kernel
 from jaxpath._linalg.operators import Blocks, Operator
 from jaxpath._linalg.pieces import label_pieces, piece_means
+from jaxpath._runtime.backend import Array, namespace, while_loop
+from jaxpath._runtime.compiling import kernel
 from jaxpath._solvers.generalized.interior_point import Pair
 from jaxpath._solvers.generalized.loops import run_steps
 from jaxpath._solvers.generalized.signal_gap import Signal, judge

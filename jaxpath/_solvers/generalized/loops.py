@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxpath._linalg.backend import Array, on_host
+from jaxpath._runtime.backend import Array, on_host
 
 T = TypeVar("T")
 

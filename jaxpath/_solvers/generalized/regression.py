@@ -7,14 +7,14 @@ predicts, satisfy Z' residual = D'u, so together they are a dual point of the tr
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
-from jaxpath._linalg.hessian import Hessian, build_hessian
+from jaxpath._design.hessian import Hessian, build_hessian
 from jaxpath._linalg.operators import Operator
 from jaxpath._linalg.saddle import Saddle
 from jaxpath._problem.certificate import ROUNDING, Goal, gap_rounding
-from jaxpath._problem.datafit import DataFit, evaluate, loss_kernel
+from jaxpath._problem.datafit import Rows, dual_after_step, evaluate, scaled_gap
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, epsilon, namespace, while_loop
 from jaxpath._solvers.generalized.interior_point import Pair
 from jaxpath._solvers.generalized.signal_gap import Verdict
 
@@ -31,6 +31,7 @@ class Iterate(NamedTuple):
     loss: Array
     residual: Array
     predicted: Array  # the residual after the last step, according to its model
+    share: Array  # a bound on its Fenchel gap, for a loss that couples its rows
     slack: Array  # what rounding may have added to each score
     gain: Array  # the fall in the objective that the last step promised
     damping: Array
@@ -45,7 +46,9 @@ class Newton:
         eta, zeros = problem.predictor(coef, intercept), xp.zeros(self.D.shape[0], coef.dtype)
         loss, residual = evaluate(problem.fit, eta)
         pair, zero = Pair(coef, zeros, zeros), zeros[0]
-        self.start = Iterate(pair, intercept, eta, loss, residual, residual, 0 * coef, zero, zero)
+        self.start = Iterate(
+            pair, intercept, eta, loss, residual, residual, zero, 0 * coef, zero, zero
+        )
         self._fixed = self._model(self.start) if problem.fit.loss.quadratic else None
 
     def step(
@@ -78,13 +81,19 @@ class Newton:
         curvature = hessian.metric.diagonal.sum()
         raised = xp.maximum(at.damping, _LEAST_DAMPING * curvature) / length
         spread = (abs(pair.coef) @ hessian.root) * hessian.root + D.sums()[1] * abs(pair.dual).max()
+        eta = at.eta + length * change
+        before, after = (Rows(*(a[None] for a in end)) for end in (at[2:5], (eta, loss, residual)))
+        (predicted,), (share,) = dual_after_step(
+            problem.fit, before, after, hessian.metric, xp.ones_like(loss[None]), change[None]
+        )
         return Iterate(
             pair=pair._replace(coef=xp.where(length < 1, coef + length * move, pair.coef)),
             intercept=at.intercept + length * shift,
-            eta=at.eta + length * change,
+            eta=eta,
             loss=loss,
             residual=residual,
-            predicted=at.residual - hessian.metric.times(change),
+            predicted=predicted,
+            share=share,
             slack=ROUNDING * epsilon(coef) * spread,
             gain=gain,
             damping=xp.where(length < 1, raised, at.damping / 10),
@@ -92,7 +101,7 @@ class Newton:
 
     def _model(self, at: Iterate) -> tuple[Hessian, Saddle]:
         problem, xp = self.problem, namespace(at.eta)
-        metric = shared_metric(problem.fit, at.eta[None], xp.ones(1, bool), at.damping)[0]
+        metric = shared_metric(problem.fit, 0.0, at.eta[None], xp.ones(1, bool), at.damping)[0]
         hessian = build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=True)
         # A pull towards the current point makes the model strictly convex, and biases nothing.
         squares = hessian.root**2
@@ -114,7 +123,8 @@ def certify_iterate(problem: Problem, D: Operator, goal: Goal, lam: Array, at: I
     scale = xp.where(peak > lam, lam / peak, 1)
     mismatch = abs(design.correlate(at.predicted) - D.correlate(dual))
     slackness = lam * abs(jumps) - scale * dual * jumps
-    gap = xp.maximum(_loss_gap(problem.fit, at.eta, scale * at.predicted), 0)
+    chord = scale * at.share + (1 - scale) * (at.loss - goal.saturated)
+    gap = xp.maximum(xp.fmin(scaled_gap(problem.fit, at.eta, at.predicted, scale), chord), 0)
     gap += xp.maximum(slackness.sum(), 0) + mismatch @ abs(coef)
     gap = xp.where(mismatch.max() <= slack.max(), gap, xp.inf)  # only rounding is forgiven
     # The mismatch is known, so only a product's rounding is left unknown.
@@ -123,8 +133,3 @@ def certify_iterate(problem: Problem, D: Operator, goal: Goal, lam: Array, at: I
     # Coefficients that are fused to their last digit can come no closer.
     unavoidable = 2 * lam * (abs(jumps) * ~apart).sum()
     return Verdict(gap, kkt, goal.accepts_gap(gap - unavoidable, slack @ abs(coef) + beyond))
-
-
-@loss_kernel
-def _loss_gap(fit: DataFit, eta: Array, dual: Array) -> Array:
-    return fit.fenchel_gap(eta, dual, fit.total_and_residual(eta)[0])

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace
 from jaxpath._linalg.operators import Operator
 from jaxpath._problem.certificate import ROUNDING, excusable
+from jaxpath._runtime.backend import Array, epsilon, namespace
 
 
 class Signal(NamedTuple):

@@ -2,7 +2,6 @@
 
 import equinox as eqx
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, while_loop
 from jaxpath._linalg.pieces import count_free
 from jaxpath._linalg.saddle import Saddle
 from jaxpath._problem.assess import Summary
@@ -10,6 +9,7 @@ from jaxpath._problem.certificate import ROUNDING
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
+from jaxpath._runtime.backend import Array, epsilon, namespace, while_loop
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.generalized.denoising import Limits, lambda_max
 from jaxpath._solvers.generalized.faces import fuse_all, solve_quadratic
@@ -41,11 +41,11 @@ class PrimalDual(Solver):
         check_count("max_steps", self.max_steps)
 
     @property
-    def _limits(self) -> Limits:
+    def limits(self) -> Limits:
         return Limits(self.max_iter, self.max_steps)
 
-    def _objection(self, traits: Traits) -> str | None:
-        if not traits.penalty._offers("operator"):
+    def objection(self, traits: Traits) -> str | None:
+        if not traits.penalty.offers("operator"):
             return "needs a penalty that is the l1 norm of an operator"
         if traits.bounded:
             return "takes no bounds"
@@ -53,7 +53,7 @@ class PrimalDual(Solver):
             return f"takes at most {_MAX_COEFFICIENTS} coefficients, except in jaxpath.denoise"
         return None
 
-    def _top(self, problem: Problem, null: NullModel, valid: Array) -> Point:
+    def top_point(self, problem: Problem, null: NullModel, valid: Array) -> Point:
         xp, zero = namespace(null.loss), 0 * null.loss
         newton = Newton(problem, xp.zeros_like(problem.design.norm), null.intercept)
         unit = ROUNDING * epsilon(zero)
@@ -72,10 +72,10 @@ class PrimalDual(Solver):
         score *= (
             abs(score) > unit * (null.spread + null.blur) * problem.design.norm + at.slack
         ).any()
-        lam = lambda_max(Signal(score, newton.D, unit * (score @ score), valid), self._limits)
+        lam = lambda_max(Signal(score, newton.D, unit * (score @ score), valid), self.limits)
         return Point(lam, at.pair.coef, at.intercept, at.loss, score)
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
+    def solve(self, problem: Problem, request: Request) -> Solution:
         xp, limit = namespace(request.lambdas), self.max_iter * request.valid
         newton = Newton(problem, request.start.coef, request.start.intercept)
         D, unknown = newton.D, xp.nan * request.lambdas[0]

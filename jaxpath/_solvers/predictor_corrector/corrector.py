@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon, largest, namespace, on_host, put, while_loop
-from jaxpath._linalg.hessian import Hessian, build_hessian
+from jaxpath._design.hessian import Hessian, build_hessian
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, epsilon, largest, namespace, on_host, put, while_loop
 from jaxpath._solvers.predictor_corrector.margins import Columns, Tangent, score_blur
 
 _MAX_NEWTON_STEPS = 10  # beyond them, a shorter step in lambda is the cheaper cure

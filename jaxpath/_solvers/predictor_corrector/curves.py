@@ -3,10 +3,10 @@
 import functools
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, choose, cond, epsilon, namespace, while_loop
 from jaxpath._problem.assess import Summary, assess
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, choose, cond, epsilon, namespace, while_loop
 from jaxpath._solvers.base import Solution
 from jaxpath._solvers.predictor_corrector.corrector import Face, Local
 from jaxpath._solvers.predictor_corrector.descent import Descent, descend
@@ -166,7 +166,7 @@ def _at_knot(trial: _Trial) -> Array:
 def _dips(before: _Trial, after: _Trial) -> Array:
     """Whether a margin closes and opens again in between, judging by the cubic through both."""
     first, last, fall = before.margins.on_path(), after.margins.on_path(), before.lam - after.lam
-    t = namespace(first.room).linspace(1 / 8, 7 / 8, 7, dtype=first.room.dtype)[:, None, None]
-    cubic = (1 - t) ** 2 * ((1 + 2 * t) * first.room - t * fall * first.speed)
-    cubic += t**2 * ((3 - 2 * t) * last.room + (1 - t) * fall * last.speed)
+    t = namespace(first.slack).linspace(1 / 8, 7 / 8, 7, dtype=first.slack.dtype)[:, None, None]
+    cubic = (1 - t) ** 2 * ((1 + 2 * t) * first.slack - t * fall * first.speed)
+    cubic += t**2 * ((3 - 2 * t) * last.slack + (1 - t) * fall * last.speed)
     return (cubic < -(first.blur + last.blur + fall * (first.speed_blur + last.speed_blur))).any()

@@ -7,10 +7,11 @@ ends where a coefficient reaches zero.
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, namespace, while_loop
 from jaxpath._linalg.scalar_search import find_roots
-from jaxpath._problem.datafit import DataFit, loss_kernel
+from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, namespace, while_loop
+from jaxpath._runtime.compiling import kernel
 from jaxpath._solvers.predictor_corrector.corrector import Face, Step
 from jaxpath._solvers.predictor_corrector.margins import score_blur
 from jaxpath._solvers.predictor_corrector.plan import Plan
@@ -42,10 +43,10 @@ def descend(problem: Problem, plan: Plan, start: Descent, needed: Array) -> Desc
         flat = (lam > 0) & (abs(total(step.residual)).max() <= blur.max())
         level = step.level & (step.still | flat)
         solved = level & was_level  # so that the scores are as exact as a step can make them
-        room = xp.where(face.slope * step.coef < 0, abs(values / step.coef), xp.inf)
-        longest = xp.minimum(room.min(), 1)
+        slack = xp.where(face.slope * step.coef < 0, abs(values / step.coef), xp.inf)
+        longest = xp.minimum(slack.min(), 1)
         length = _line_search(face, lam, values, step, longest)
-        leaves = face.spread((room <= length).astype(coef.dtype)) > 0
+        leaves = face.spread((slack <= length).astype(coef.dtype)) > 0
 
         score = problem.design.correlate(step.residual)
         excess = xp.where((sign == 0) & columns.allowed, abs(score) - lam * columns.l1 - blur, 0)
@@ -83,7 +84,7 @@ def _line_search(face: Face, lam: Array, coef: Array, step: Step, longest: Array
     return longest * xp.clip(find_roots(derivatives, xp.ones_like(longest)), 0, 1)
 
 
-@loss_kernel
+@kernel
 def _along(fit: DataFit, eta: Array, change: Array) -> tuple[Array, Array]:
     """The loss's first two derivatives in one direction."""
     return -fit.total_and_residual(eta)[1] @ change, fit.hessian_times(eta, change) @ change

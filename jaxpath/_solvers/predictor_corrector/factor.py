@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace, on_host, pad, put, while_loop
+from jaxpath._runtime.backend import Array, epsilon, namespace, on_host, pad, put, while_loop
 
 _LEAST_PIVOT = 8  # times its own rounding error
 

@@ -6,17 +6,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace, on_host, pad, row_dot, while_loop
-from jaxpath._linalg.compiling import loop_kernel
-from jaxpath._linalg.hessian import Hessian, build_hessian
-from jaxpath._linalg.stacked import AnyDesign
+from jaxpath._design.hessian import Hessian, build_hessian
+from jaxpath._design.stacked import AnyDesign
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.certificate import Candidate, Goal, certify, score_slack
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, namespace, on_host, pad, row_dot, rung, while_loop
+from jaxpath._runtime.compiling import loop_kernel
 from jaxpath._solvers.base import Solution
-from jaxpath._solvers.coordinate.quadratic import rung
 from jaxpath._solvers.predictor_corrector.factor import Factor
 from jaxpath._solvers.predictor_corrector.margins import Columns, Margins, Tangent, moved
 from jaxpath._solvers.predictor_corrector.plan import Plan

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._runtime.backend import Array, epsilon, namespace
 
 _BLUR_POWER = 0.8  # margins that agree to this power of the machine epsilon are tied
 
@@ -36,9 +36,9 @@ class Event(NamedTuple):
 class Margins(NamedTuple):
     """The optimality conditions that are inequalities, in units of score, for each sign."""
 
-    room: Array  # (2, k) not negative on the path
-    speed: Array  # (2, k) at which the room shrinks as lambda falls
-    blur: Array  # (k,) of the room
+    slack: Array  # (2, k) not negative on the path
+    speed: Array  # (2, k) at which the slack shrinks as lambda falls
+    blur: Array  # (k,) of the slack
     speed_blur: Array
 
     @staticmethod
@@ -47,18 +47,18 @@ class Margins(NamedTuple):
         sides = xp.asarray([[1], [-1]], at.coef.dtype)
         held, waiting = (sides == sign) & (l1 > 0), (sign == 0) & columns.allowed
         scale = sides * at.root**2
-        room = xp.where(waiting, at.lam * l1 - sides * at.score, xp.inf)
+        slack = xp.where(waiting, at.lam * l1 - sides * at.score, xp.inf)
         speed = xp.where(waiting, l1 - sides * at.rate, 0)
         return Margins(
-            xp.where(held, scale * at.coef, room),
+            xp.where(held, scale * at.coef, slack),
             xp.where(held, -scale * at.direction, speed),
             score_blur(columns, at.lam, at.coef, at.root),
             epsilon(l1) ** _BLUR_POWER * (abs(at.direction) @ at.root) * at.root,
         )
 
     def on_path(self) -> "Margins":
-        """At a point that is known to be optimal, a negative room is rounding error."""
-        return self._replace(room=namespace(self.room).maximum(self.room, 0))
+        """At a point that is known to be optimal, a negative slack is rounding error."""
+        return self._replace(slack=namespace(self.slack).maximum(self.slack, 0))
 
     def first_event(self, sign: Array, horizon: Array) -> Event:
         """The first margin that the tangent closes before lambda has fallen by `horizon`.
@@ -68,9 +68,9 @@ class Margins(NamedTuple):
         for the next direction without cycling. A column that depends on the active ones keeps
         its margin, so it is never chosen.
         """
-        xp, (room, speed, blur, speed_blur) = namespace(self.room), self
-        closes = room - horizon * xp.maximum(speed - speed_blur, 0) < -blur
-        distance = xp.where(abs(room) <= blur, 0, xp.where(speed > 0, room / speed, -xp.inf))
+        xp, (slack, speed, blur, speed_blur) = namespace(self.slack), self
+        closes = slack - horizon * xp.maximum(speed - speed_blur, 0) < -blur
+        distance = xp.where(abs(slack) <= blur, 0, xp.where(speed > 0, slack / speed, -xp.inf))
         distance = xp.where(closes, distance, xp.inf)
         feature = xp.argmin(xp.minimum(distance[0], distance[1]))
         up, down = distance[:, feature]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxpath._linalg.backend import Array, epsilon, namespace
+from jaxpath._runtime.backend import Array, epsilon, namespace
 
 FIXED_STEPS = 100  # by default, from lambda_max to zero
 _ARC_SHARE = 1 / 32

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Literal
 import equinox as eqx
 import numpy as np
 
-from jaxpath._linalg.backend import Array, is_traced, namespace, on_host
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count, read_number
 from jaxpath._solvers.descending import lone_fit
 from jaxpath._solvers.predictor_corrector.curves import follow_curves
@@ -45,7 +45,7 @@ class PredictorCorrector(Solver):
     max_points: int | None = eqx.field(static=True)
     _has_ridge: bool = eqx.field(static=True, repr=False)
 
-    _order: ClassVar[Literal["falling", "given", "own"]] = "own"
+    lambda_order: ClassVar[Literal["falling", "given", "own"]] = "own"
 
     def __init__(
         self,
@@ -66,12 +66,12 @@ class PredictorCorrector(Solver):
         self.ridge = read_number("ridge", ridge, positive=False)
         self._has_ridge = is_traced(self.ridge) or self.ridge > 0
 
-    def _objection(self, traits: Traits) -> str | None:
-        if not (traits.penalty._offers("coordinate_weights") and traits.penalty._is_norm):
+    def objection(self, traits: Traits) -> str | None:
+        if not (traits.penalty.offers("coordinate_weights") and traits.penalty.is_norm):
             return "needs a lasso penalty (its own `ridge` adds a fixed quadratic part)"
         return "takes no bounds" if traits.bounded else None
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
+    def solve(self, problem: Problem, request: Request) -> Solution:
         follow = follow_lines if problem.fit.loss.quadratic else follow_curves
         return follow(problem, request.goal, self._plan(problem, request))
 
@@ -99,7 +99,7 @@ class PredictorCorrector(Solver):
             max_points=self.max_points or points + _HOST_POINTS * on_host(lam),
         )
 
-    def _complaint(self, path: Any) -> str | None:
+    def complaint(self, path: Any) -> str | None:
         missed = ~np.asarray(path.converged) & ~np.isnan(path.objective)
         if not missed.any():
             return None

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace, on_host, put, select_rows, while_loop
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.coefficients import Coefficients
+from jaxpath._runtime.backend import Array, namespace, on_host, put, select_rows, while_loop
 from jaxpath._solvers.base import Solution
 
 _CHUNK = 256

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, choose, epsilon
-from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
-from jaxpath._solvers.smooth.expansion import is_smooth, objective_rounding
+from jaxpath._runtime.backend import Array, choose, epsilon
+from jaxpath._runtime.compiling import loop_kernel
+from jaxpath._solvers.smooth.expansion import objective_rounding
 
 _GROWTH = 1.05  # of the step after each success, so that it follows the local curvature
 
@@ -38,7 +38,7 @@ def accelerate(problem: Problem, goal: Goal, lam: Array, start: Iterate, count: 
     def smooth_part(point: Array, eta: Array) -> tuple[Array, Array, Array]:
         """Its value, the loss's residual, and the gradient of a smooth penalty."""
         value, residual = problem.fit.total_and_residual(eta)
-        if not is_smooth(terms):
+        if not terms.is_smooth:
             return value, residual, jnp.zeros_like(point)
         cost, slope = jax.value_and_grad(lambda point: lam * terms.value(point[:width]))(point)
         return value + cost, residual, slope
@@ -53,7 +53,7 @@ def accelerate(problem: Problem, goal: Goal, lam: Array, start: Iterate, count: 
         value, residual, slope = smooth_part(ahead, ahead_eta)
         pull = jnp.concat([design.correlate(residual), problem.intercept_score(residual)]) - slope
         new = ahead + length * reach * pull
-        if not is_smooth(terms):
+        if not terms.is_smooth:
             new = new.at[:width].set(terms.prox((length * lam)[None, None], new[None, :width])[0])
         step, new_eta = new - ahead, predict(new)
         new_value, new_residual, new_slope = smooth_part(new, new_eta)
@@ -63,7 +63,7 @@ def accelerate(problem: Problem, goal: Goal, lam: Array, start: Iterate, count: 
         bend = (residual - new_residual) @ change + (new_slope - slope) @ step
         fits = new_value - value + pull @ step <= allowed / 2 + objective_rounding(goal, value)
         noise = abs(step).max() <= 4 * epsilon(step) * abs(point).max()
-        noise |= (abs(change).max() <= 4 * epsilon(eta) * abs(eta).max()) & (not is_smooth(terms))
+        noise |= (abs(change).max() <= 4 * epsilon(eta) * abs(eta).max()) & (not terms.is_smooth)
         fits &= (bend <= allowed) | noise
         uphill = step @ ((new - point) / reach) < 0
         longer = length * jnp.where(noise, 1, _GROWTH).astype(length.dtype)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._runtime.backend import Array, epsilon
 
 _MAX_STEPS = 2000
 

@@ -1,41 +1,34 @@
 """The smooth part of an objective, and its quadratic model at a point."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.backend import Array, epsilon
-from jaxpath._linalg.hessian import Hessian, build_hessian
+from jaxpath._design.hessian import Hessian, build_hessian
 from jaxpath._problem.certificate import Goal, score_slack
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.metrics import metric_at
-from jaxpath._problem.penalty_terms import PenaltyTerms
 from jaxpath._problem.problem import Problem
-from jaxpath._problem.terms import SplitTerms, Terms
+from jaxpath._runtime.backend import Array, epsilon
 
 T = TypeVar("T")
 
 
-def is_smooth(terms: Terms) -> bool:
-    """Whether the penalty is known only as a smooth function."""
-    return isinstance(terms, PenaltyTerms) and terms.penalty.smooth
-
-
-def smooth_value(terms: Terms, coef: Array) -> Array:
+def smooth_value(terms: Any, coef: Array) -> Array:
     """The part of the penalty that has two derivatives everywhere."""
-    if isinstance(terms, CoordinateTerms):
+    if terms.is_piecewise_quadratic:
         return (terms.ridge * coef**2).sum() / 2
-    return terms.value(coef) if is_smooth(terms) else jnp.zeros((), coef.dtype)
+    return terms.value(coef) if terms.is_smooth else jnp.zeros((), coef.dtype)
 
 
-def rough_part(terms: Terms, coef: Array) -> CoordinateTerms:
+def rough_part(terms: Any, coef: Array) -> CoordinateTerms:
     """The bounds and the rest of the penalty. Other than for l1, it only marks where kinks are."""
-    if isinstance(terms, CoordinateTerms):
+    if terms.is_piecewise_quadratic:
         return CoordinateTerms(terms.l1, None, terms.lower, terms.upper)
-    kinked = (~terms.free & (not is_smooth(terms))).astype(coef.dtype)
-    if isinstance(terms, SplitTerms):
+    kinked = (~terms.free & (not terms.is_smooth)).astype(coef.dtype)
+    if terms.is_separable:
         return CoordinateTerms(kinked, None, terms.lower, terms.upper)
     return CoordinateTerms(kinked, None, kinked - np.inf, kinked + np.inf)
 
@@ -85,20 +78,20 @@ class Expansion(NamedTuple):
     def matrix(self, lam: Array) -> Array:
         terms, gram = self.problem.terms, self.hessian.gram
         assert gram is not None
-        if isinstance(terms, CoordinateTerms):
+        if terms.is_piecewise_quadratic:
             return gram + jnp.diag(lam * terms.ridge * jnp.ones_like(self.coef))
         return gram + lam * jax.hessian(smooth_value, 1)(terms, self.coef)
 
     def diagonal(self, lam: Array) -> Array:
         """Positive, and about that of `matrix`."""
-        if isinstance(self.problem.terms, CoordinateTerms):
+        if self.problem.terms.is_piecewise_quadratic:
             return self.hessian.diagonal + lam * self.problem.terms.ridge
         signs = np.random.default_rng(0).choice([-1, 1], len(self.coef)).astype(self.coef.dtype)
         return self.hessian.diagonal + lam * abs((signs * self._penalty_times(signs)).mean())
 
     def slack(self, goal: Goal) -> Array:
         """What rounding may have added to each score."""
-        if self.hessian.gram is None and self.problem.fit.loss._coupling == "rows":
+        if self.hessian.gram is None and self.problem.fit.loss.hessian_coupling == "rows":
             return goal.score_rounding * self.problem.design.norm  # no diagonal is known
         return score_slack(self.problem, goal, self.hessian, self.coef[None])[0]
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpath._linalg.backend import Array
-from jaxpath._linalg.dense import Dense
+from jaxpath._design.dense import Dense
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array
 
 _PARTS = 8
 
@@ -26,6 +26,9 @@ class _ByColumns(NamedTuple):
 
     def correlate(self, rows: Array) -> Array:
         return jnp.moveaxis(jnp.inner(self.columns, rows), 0, -1)
+
+    def toarray(self) -> Array:
+        return self.columns.T
 
     def squares(self, weights: Array) -> Array:
         return self.columns**2 @ weights

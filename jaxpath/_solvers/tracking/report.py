@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpath._linalg.backend import Array, namespace
 from jaxpath._problem.assess import assess
 from jaxpath._problem.coefficients import Coefficients
-from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, namespace
 from jaxpath._solvers.base import Request, Solution
 from jaxpath._solvers.tracking.scan import Plan, Rows
 
@@ -28,7 +27,7 @@ def solution(
     converged = xp.where(rows.steps == 0, anchors.converged, summary.converged)
     summary = summary._replace(gap=xp.fmin(summary.gap, anchors.gap), converged=converged)
     df = rows.trace if plan.with_trace else None
-    if plan.with_trace and isinstance(terms, CoordinateTerms):  # traced weights may hide a kink
+    if plan.with_trace and terms.is_piecewise_quadratic:  # traced weights may hide a kink
         df = xp.where(terms.l1.any(), (abs(rows.coef) > 0).sum(axis=1).astype(lambdas.dtype), df)
     details = {
         "residual": rows.residual,

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._linalg.backend import Array, choose, namespace
-from jaxpath._linalg.compiling import loop_kernel
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array, choose, namespace
+from jaxpath._runtime.compiling import loop_kernel
 from jaxpath._solvers.smooth.expansion import Expansion, objective_rounding, rough_part
 from jaxpath._solvers.tracking.step import hat_trace, newton_step
 

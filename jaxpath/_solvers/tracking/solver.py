@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import equinox as eqx
 import jax
 
-from jaxpath._linalg.backend import (
+from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import (
     Array,
     choose,
     cond,
@@ -13,11 +14,10 @@ from jaxpath._linalg.backend import (
     on_host,
     put,
     select_rows,
+    surely,
     while_loop,
 )
-from jaxpath._linalg.threads import serial_blas
-from jaxpath._problem.coordinate_terms import CoordinateTerms
-from jaxpath._problem.problem import Problem
+from jaxpath._runtime.threads import serial_blas
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count, read_number
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
 from jaxpath._solvers.proximal_gradient import ProximalGradient
@@ -51,8 +51,8 @@ class NewtonTracking(Solver):
     max_steps: int = eqx.field(default=10_000, static=True, kw_only=True)
     matrix_free: bool | None = eqx.field(default=None, static=True, kw_only=True)
 
-    _order: ClassVar[Literal["falling", "given", "own"]] = "given"
-    _exact: ClassVar[bool] = False
+    lambda_order: ClassVar[Literal["falling", "given", "own"]] = "given"
+    is_exact: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         check_count("max_steps", self.max_steps)
@@ -61,9 +61,9 @@ class NewtonTracking(Solver):
         if not isinstance(self.matrix_free, bool | None):
             raise TypeError(f"matrix_free must be True, False or None, not {self.matrix_free!r}.")
 
-    def _objection(self, traits: Traits) -> str | None:
+    def objection(self, traits: Traits) -> str | None:
         penalty = traits.penalty
-        if penalty._offers("coordinate_weights") and penalty._convex:
+        if penalty.offers("coordinate_weights") and penalty.is_convex:
             return None
         if not penalty.smooth:
             return "needs a smooth penalty, the lasso or the elastic net"
@@ -71,7 +71,7 @@ class NewtonTracking(Solver):
             "takes bounds only with ridge, the lasso or the elastic net" if traits.bounded else None
         )
 
-    def _solve(self, problem: Problem, request: Request) -> Solution:
+    def solve(self, problem: Problem, request: Request) -> Solution:
         lambdas, xp, plan = request.lambdas, namespace(request.lambdas), self._plan(problem)
         compiled = resident(by_columns(problem))
 
@@ -115,9 +115,7 @@ class NewtonTracking(Solver):
     def _plan(self, problem: Problem) -> Plan:
         terms, large = problem.terms, problem.design.shape[1] > _LARGEST_HESSIAN
         matrix_free = large if self.matrix_free is None else self.matrix_free
-        kinked = isinstance(terms, CoordinateTerms) and (
-            terms.l2 is None or (on_host(terms.l1) and terms.l1.any())
-        )
+        kinked = terms.is_piecewise_quadratic and (terms.l2 is None or surely(terms.l1.any()))
         limit = namespace(problem.offset).asarray(self.max_steps)
         return Plan(matrix_free, not (matrix_free or kinked), self.max_residual, limit)
 
@@ -127,7 +125,7 @@ class NewtonTracking(Solver):
         """A full solve from the last point, or from the path's start if that has run away."""
         xp, goal, first = namespace(lam), request.goal, request.start
         near = problem.point(*last)
-        convex = problem.fit.loss._convex
+        convex = not problem.fit.loss.may_have_many_minima
         costs = lam * problem.terms.value(xp.stack([near.coef, first.coef]))
         better = near.loss + costs[0] < first.loss + costs[1] if convex else xp.isfinite(near.loss)
         start = choose(better, near, first)
@@ -135,16 +133,18 @@ class NewtonTracking(Solver):
             share = self.max_residual / goal.score / 4
             goal = goal._replace(tol=xp.fmin(goal.tol, share**2 if goal.by_gap else share))
         single = request._replace(lambdas=lam[None], start=start, goal=goal)
-        exact = exact_solver(problem)._solve(problem, single)
+        exact = exact_solver(problem).solve(problem, single)
         point = Position(lam, exact.coef.dense()[0], exact.summary.intercept[0])
         return point, Anchors(exact.summary.gap[0], exact.summary.converged[0])
 
-    def _complaint(self, path: Any) -> str | None:
+    def complaint(self, path: Any) -> str | None:
         return complaint(path, self.max_residual)
 
 
 def exact_solver(problem: Problem) -> Solver:
-    by_coordinates = problem.fit.loss._convex and isinstance(problem.terms, CoordinateTerms)
+    by_coordinates = (
+        problem.terms.is_piecewise_quadratic and not problem.fit.loss.may_have_many_minima
+    )
     return CoordinateDescent() if by_coordinates else ProximalGradient()
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from jaxpath._linalg.backend import Array, epsilon
+from jaxpath._runtime.backend import Array, epsilon
 from jaxpath._solvers.smooth.conjugate import conjugate_gradients
 from jaxpath._solvers.smooth.expansion import Expansion, rough_part
 
@@ -19,7 +19,7 @@ class _Face(NamedTuple):
     pull: Array  # minus the gradient of the quadratic model
     active: Array
     side: Array  # of zero, for each active coefficient
-    settled: Array
+    optimal: Array
     definite: Array
     count: Array
 
@@ -38,26 +38,26 @@ def newton_step(here: Expansion, lam: Array, slack: Array) -> tuple[Array, Array
         step, definite = solve(face.pull - kink * jnp.sign(face.side), face.active)
         low, high = rough.face(lam, face.side)
         edge = jnp.where(step > 0, high, low)
-        room = jnp.where(step != 0, (edge - face.coef) / step, jnp.inf)
-        length = jnp.minimum(room.min(), 1)
-        leaving = room <= length
+        reach = jnp.where(step != 0, (edge - face.coef) / step, jnp.inf)
+        length = jnp.minimum(reach.min(), 1)
+        leaving = reach <= length
         coef = jnp.where(leaving, edge, jnp.clip(face.coef + length * step, low, high))
         pull = face.pull - length * times(step)
         violation = rough.violation(lam, coef, pull)
         entering = ~leaving.any() & ~face.active & (abs(violation) > slack)
         side = jnp.where(entering & (coef == 0), violation, face.side)
-        active, settled = (face.active & ~leaving) | entering, ~(leaving | entering).any()
-        return _Face(coef, pull, active, side, settled, definite, face.count + 1)
+        active, optimal = (face.active & ~leaving) | entering, ~(leaving | entering).any()
+        return _Face(coef, pull, active, side, optimal, definite, face.count + 1)
 
     active = ((start != 0) | (kink == 0)) & (rough.lower < start) & (start < rough.upper)
     no = jnp.asarray(False)
     end = lax.while_loop(
-        lambda face: ~face.settled & (face.count < 2 * len(start) + 20),
+        lambda face: ~face.optimal & (face.count < 2 * len(start) + 20),
         pivot,
         _Face(start, here.pull(lam), active, start, no, no, 0),
     )
     shift = here.hessian.intercept_step(here.intercept_score, end.coef - start)
-    return end.coef, shift, end.settled & end.definite
+    return end.coef, shift, end.optimal & end.definite
 
 
 def hat_trace(here: Expansion, lam: Array) -> Array:

@@ -1,0 +1,65 @@
+"""Products with a dense matrix."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._runtime.backend import Array, namespace, on_host
+
+_CHUNK_ENTRIES = 1 << 19  # a weighted block of rows that stays in cache
+
+
+class Dense(NamedTuple):
+    array: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape
+
+    @property
+    def size(self) -> int:
+        return self.array.size
+
+    def times(self, coef: Array) -> Array:
+        if on_host(self.array, coef):
+            return (
+                coef @ self.array.T
+                if coef.any()
+                else np.zeros((*coef.shape[:-1], self.shape[0]), np.result_type(coef, self.array))
+            )
+        return jnp.tensordot(coef, self.array, (-1, 1))  # XLA would copy a transpose
+
+    def correlate(self, rows: Array) -> Array:
+        return rows @ self.array
+
+    def take(self, columns: Array) -> "Dense":
+        if on_host(self.array, columns) and self.array.flags.c_contiguous:
+            return Dense(self.array.take(columns, axis=1))  # beats indexing, in this order only
+        return Dense(namespace(self.array, columns).asarray(self.array)[:, columns])
+
+    def transposed(self) -> "Dense":
+        return Dense(self.array.T)
+
+    def toarray(self) -> Array:
+        return self.array
+
+    def squares(self, weights: Array) -> Array:
+        """The weighted sum of squares of each column."""
+        return namespace(self.array).einsum("ij,ij,i->j", self.array, self.array, weights)
+
+    def gram(self, weights: Array) -> Array:
+        """X' diag(weights) X, for weights that are not negative."""
+        matrix = self.array
+        if not on_host(matrix, weights):
+            return (matrix.T * weights) @ matrix
+        if weights.min() == weights.max():
+            gram = matrix.T @ matrix
+            gram *= weights[0]
+            return gram
+        n, p = matrix.shape
+        step, gram = max(_CHUNK_ENTRIES // p, p), 0
+        for start in range(0, n, step):
+            block = matrix[start : start + step] * weights[start : start + step, None] ** 0.5
+            gram += block.T @ block  # NumPy sees the symmetry, and does half the work
+        return gram

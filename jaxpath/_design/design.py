@@ -1,0 +1,118 @@
+"""The design matrix as solvers see it: centred and scaled, without being copied.
+
+Coefficients are (..., k), intercepts (..., m) and linear predictors (..., m n): a single response
+is the case m = 1.
+"""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxpath._design.dense import Dense
+from jaxpath._design.sparse import Sparse
+from jaxpath._runtime.backend import Array, empty, namespace, on_host
+
+Matrix: TypeAlias = Dense | Sparse
+
+
+class Design(NamedTuple):
+    """Z = (matrix - center) / scale. Every product with the data goes through this class.
+
+    If `averaging` is longer than the matrix, the last row repeats, with no weight.
+    """
+
+    matrix: Matrix  # (n, p)
+    center: Array  # (p,)
+    scale: Array  # (p,)
+    norm: Array  # (p,) weighted root mean square of each column of Z
+    spread: Array  # (p,) and its standard deviation
+    averaging: Array  # (n,) the weights for which center = averaging @ matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.averaging), self.matrix.shape[1]
+
+    @property
+    def responses(self) -> int:
+        return 1
+
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.matrix, Sparse)
+
+    @property
+    def stored(self) -> int:
+        """How many entries a product reads."""
+        return self.matrix.size
+
+    def times(self, coef: Array, intercept: Array = 0) -> Array:
+        """intercept + Z b for each b along the last axis."""
+        unscaled = coef / self.scale
+        product = self.matrix.times(unscaled)
+        return self._repeated(product, intercept - (unscaled @ self.center)[..., None])
+
+    def correlate(self, rows: Array) -> Array:
+        """Z' r for each r along the last axis."""
+        total = self.totals(rows)
+        if self.shape[0] < self.shape[1]:  # centre on the shorter side
+            product = self.matrix.correlate(self._own(rows - total * self.averaging))
+        else:
+            product = self._sums(rows) - total * self.center
+        product /= self.scale
+        return product
+
+    def totals(self, rows: Array) -> Array:
+        """The sum over the rows, for each response: what `correlate` is to the intercept."""
+        return rows.sum(axis=-1, keepdims=True)
+
+    def take(self, columns: Array, matrix: Matrix | None = None) -> "Design":
+        """`matrix` has those columns, if they have been gathered already."""
+        per_column = (a[columns] for a in (self.center, self.scale, self.norm, self.spread))
+        return Design._make([matrix or self.matrix.take(columns), *per_column, self.averaging])
+
+    def toarray(self) -> Array:
+        """Z itself, as a new dense array."""
+        centred = self.matrix.toarray() - self.center
+        centred /= self.scale
+        return self._repeated(centred.T, 0).T if len(centred) < self.shape[0] else centred
+
+    def gram(self, weights: Array) -> Array:
+        """Z' diag(weights) Z, for weights that are not negative."""
+        xp, gram = namespace(weights, self.center), self.matrix.gram(self._own(weights))
+        shift = self._sums(weights) - weights.sum() / 2 * self.center
+        gram -= xp.stack([shift, self.center], axis=1) @ xp.stack([self.center, shift])
+        gram /= self.scale
+        gram /= self.scale[:, None]
+        return gram
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        shift = 2 * self._sums(weights) - weights.sum() * self.center
+        return (self.matrix.squares(self._own(weights)) - self.center * shift) / self.scale**2
+
+    def row_gram(self, weights: Array) -> Array:
+        """Z diag(weights) Z', for weights that are not negative."""
+        gram = self.matrix.transposed().gram(weights / self.scale**2)
+        weighted_center = weights * self.center / self.scale**2
+        shift = self.matrix.times(weighted_center) - self.center @ weighted_center / 2
+        gram = self._repeated(gram, -shift[:, None])
+        return self._repeated(gram.T, -self._repeated(shift, 0)[:, None])
+
+    def _sums(self, rows: Array) -> Array:
+        """matrix' r. Squared loss keeps asking for the means, which need no pass over the data."""
+        single = on_host(rows, self.averaging) and rows.size == len(self.averaging)
+        if single and (rows == self.averaging).all():
+            return self.center.reshape(*rows.shape[:-1], -1)
+        return self.matrix.correlate(self._own(rows))
+
+    def _own(self, rows: Array) -> Array:
+        return rows[..., : self.matrix.shape[0]]
+
+    def _repeated(self, rows: Array, level: Array) -> Array:
+        """rows + level, with the copies of the last row."""
+        n = self.matrix.shape[0]
+        if n == self.shape[0]:
+            return rows + level
+        longer = empty((*rows.shape[:-1], self.shape[0]), rows)
+        np.add(rows, level, out=longer[..., :n])
+        longer[..., n:] = longer[..., n - 1 : n]
+        return longer

@@ -1,0 +1,156 @@
+"""Products with a sparse matrix: by SciPy on the host, and by gathers and scatters in JAX."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpath._design.dense import Dense
+from jaxpath._runtime.backend import Array, on_host, put
+
+_BLAS_ADVANTAGE = 100  # dense multiplications that take as long as one sparse one
+_DENSE_BLOCK_ENTRIES = 1 << 22
+_FEW_VECTORS = 6
+
+
+@jax.tree_util.register_pytree_node_class
+class Sparse:
+    """Entries sorted by column, without duplicates. It passes into kernels as its triplets."""
+
+    def __init__(self, data: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
+        self.data, self.rows, self.columns, self.shape = data, rows, columns, shape
+        self._scipy: Any = None
+
+    @staticmethod
+    def from_scipy(matrix: Any) -> "Sparse":
+        """From a canonical CSC array."""
+        counts = np.diff(matrix.indptr)
+        columns = np.repeat(np.arange(len(counts), dtype=matrix.indices.dtype), counts)
+        result = Sparse(matrix.data, matrix.indices, columns, matrix.shape)
+        result._scipy = matrix
+        return result
+
+    @staticmethod
+    def identity(ones: Array) -> "Sparse":
+        index = np.arange(len(ones)) if on_host(ones) else jnp.arange(len(ones))
+        return Sparse(ones, index, index, (len(ones), len(ones)))
+
+    def tree_flatten(self) -> tuple[tuple[Array, Array, Array], tuple[int, int]]:
+        return (self.data, self.rows, self.columns), self.shape
+
+    @classmethod
+    def tree_unflatten(cls, shape: tuple[int, int], leaves: tuple[Array, Array, Array]) -> "Sparse":
+        return cls(*leaves, shape)
+
+    @property
+    def scipy(self) -> Any:
+        if self._scipy is None:
+            from scipy import sparse
+
+            starts = np.searchsorted(
+                self.columns, np.arange(self.shape[1] + 1, dtype=self.columns.dtype)
+            )
+            parts = self.data, self.rows, starts.astype(self.rows.dtype)
+            self._scipy = sparse.csc_array(parts, self.shape)
+        return self._scipy
+
+    @functools.cached_property
+    def _scipy_transposed(self) -> Any:
+        return self.scipy.T
+
+    @property
+    def size(self) -> int:
+        return self.data.size
+
+    def with_data(self, data: Array) -> "Sparse":
+        return Sparse(data, self.rows, self.columns, self.shape)
+
+    def times(self, coef: Array) -> Array:
+        if on_host(self.data, coef):
+            return _scipy_product(coef, self.scipy)
+        return _scatter(self.data, coef, self.columns, self.rows, self.shape[0])
+
+    def correlate(self, rows: Array) -> Array:
+        if on_host(self.data, rows):
+            return _scipy_product(rows, self._scipy_transposed)
+        return _scatter(self.data, rows, self.rows, self.columns, self.shape[1])
+
+    def take(self, columns: Array) -> "Sparse":
+        if on_host(self.data, columns):
+            return Sparse.from_scipy(self.scipy[:, columns])
+        place = put(jnp.full(self.shape[1], -1), columns, jnp.arange(len(columns)))[self.columns]
+        data = jnp.where(place >= 0, self.data, 0)
+        return Sparse(data, self.rows, jnp.maximum(place, 0), (self.shape[0], len(columns)))
+
+    def transposed(self) -> "Sparse":
+        if on_host(self.data):
+            return Sparse.from_scipy(self.scipy.T.tocsc())
+        return Sparse(self.data, self.columns, self.rows, (self.shape[1], self.shape[0]))
+
+    def toarray(self) -> Array:
+        if on_host(self.data):
+            return self.scipy.toarray()
+        return jnp.zeros(self.shape, self.data.dtype).at[self.rows, self.columns].add(self.data)
+
+    def squares(self, weights: Array) -> Array:
+        return self.with_data(self.data**2).correlate(weights)
+
+    def gram(self, weights: Array) -> Array:
+        n, p = self.shape
+        if not on_host(self.data, weights):
+            units = jnp.eye(p, dtype=weights.dtype)
+            return lax.map(lambda unit: self.correlate(weights * self.times(unit)), units)
+        pairs = (np.bincount(self.rows).astype(float) ** 2).sum()
+        if _BLAS_ADVANTAGE * pairs < n * p**2:
+            return (self.scipy.T @ self.with_data(self.data * weights[self.rows]).scipy).toarray()
+        by_row, step = self.scipy.tocsr(), max(_DENSE_BLOCK_ENTRIES // p, 1)
+        blocks = (slice(start, start + step) for start in range(0, n, step))
+        return sum(Dense(by_row[block].toarray()).gram(weights[block]) for block in blocks)
+
+
+class ColumnStatistics(NamedTuple):
+    """Sums and extremes, column by column, of a number for each stored entry."""
+
+    matrix: Sparse
+
+    def sum(self, values: Array) -> Array:
+        columns, width = self.matrix.columns, self.matrix.shape[1]
+        if on_host(values):
+            return np.bincount(columns, values, width).astype(float, copy=False)
+        return jax.ops.segment_sum(values, columns, width)
+
+    def max(self, values: Array) -> Array:
+        """At least zero."""
+        columns, width = self.matrix.columns, self.matrix.shape[1]
+        if on_host(values):
+            peak = np.zeros(width)
+            np.maximum.at(peak, columns, values)
+            return peak
+        return jnp.zeros(width, values.dtype).at[columns].max(values)
+
+
+def _scipy_product(vectors: np.ndarray, *matrices: Any) -> np.ndarray:
+    """Each vector along the last axis, multiplied by the matrices in turn."""
+
+    def apply(columns: np.ndarray) -> np.ndarray:
+        return functools.reduce(lambda columns, matrix: matrix @ columns, matrices, columns)
+
+    flat = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
+    few = 0 < len(flat) < _FEW_VECTORS  # SciPy's loop over several is slow to start, for each entry
+    product = np.stack(list(map(apply, flat))) if few else np.ascontiguousarray(apply(flat.T).T)
+    return product.reshape(*vectors.shape[:-1], matrices[-1].shape[0])
+
+
+def _scatter(data: Array, vectors: Array, source: Array, target: Array, size: int) -> Array:
+    def one(vector: Array) -> Array:
+        return jax.ops.segment_sum(data * vector[source], target, size)
+
+    vectors = jnp.asarray(vectors)
+    if vectors.ndim == 1:
+        return one(vectors)
+    # One at a time, so that memory stays that of the entries.
+    return lax.map(one, vectors.reshape(-1, vectors.shape[-1])).reshape(*vectors.shape[:-1], size)

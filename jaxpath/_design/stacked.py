@@ -1,0 +1,113 @@
+"""One design for several responses, so that solvers see a plain vector of coefficients."""
+
+import dataclasses
+from typing import TypeGuard
+
+import jax
+import numpy as np
+
+from jaxpath._design.design import Design
+from jaxpath._runtime.backend import Array, namespace, on_host, put
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Stacked:
+    """Coefficient j m + c links feature j to response c. Predictors run response by response."""
+
+    single: Design
+    slots: Array | None  # the coefficients that are present, or None for all
+    responses: int = dataclasses.field(metadata={"static": True})
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        n, p = self.single.shape
+        return n * self.responses, p * self.responses if self.slots is None else len(self.slots)
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.single.is_sparse
+
+    @property
+    def norm(self) -> Array:
+        return self.single.norm[self._positions // self.responses]
+
+    @property
+    def spread(self) -> Array:
+        return self.single.spread[self._positions // self.responses]
+
+    @property
+    def stored(self) -> int:
+        return self.single.stored * self.responses
+
+    def times(self, coef: Array, intercept: Array = 0) -> Array:
+        xp, lead = namespace(coef, self.single.norm), coef.shape[:-1]
+        if self.slots is not None:
+            whole = xp.zeros((*lead, self.single.shape[1] * self.responses), coef.dtype)
+            coef = put(whole, (..., self.slots), coef)
+        by_response = coef.reshape(-1, self.single.shape[1], self.responses).swapaxes(1, 2)
+        levels = xp.broadcast_to(intercept, (*lead, self.responses)).reshape(-1, 1)
+        return self.single.times(by_response.reshape(len(levels), -1), levels).reshape(*lead, -1)
+
+    def correlate(self, rows: Array) -> Array:
+        product = self.single.correlate(rows.reshape(-1, self.single.shape[0]))
+        return self._interleave(product, rows.shape[:-1])
+
+    def totals(self, rows: Array) -> Array:
+        return rows.reshape(*rows.shape[:-1], self.responses, -1).sum(axis=-1)
+
+    def take(self, columns: Array) -> "Stacked":
+        features, response = divmod(self._positions[columns], self.responses)
+        place = namespace(features).arange(len(features))
+        if on_host(features):
+            features, place = np.unique(features, return_inverse=True)
+        return Stacked(
+            self.single.take(features), place * self.responses + response, self.responses
+        )
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        each = [self.single.gram_diagonal(w) for w in weights.reshape(self.responses, -1)]
+        return self._interleave(namespace(weights).stack(each), ())
+
+    def gram(self, weights: Array) -> Array:
+        """For weights (m n,) on single predictors, or (m, m, n) on the pairs within each row."""
+        xp, m = namespace(weights), self.responses
+        features, response = divmod(self._positions, m)
+        gram = xp.zeros((len(features), len(features)), weights.dtype)
+        for c in range(m):
+            for d in range(c + 1) if weights.ndim == 3 else [c]:
+                pair = weights[c, d] if weights.ndim == 3 else weights.reshape(m, -1)[c]
+                block = self._signed_gram(pair)
+                if on_host(gram):
+                    left, right = np.flatnonzero(response == c), np.flatnonzero(response == d)
+                    part = block[features[left]][:, features[right]]
+                    gram[np.ix_(left, right)], gram[np.ix_(right, left)] = part, part.T
+                else:
+                    here = (response == c)[:, None] & (response == d)
+                    gram = xp.where(here | here.T, block[features][:, features], gram)
+        return gram
+
+    def _signed_gram(self, weights: Array) -> Array:
+        if not on_host(weights) or weights.min() >= 0:
+            return self.single.gram(weights)
+        negative = self.single.gram(np.maximum(-weights, 0))
+        return -negative if weights.max() <= 0 else self.single.gram(weights.clip(0)) - negative
+
+    @property
+    def _positions(self) -> Array:
+        return (
+            namespace(self.single.norm).arange(self.shape[1]) if self.slots is None else self.slots
+        )
+
+    def _interleave(self, by_response: Array, lead: tuple[int, ...]) -> Array:
+        whole = by_response.reshape(-1, self.responses, self.single.shape[1]).swapaxes(1, 2)
+        whole = whole.reshape(*lead, -1)
+        return whole if self.slots is None else whole[..., self.slots]
+
+
+AnyDesign = Design | Stacked
+
+
+def is_plain(design: AnyDesign) -> TypeGuard[Design]:
+    """Whether it is dense, with one response."""
+    return isinstance(design, Design) and not design.is_sparse

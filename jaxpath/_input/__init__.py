@@ -1,0 +1,1 @@
+"""Arrays, frames, labels and keywords, as users give them."""

@@ -1,0 +1,1 @@
+"""Loops that run in Python or under `lax`; compiling, threads, progress and memory limits."""

@@ -1,0 +1,211 @@
+"""One algorithm, two ways to run it.
+
+On the host, arrays are NumPy's, loops are Python's and sizes may change from trip to trip; only
+the `kernel`s are compiled, so compiling does not depend on the shape of X. When traced, the same
+code sees JAX tracers and its loops become `lax` loops. The functions here tell which from the
+arrays that they are given.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Array: TypeAlias = Any
+"""A NumPy array on the host, or a JAX array or tracer."""
+
+T = TypeVar("T")
+
+_XLA_ALIGNMENT = 64
+
+
+def on_host(*arrays: Array) -> bool:
+    for array in arrays:  # a generator would double the cost of a hot call
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):
+            return False
+    return True
+
+
+def surely(condition: Array) -> bool:
+    """Whether it is known to hold everywhere, so that work can be skipped. Never, if traced."""
+    return on_host(condition) and bool(np.all(condition))
+
+
+def namespace(*arrays: Array) -> Any:
+    """`numpy` on the host, otherwise `jax.numpy`."""
+    return np if on_host(*arrays) else jnp
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def epsilon(array: Array) -> float:
+    return _epsilon(array.dtype)
+
+
+@functools.cache
+def _epsilon(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps)
+
+
+class HostCached(functools.cached_property):
+    """A cached property that does not keep what is traced, which must not outlive its trace."""
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        if instance is not None and not on_host(*jax.tree.leaves(instance)):
+            return self.func(instance)
+        return super().__get__(instance, owner)
+
+
+def constant(tree: T) -> T:
+    """The same values, with no derivative."""
+    return jax.tree.map(lambda a: lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
+
+
+def while_loop(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    while on_host(more := unfinished(state)):
+        if not more:
+            return state
+        state = step(state)
+    return lax.while_loop(unfinished, step, state)
+
+
+def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    if on_host(condition):
+        return if_true() if condition else if_false()
+    return lax.cond(condition, if_true, if_false)
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """One of two pytrees that are already computed."""
+    if on_host(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def placeholder(make: Callable[[], Any], like: Array) -> Any:
+    """For a loop's state, until a trip fills it. A traced loop needs shapes; the host, nothing."""
+    if on_host(like):
+        return None
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(make))
+
+
+def map_rows(function: Callable[[Any], T], rows: Any) -> T:
+    """`lax.map`: apply `function` along the leading axis of a pytree, one entry at a time."""
+    leaves, structure = jax.tree.flatten(rows)
+    if not on_host(*leaves):
+        return lax.map(function, rows)
+    results = [function(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
+    return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+
+def in_chunks(function: Callable[[Any], T], rows: Any, size: int) -> T:
+    """`function(rows)`, for a function of each row, on exactly `size` rows at a time."""
+    leaves = jax.tree.leaves(rows)
+    xp, count = namespace(*leaves), len(leaves[0])
+    index = xp.minimum(xp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
+    chunks = map_rows(
+        lambda chunk: function(jax.tree.map(lambda a: xp.asarray(a)[chunk], rows)), index
+    )
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], chunks)
+
+
+def select_rows(mask: Array, chosen: T, other: T) -> T:
+    """For each leaf, the rows of `chosen` where `mask` holds and those of `other` elsewhere."""
+
+    def select(first: Array, second: Array) -> Array:
+        aligned = mask.reshape(mask.shape + (1,) * (first.ndim - mask.ndim))
+        return namespace(mask, first, second).where(aligned, first, second)
+
+    if isinstance(chosen, np.ndarray):
+        return select(chosen, other)
+    return jax.tree.map(select, chosen, other)
+
+
+def rows_with(mask: Array) -> Any:
+    """An index that covers the rows of the mask. Traced code must take them all.
+
+    The host repeats the last to fill a four, which costs BLAS nothing and spares compiling.
+    """
+    if not on_host(mask):
+        return slice(None)
+    rows = np.flatnonzero(mask)
+    return rows[np.arange(min(len(rows) + -len(rows) % 4, len(mask))).clip(0, len(rows) - 1)]
+
+
+def with_rows(tree: T, rows: Any, new: T) -> T:
+    """A copy of each leaf, with those rows replaced."""
+    return jax.tree.map(lambda old, part: put(old.copy(), rows, part), tree, new)
+
+
+def clip(values: Array, low: Array, high: Array) -> Array:
+    """NumPy's own spends most of a small call on reading its arguments."""
+    xp = namespace(values, low, high)
+    return xp.minimum(xp.maximum(values, low), high)
+
+
+def row_dot(first: Array, second: Array) -> Array:
+    """The inner product of each pair of entries along the leading axis."""
+    if first.ndim != 2 or second.ndim != 2:
+        first, second = first.reshape(len(first), -1), second.reshape(len(first), -1)
+    return namespace(first, second).vecdot(first, second)
+
+
+def put(array: Array, index: Any, values: Array) -> Array:
+    """`array` with `values` at `index`. The host writes in place: do not use `array` again."""
+    if on_host(array):
+        array[index] = values
+        return array
+    return array.at[index].set(values)
+
+
+def largest(scores: Array, count: int) -> Array:
+    """The positions of the `count` largest scores, in increasing order."""
+    if on_host(scores):
+        return np.sort(np.argpartition(scores, -count)[-count:])
+    return jnp.sort(lax.top_k(scores.astype(jnp.float32), count)[1])  # float64 top_k is slow
+
+
+def pad(array: Array, shape: tuple[int, ...], *, copy: bool = False) -> Array:
+    """`array` extended with zeros to `shape`."""
+    if array.shape == shape and not copy:
+        return array
+    if not on_host(array):
+        return jnp.pad(array, [(0, new - old) for new, old in zip(shape, array.shape, strict=True)])
+    return put(zeros(shape, array), tuple(map(slice, array.shape)), array)
+
+
+def rung(size: int, steps: int | None = None, least: int = 64) -> int:
+    """The next of a few sizes, `steps` to a doubling, so that each kernel compiles seldom."""
+    power = max(least, 1 << (size - 1).bit_length())
+    unit = power // 2 // (steps or (2 if size > 512 else 1))
+    return max(least, -(-size // unit) * unit)
+
+
+def kernel_width(matrix: Array) -> int:
+    """The size to pad a square matrix to. Traced code is compiled for its own shapes anyway."""
+    return rung(len(matrix)) if on_host(matrix) else len(matrix)
+
+
+def zeros(shape: tuple[int, ...], like: Array) -> Array:
+    """On the host, memory that a kernel can read without copying it."""
+    if not on_host(like):
+        return jnp.zeros(shape, like.dtype)
+    return _aligned(np.zeros, shape, like.dtype)
+
+
+def empty(shape: tuple[int, ...], like: Array) -> np.ndarray:
+    return _aligned(np.empty, shape, like.dtype)
+
+
+def _aligned(allocate: Callable, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    size = math.prod(shape) * dtype.itemsize
+    memory = allocate(size + _XLA_ALIGNMENT, np.uint8)
+    start = -memory.__array_interface__["data"][0] % _XLA_ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -1,0 +1,130 @@
+"""Compiling functions of any pytree, and the settings under which they run."""
+
+import contextlib
+import contextvars
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from jaxpath._runtime.backend import Array, is_traced, on_host
+from jaxpath._runtime.debugging import debugging_off
+
+T = TypeVar("T")
+P = ParamSpec("P")
+
+_DYNAMIC = object()
+_HOSTING: contextvars.ContextVar[Any] = contextvars.ContextVar("hosting", default=None)
+
+
+@contextlib.contextmanager
+def host_context() -> Iterator[None]:
+    """Double precision on the CPU, at once, even inside a caller's trace."""
+    cpu = jax.local_devices(backend="cpu")[0]
+    with jax.enable_x64(), jax.default_device(cpu), jax.core.eval_context(), device_context():
+        token = _HOSTING.set(get_opaque_trace_state())
+        try:
+            yield
+        finally:
+            _HOSTING.reset(token)
+
+
+def call_on(function: Callable[[Array], Array], array: Array) -> Array:
+    """Without compiling. NumPy input keeps its double precision, and gives NumPy results."""
+    if not on_host(array):
+        return function(array)
+    with host_context():
+        return np.asarray(function(array))
+
+
+@contextlib.contextmanager
+def device_context() -> Iterator[None]:
+    """Full-precision products, no debugging modes, and the promotion that solvers expect."""
+    with (
+        debugging_off(),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        np.errstate(all="ignore"),  # as in JAX, `where` drops the branch that divides by zero
+    ):
+        yield
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Held:
+    """Any pytree as one that JAX accepts: arrays and floats are its leaves, the rest is static."""
+
+    dynamic: list[Array]
+    static: Any = dataclasses.field(metadata={"static": True})
+
+    @staticmethod
+    def of(tree: Any) -> "Held":
+        leaves, structure = jax.tree.flatten(tree)
+        traced = [isinstance(leaf, np.ndarray | np.generic | jax.Array | float) for leaf in leaves]
+        slots = tuple(_DYNAMIC if t else leaf for leaf, t in zip(leaves, traced, strict=True))
+        return Held([leaf for leaf, t in zip(leaves, traced, strict=True) if t], (structure, slots))
+
+    @property
+    def tree(self) -> Any:
+        (structure, slots), values = self.static, iter(self.dynamic)
+        return structure.unflatten([next(values) if s is _DYNAMIC else s for s in slots])
+
+
+def jit(function: Callable[P, T], options: dict[str, Any] | None = None) -> Callable[P, T]:
+    """`jax.jit` that traces arrays and floats, and holds every other leaf static."""
+
+    def unpack(held: Held) -> T:
+        args, kwargs = held.tree
+        return function(*args, **kwargs)
+
+    unpack.__name__ = function.__name__  # for profiles
+    compiled = jax.jit(unpack, compiler_options=options)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        return compiled(Held.of((args, kwargs)))
+
+    return call
+
+
+def kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """A compiled JAX function whose results, outside a trace, are NumPy views."""
+    compiled = jit(function)
+    return _with_views(function, lambda: compiled)
+
+
+def loop_kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """A `kernel` for a long loop of small steps, where compiling is what costs."""
+    inner, outer = jit(function), functools.cache(lambda: jit(function, _quick_options()))
+    # Only the outermost `jit` may have options.
+    return _with_views(
+        function, lambda: outer() if get_opaque_trace_state() == _HOSTING.get() else inner
+    )
+
+
+def _with_views(function: Callable[P, T], compiled: Callable[[], Callable[P, T]]) -> Callable[P, T]:
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        result = compiled()(*args, **kwargs)
+        return result if is_traced(result) else jax.tree.map(np.asarray, result)
+
+    return call
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """XLA's older CPU emitters compile twice as fast, but vectorise large arrays less well.
+
+    Newer versions lack them. Unlike a flag, an unknown option raises and does not abort.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return None
+    return options

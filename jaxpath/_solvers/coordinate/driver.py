@@ -1,0 +1,203 @@
+"""The outer loop: screen, solve a window of lambdas, accept what is certified, and move on.
+
+This is the one part of the solver that knows whether its input is concrete or traced. Concrete
+input gets a Python loop and a working set that is sized to fit. Traced input gets a compiled loop
+for each of a few fixed capacities.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpath._problem.assess import Summary
+from jaxpath._problem.coefficients import Coefficients
+from jaxpath._problem.problem import Point, Problem
+from jaxpath._runtime.backend import (
+    Array,
+    largest,
+    namespace,
+    on_host,
+    put,
+    while_loop,
+)
+from jaxpath._runtime.progress import report
+from jaxpath._solvers.base import Request, Solution
+from jaxpath._solvers.coordinate.duplicates import first_copies, merge
+from jaxpath._solvers.coordinate.least_squares import Expansion, expand, solve_least_squares
+from jaxpath._solvers.coordinate.model import Fitted, Task, can_pivot
+from jaxpath._solvers.coordinate.newton import solve_by_newton
+from jaxpath._solvers.coordinate.record import Record
+from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
+from jaxpath._solvers.coordinate.window import check_outside
+
+_WINDOW = 20  # lambdas: five windows cover the default grid, and BLAS works on fours of rows
+_WINDOW_ENTRIES = 1 << 24  # in any array with a row for each lambda
+_WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
+_SHORT_WINDOWS = 1, 4, 12  # for few or widely spaced lambdas; each size compiles the loss anew
+_WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window cost more than that
+_WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
+_FEW_COLUMNS = 64  # which are never screened, however few the rows
+_MAX_STALLS = 40  # tries at one lambda, each with a larger working set
+_LEAST_SPARE = 32  # places in a traced working set beyond the number of rows
+_LADDER_STEP, _LEAST_RUNG = 3, 128  # traced capacities; each costs a compilation
+
+
+class _Plan(NamedTuple):
+    capacity: int | None  # of the working set, unless it is sized to fit
+    window: int
+    max_iter: int
+    flat_above: Array
+
+
+class _State(NamedTuple):
+    position: Array  # of the first lambda that is not yet accepted
+    stalls: Array  # windows that have failed on it
+    stopped: Array
+    pivoting: Array
+    outlook: Outlook
+    record: Record
+    expansion: Expansion | None  # of a quadratic loss on all columns
+
+
+def follow(problem: Problem, request: Request, max_iter: int, capacity: int | None) -> Solution:
+    if not (on_host(problem.offset) and problem.design.is_sparse and problem.terms.is_lasso):
+        return _follow_path(problem, request, max_iter, capacity)
+    first = first_copies(problem)
+    kept = np.flatnonzero(first == np.arange(len(first)))
+    start, top = (merge(point, first, kept) for point in (request.start, request.top))
+    merged = request._replace(start=start, top=top)
+    found = _follow_path(problem.take(kept), merged, max_iter, capacity)
+    return found._replace(
+        coef=Coefficients(found.coef.values, kept[found.coef.support], len(first))
+    )
+
+
+def _follow_path(
+    problem: Problem, request: Request, max_iter: int, capacity: int | None
+) -> Solution:
+    p, xp, lambdas = problem.design.shape[1], namespace(request.lambdas), request.lambdas
+    window = _window(problem, lambdas)
+    zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
+    state = _State(zero, zero, zero > 0, zero > 0, Outlook.at(request.start), record, None)
+    capacities = _capacities(problem, capacity)
+    top, terms = request.top, problem.terms
+    flat = terms.convex & terms.is_separable & (terms.smooth_gain(top.score) == 0) & (top.lam > 0)
+    for size in capacities:
+        plan = _Plan(size, window, max_iter, xp.where(flat, top.lam, xp.inf))
+        state = _follow(problem, request, plan, state, size == capacities[-1])
+    return state.record.finish(lambdas, p)
+
+
+def _window(problem: Problem, lambdas: Array) -> int:
+    if not (problem.terms.convex or problem.fit.loss.quadratic):
+        return 1  # each lambda must start from the one before, to keep to one branch
+    longest = max(problem.design.shape)
+    most = min(_WINDOW, max(2, _WINDOW_ENTRIES // longest))
+    if not on_host(lambdas):
+        return min(most, len(lambdas))
+    if longest < _WORTH_COMPILING:
+        return most
+    reach = np.searchsorted(-lambdas, -lambdas / _WINDOW_SPAN, side="right")
+    needed = (reach - np.arange(len(lambdas))).max()
+    return min(most, *(size for size in (*_SHORT_WINDOWS, _WINDOW) if size >= min(needed, most)))
+
+
+def _capacities(problem: Problem, given: int | None) -> list[int | None]:
+    (n, p), terms = problem.design.shape, problem.terms
+    if not terms.is_separable:  # no part of it can stand alone
+        return [p]
+    if on_host(problem.offset):
+        whole = p <= max(_FEW_COLUMNS, min(n, _WHOLE_COLUMNS)) or 2 * terms.always_active.sum() > p
+        return [p if whole else None]
+    # A lasso or a concave penalty never needs more columns than there are rows.
+    selects = not terms.convex or problem.terms.is_lasso
+    sizes = [min(p, given or (n + max(n // 2, _LEAST_SPARE) if selects else p))]
+    while sizes[0] > _WHOLE_COLUMNS and sizes[0] >= _LADDER_STEP * _LEAST_RUNG and len(sizes) < 3:
+        sizes.insert(0, sizes[0] // _LADDER_STEP)
+    return [min(p, size + -size % terms.block_size) for size in sizes]
+
+
+def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last: bool) -> _State:
+    """Until the path ends or, unless this is the `last` plan, outgrows its capacity."""
+    if plan.capacity == problem.design.shape[1] and problem.fit.loss.quadratic:
+        task, at_start = _task(problem, request, plan, state), on_host(state.position)
+        state = state._replace(expansion=expand(task, state.outlook.anchor, has_score=at_start))
+
+    def unfinished(state: _State) -> Array:
+        more = (state.position < len(request.lambdas) * request.valid) & ~state.stopped
+        if last:
+            return more
+        size = rank_columns(problem, state.outlook, _lambdas(request, plan, state)[0][-1])[1]
+        return more & (size <= plan.capacity) & (state.stalls < 2)
+
+    return while_loop(unfinished, lambda s: _advance(problem, request, plan, s), state)
+
+
+def _lambdas(request: Request, plan: _Plan, state: _State) -> tuple[Array, Array]:
+    """The next window, and which of its rows are wanted. The rest repeat the last of those."""
+    xp = namespace(request.lambdas)
+    rows = state.position + xp.arange(plan.window)
+    lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
+    wanted = (rows < len(request.lambdas)) & (lambdas >= lambdas[0] / _WINDOW_SPAN)
+    return xp.maximum(lambdas, lambdas[xp.maximum(wanted.sum() - 1, 0)]), wanted
+
+
+def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> _State:
+    report(state.position, len(request.lambdas))
+    xp, (lambdas, wanted) = namespace(request.lambdas), _lambdas(request, plan, state)
+    part, columns = problem, xp.arange(problem.design.shape[1])
+    if plan.capacity != len(columns):
+        columns = _screen(problem, state.outlook, lambdas[-1], plan.capacity)
+        part = problem.take(columns)
+    anchor, probe = (point.take(columns) for point in state.outlook[:2])
+    guess = extrapolate(part.terms, lambdas, anchor, probe, state.outlook.power)
+    fitted, expansion = _solve(_task(part, request, plan, state), anchor, guess, state.expansion)
+    window = check_outside(problem, request.goal, lambdas, columns, fitted)
+
+    # A lambda that keeps failing is accepted as it stands, and marked.
+    pivoting = state.pivoting | (fitted.crawling & can_pivot(part))
+    retry = window.outgrown[0] | (pivoting & ~state.pivoting)
+    give_up = state.stalls >= xp.where(retry, _MAX_STALLS, 1)
+    order, candidate, certificate = xp.arange(plan.window), window.candidate, window.certificate
+    accepted = xp.cumsum(~(wanted & (certificate.converged | (give_up & (order == 0))))) == 0
+    count, summary = accepted.sum(), Summary(candidate.intercept, candidate.loss, *certificate[:3])
+    ends = (candidate.loss < request.stop_loss) | (
+        (candidate.coef != 0).sum(1) > request.max_active
+    )
+    rows = state.position + order
+    return _State(
+        position=state.position + count,
+        stalls=xp.where(count > 0, 0, state.stalls + 1),
+        stopped=(accepted & ends).any(),
+        pivoting=pivoting,
+        outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook.anchor),
+        record=state.record.add(rows, accepted, columns, candidate.coef, summary),
+        expansion=expansion,
+    )
+
+
+def _screen(problem: Problem, outlook: Outlook, last: Array, capacity: int | None) -> Array:
+    priority, size = rank_columns(problem, outlook, last)
+    if capacity is not None:
+        return largest(priority, capacity)
+    chosen = largest(priority, min(int(size), len(priority)))
+    return np.flatnonzero(problem.terms.closure(put(np.zeros(len(priority), bool), chosen, True)))
+
+
+def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Task:
+    limit, window = (
+        namespace(request.lambdas).asarray(plan.max_iter),
+        _lambdas(request, plan, state),
+    )
+    return Task(problem, request.goal, *window, limit, state.pivoting, plan.flat_above)
+
+
+def _solve(
+    task: Task, anchor: Point, guess: Point, expansion: Expansion | None
+) -> tuple[Fitted, Expansion | None]:
+    if not task.problem.fit.loss.quadratic:
+        return solve_by_newton(task, anchor, guess), None
+    if expansion is not None:
+        return solve_least_squares(task, expansion, guess, with_rows=False)
+    fresh = expand(task, anchor, has_score=False)
+    return solve_least_squares(task, fresh, guess, with_rows=True)[0], None

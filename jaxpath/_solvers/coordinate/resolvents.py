@@ -1,0 +1,104 @@
+"""Three ways to solve with I + H, one for each shape of working set.
+
+Coefficients are in units in which the springs of `splitting` are 1. Each form's `correction(r, d)`
+is inv(I + H) (r - H d): the Newton step from d, for a pull of r at zero.
+"""
+
+import math
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxpath._design.dense import Dense
+from jaxpath._design.hessian import Hessian
+from jaxpath._design.stacked import AnyDesign
+from jaxpath._linalg.cholesky import inverse_root, invert_positive
+from jaxpath._runtime.backend import Array, namespace
+
+# From this many entries a product with the matrix is most of a step, and single precision halves
+# it. Each burst of steps works on the change from a point whose pull is exact, so nothing is lost.
+_SINGLE_PRECISION_ENTRIES = 20_000
+
+
+class Pace(NamedTuple):
+    relaxation: float  # 1 is plain Douglas-Rachford, and 2 need not converge
+    stride: int  # steps for each extrapolation, which costs about as much as one
+
+
+_WITH_INVERSE = Pace(1.7, 3)  # such steps gain as much with a third of the extrapolations
+_BY_GRADIENTS = Pace(1.0, 1)
+
+
+def precision(entries: int, like: Array) -> np.dtype:
+    return np.dtype("float32") if entries >= _SINGLE_PRECISION_ENTRIES else like.dtype
+
+
+class Inverse(NamedTuple):
+    """From the Gram matrix."""
+
+    matrix: Array  # (k, k)
+
+    @staticmethod
+    def of(hessian: Hessian, unit: Array) -> "Inverse":
+        xp, kind = namespace(unit), precision(len(unit) ** 2, unit)
+        scaled = (hessian.gram * unit * unit[:, None]).astype(kind)
+        return Inverse(invert_positive(scaled + xp.eye(len(unit), dtype=kind)))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    @property
+    def pace(self) -> Pace:
+        return _WITH_INVERSE
+
+    def correction(self, pull: Array, step: Array) -> Array:
+        return (pull + step) @ self.matrix - step
+
+
+class Woodbury(NamedTuple):
+    """For more columns than rows: the inverse is I - G'G, where G has a row for each of X's."""
+
+    factor: Array  # (n, k) G
+
+    @staticmethod
+    def of(design: Any, hessian: Hessian, unit: Array) -> "Woodbury":
+        xp, kind, n = namespace(unit), precision(math.prod(design.shape), unit), design.shape[0]
+        weights, total = hessian.metric.diagonal, hessian.metric.diagonal.sum()
+        root = design.toarray() - hessian.inverse_total @ hessian.coupling
+        root = (root * (unit * total**0.5)).astype(kind)
+        root *= ((weights / total) ** 0.5).astype(kind)[:, None]
+        return Woodbury(inverse_root(root @ root.T + xp.eye(n, dtype=kind)) @ root)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.factor.dtype
+
+    @property
+    def pace(self) -> Pace:
+        return _WITH_INVERSE
+
+    def correction(self, pull: Array, step: Array) -> Array:
+        return pull - Dense(self.factor).times(pull + step) @ self.factor
+
+
+class Products(NamedTuple):
+    """For a working set too large to factor. Springs stiffer than H make a gradient step safe."""
+
+    design: AnyDesign
+    hessian: Hessian
+    unit: Array
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.unit.dtype
+
+    @property
+    def pace(self) -> Pace:
+        return _BY_GRADIENTS
+
+    def correction(self, pull: Array, step: Array) -> Array:
+        return pull - self.hessian.times(self.design, step * self.unit) * self.unit
+
+
+Resolvent: TypeAlias = Inverse | Woodbury | Products

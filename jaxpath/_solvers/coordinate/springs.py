@@ -1,0 +1,63 @@
+"""The step parameters of Douglas-Rachford splitting: a spring for each coefficient.
+
+Splitting is quickest when the springs are as stiff as the problem is along its hard directions.
+The constants are the best of a scan over lassos, elastic nets and group lassos, tall and wide; the
+number of steps doubles when they are off by a factor of ten.
+"""
+
+from jaxpath._design.hessian import Hessian
+from jaxpath._design.stacked import AnyDesign
+from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot, while_loop
+from jaxpath._solvers.coordinate.quadratic import Quadratics
+
+# As shares of the curvature that the loss has left once the active coefficients have had theirs.
+_SOFTEST, _AT_FIRST, _STIFFEST = 0.25, 0.6, 3.0
+_MOST = 1.5  # of the Hessian's diagonal
+# A slow solve keeps its springs within this factor below the scores' size over the coefficients'.
+_SIZE_RANGE = 30
+_FIXED_POINT_STEPS = 10  # the springs need no more than a digit
+_POWER_STEPS = 12
+_POWER_MARGIN = 1.1  # the power method falls short of the largest eigenvalue
+
+
+def choose_springs(hessian: Hessian, problems: Quadratics, slow: Array, least: float) -> Array:
+    """One set for all pending rows, no softer than `least` times the Hessian's diagonal."""
+    terms, pending, xp = problems.terms, problems.pending, namespace(problems.coef)
+    own = terms.even(hessian.diagonal)
+    share = (pending / xp.maximum(pending.sum(), 1)).astype(own.dtype)
+    bends = terms.bend(problems.lam, problems.coef) / problems.stiffness
+    moving = xp.isfinite(bends) & pending[:, None]
+    active = share @ moving
+    bend = share @ xp.where(moving, bends, 0) / (xp.where(active > 0, active, 1) * own)
+
+    weights = hessian.metric.diagonal / hessian.metric.diagonal.sum()
+    crowding, left = active * (weights @ weights), xp.ones((), own.dtype)
+    for _ in range(_FIXED_POINT_STEPS):  # the fixed point is the Marchenko-Pastur law's
+        left = 1 / (1 + crowding @ (1 / (left + bend)))
+    # Where the penalty has no kink, its own curvature is the perfect spring.
+    smooth = terms.smooth_at(xp.where(pending[:, None], problems.lam, 0).max())
+    kinked = active * ~smooth
+    typical = kinked.sum() / (kinked @ (1 / (bend + epsilon(own))))
+    spring = xp.where(kinked.any(), xp.clip(typical, _SOFTEST * left, _STIFFEST * left), _AT_FIRST)
+    spring = xp.minimum(spring, _MOST)
+
+    pull = problems.pull / problems.stiffness
+    ratios = row_dot(pull, pull / own) / row_dot(problems.coef, problems.coef * own)
+    ratio = xp.exp(share @ xp.where(pending, xp.log(ratios), 0) / 2)
+    spring = xp.where(
+        slow & xp.isfinite(ratio), xp.clip(spring, ratio / _SIZE_RANGE, ratio), spring
+    )
+    return own * xp.maximum(xp.where(smooth, terms.even(bend), spring), least)
+
+
+def stiffer_than_loss(design: AnyDesign, hessian: Hessian, problems: Quadratics) -> Array:
+    """Springs that exceed the Hessian in every direction."""
+    xp, own = namespace(problems.coef), problems.terms.even(hessian.diagonal)
+
+    def power(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        unit = state[0] / xp.sqrt(state[0] @ state[0]) * own**-0.5
+        return hessian.times(design, unit[None])[0] * own**-0.5, state[1] + 1
+
+    start = (1 + xp.sin(xp.arange(len(own)) ** 2.0)).astype(own.dtype), xp.asarray(0)
+    vector = while_loop(lambda state: state[1] < _POWER_STEPS, power, start)[0]
+    return own * xp.fmax(_POWER_MARGIN * xp.sqrt(vector @ vector), 1)

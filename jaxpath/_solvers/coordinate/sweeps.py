@@ -1,0 +1,126 @@
+"""Quadratic problems whose penalty need not be convex, on a Gram matrix.
+
+Sweeps of exact one-dimensional minimisation choose the support, and may jump. Once a sweep leaves
+the signs alone, a Newton step on the non-zeros follows, and is kept only if it descends.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpath._problem.profile_terms import ProfileTerms
+from jaxpath._runtime.backend import Array, epsilon, kernel_width, namespace, pad
+from jaxpath._runtime.compiling import loop_kernel
+from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
+
+_SWEEPS_FOR_EACH_ITER = 10
+_MAX_HALVINGS = 10
+
+
+class _Row(NamedTuple):
+    """Minimise stiffness d'G d / 2 - pull'd + p(coef + d; lam)."""
+
+    terms: ProfileTerms
+    gram: Array
+    diagonal: Array
+    stiffness: Array
+    lam: Array
+
+
+def sweep(gram: Array, problems: Quadratics, max_iter: Array) -> Array:
+    """One row after another. Each starts where the last one ended, which keeps to one branch."""
+    k, width = len(gram), kernel_width(gram)
+    xp, given = namespace(gram), problems.terms
+    terms = given.take(xp.arange(width).clip(0, k - 1))  # the copies are held at zero
+    bounds = {"lower": pad(given.lower, (width,)), "upper": pad(given.upper, (width,))}
+    wide = {
+        name: pad(array, (*array.shape[:-1], width))
+        for name in ("coef", "pull", "noise", "root")
+        for array in [getattr(problems, name)]
+    }
+    problems = problems._replace(terms=dataclasses.replace(terms, **bounds), **wide)
+    return _sweep_rows(pad(gram, (width, width)), problems, max_iter)[:, :k]
+
+
+@loop_kernel
+def _sweep_rows(gram: Array, problems: Quadratics, max_iter: Array) -> Array:
+    diagonal = jnp.maximum(gram.diagonal(), epsilon(gram) * problems.root**2)
+    diagonal = jnp.where(problems.root > 0, diagonal, 1)
+    terms = dataclasses.replace(problems.terms, curvature=diagonal)
+
+    def solve(last: Array, given: tuple) -> tuple[Array, Array]:
+        lam, stiffness, own, pull, wanted, pending = given
+        row = _Row(terms, gram, diagonal, stiffness[0], lam[0])
+
+        def improve(state: tuple) -> tuple:
+            coef, pull = _sweep(row, *state[:2])
+            steady = (jnp.sign(coef) == jnp.sign(state[0])).all()
+            allowance = reachable(wanted, problems.root * row.stiffness**0.5, coef)
+            more = ~steady | (abs(terms.violation(row.lam, coef, pull)) > allowance).any()
+            coef, pull = lax.cond(
+                more & steady, lambda: _newton(row, coef, pull, allowance), lambda: (coef, pull)
+            )
+            return coef, pull, more & jnp.isfinite(pull).all(), state[3] + 1
+
+        start = last, pull - (last - own) @ gram * row.stiffness, pending, 0
+        limit = _SWEEPS_FOR_EACH_ITER * max_iter
+        coef = lax.while_loop(lambda state: state[2] & (state[3] < limit), improve, start)[0]
+        return coef, jnp.where(pending, coef, own)
+
+    first = problems.coef[jnp.argmax(problems.pending)]
+    rows = problems.lam, problems.stiffness, problems.coef, problems.pull
+    return lax.scan(solve, first, (*rows, problems.allowance(terms.factor), problems.pending))[1]
+
+
+def _sweep(row: _Row, coef: Array, pull: Array) -> tuple[Array, Array]:
+    def update(pull: Array, column: tuple) -> tuple[Array, Array]:
+        index, old, terms = column
+        curvature = row.stiffness * row.diagonal[index]
+        new = terms.minimize(row.lam, pull[index] + curvature * old, curvature)
+        return pull - row.stiffness * (new - old) * row.gram[index], new
+
+    pull, coef = lax.scan(update, pull, (jnp.arange(len(coef)), coef, row.terms))
+    return coef, pull
+
+
+def _newton(row: _Row, coef: Array, pull: Array, allowance: Array) -> tuple[Array, Array]:
+    terms = row.terms
+    moving = ((coef != 0) | terms.free) & (terms.lower < coef) & (coef < terms.upper)
+    bend = terms.slopes(row.lam, coef)[1]
+    descent = jnp.where(moving, terms.violation(row.lam, coef, pull), 0)
+    inverse = moving / (row.stiffness * row.diagonal + jnp.maximum(bend, 0))
+
+    def conjugate(state: tuple) -> tuple:
+        step, residual, direction, energy, _, count = state
+        product = moving * (row.stiffness * (row.gram @ direction) + bend * direction)
+        curvature = direction @ product
+        # Where the objective curves down, go on by about the size of the coefficients.
+        far = abs(coef).max() / abs(direction).max()
+        length = jnp.where(curvature > 0, jnp.minimum(energy / curvature, far), far)
+        residual = residual - length * product
+        new_energy = residual @ (inverse * residual)
+        more = (length < far) & (abs(residual) > allowance / 2).any()
+        turned = inverse * residual + new_energy / energy * direction
+        return step + length * direction, residual, turned, new_energy, more, count + 1
+
+    energy = descent @ (inverse * descent)
+    start = 0 * coef, descent, inverse * descent, energy, energy > 0, 0
+    step = lax.while_loop(lambda s: s[4] & (s[5] < 2 * moving.sum()), conjugate, start)[0]
+    cost = terms.cost(row.lam, coef)
+
+    def attempt(state: tuple) -> tuple:
+        trial = terms.confine(row.lam, coef + step * 0.5 ** state[3].astype(coef.dtype), coef)
+        product = row.stiffness * (row.gram @ (trial - coef))
+        gain = (trial - coef) @ (pull - product / 2) + cost - terms.cost(row.lam, trial)
+        good = gain >= -8 * epsilon(coef) * cost
+        return (
+            jnp.where(good, trial, coef),
+            jnp.where(good, pull - product, pull),
+            good,
+            state[3] + 1,
+        )
+
+    untried = coef, pull, False, jnp.asarray(0)
+    return lax.while_loop(lambda s: ~s[2] & (s[3] < _MAX_HALVINGS), attempt, untried)[:2]

@@ -1,0 +1,99 @@
+"""The inner methods of the exact solver, each on its own, and what they cost to compile."""
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import convex_fit, kkt_residual, make
+
+import jaxpath as jp
+from jaxpath._solvers.coordinate import model
+
+
+@pytest.fixture(params=["splitting", "pivoting"])
+def method(request, monkeypatch):
+    splits = request.param == "splitting"
+    monkeypatch.setattr(model, "_BURSTS_BEFORE_PIVOTING", 1000 * splits)
+    monkeypatch.setattr(model, "_PIVOTED_COLUMNS", 0 if splits else 512)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_awkward_columns_reach_the_optimum(seed, method):
+    """With dependent, repeated, empty and free columns, and bounds."""
+    rng = np.random.default_rng(seed)
+    n, k, ratio = rng.choice([6, 40]), 14, [1.0, 0.9][seed % 4 // 2]
+    X = rng.normal(size=(n, k))
+    X[:, 1], X[:, 2], X[:, 3] = X[:, 0], X[:, 4] - 2 * X[:, 5], 0
+    X *= 10 ** rng.uniform(-1, 1, k)
+    lower, upper = (rng.choice([0, 0.3, np.inf, np.inf], k) for _ in range(2))
+    if seed % 2:
+        lower = upper = np.full(k, np.inf)
+    y, factors = rng.normal(size=n), rng.choice([0, 1, 1, 1, 2.0], k)
+    penalty = jp.ElasticNet(ratio, factors=factors) if ratio < 1 else jp.Lasso(factors=factors)
+    options = {"lower": -lower, "upper": upper, "intercept": False, "standardize": False}
+    path = jp.fit_path(X, y, penalty=penalty, lambdas=10 ** rng.uniform(-4, -0.5, 4), **options)
+    assert ((path.coef >= -lower) & (path.coef <= upper)).all()
+    for lam, coef in zip(path.lambdas, path.coef, strict=True):
+        b = cp.Variable(k)
+        size = factors @ (ratio * cp.abs(b) + (1 - ratio) / 2 * cp.square(b))
+        objective = cp.sum_squares(y - X @ b) / (2 * n) + lam * size
+        box = [b >= -np.minimum(lower, 1e4), b <= np.minimum(upper, 1e4)]
+        best = cp.Problem(cp.Minimize(objective), box).solve(solver="CLARABEL")
+        b.value = coef
+        assert objective.value <= best + 1e-7
+
+
+@pytest.mark.parametrize("loss", ["gaussian", "binomial", lambda y, eta: (y - eta) ** 4])
+@pytest.mark.parametrize("shapes", [[(300, 41), (310, 44)], [(50, 700), (55, 800)]])
+def test_a_similar_shape_compiles_nothing(loss, shapes, compilations):
+    for shape in shapes:
+        compilations.clear()
+        jp.fit_path(
+            *make("binomial", *shape), loss=loss, n_lambdas=shape[0] // 5, lambda_min_ratio=0.2
+        )
+    assert compilations == []
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_hundreds_of_swaps_in_an_active_set_that_spans_the_rows(seed):
+    X, y = make(n=80, p=1200, seed=seed)
+    path = jp.fit_path(X, y, lambdas=1e-5, tol=1e-12)
+    assert path.df[0] == len(y) - 1
+    assert kkt_residual(path, X, y, "gaussian")[0] < 1e-12
+
+
+class Largest(jp.Penalty):
+    """The largest size of a coefficient: a norm that does not split."""
+
+    def value(self, beta):
+        return abs(beta).max()
+
+    def dual_norm(self, gradient):
+        return abs(gradient).sum()
+
+    def prox(self, beta, strength):
+        sums = jnp.cumsum(jnp.sort(abs(beta))[::-1])
+        level = jnp.maximum(((sums - strength) / jnp.arange(1, len(beta) + 1)).max(), 0)
+        return jnp.clip(beta, -level, level)
+
+
+@pytest.mark.parametrize(
+    ("family", "shape"), [("gaussian", (60, 8)), ("binomial", (60, 8)), ("gaussian", (20, 300))]
+)
+def test_splitting_takes_any_prox(family, shape):
+    X, y = make(family, *shape, shared=0.8)
+    options = {"penalty": Largest(), "solver": jp.CoordinateDescent(), "lambda_min_ratio": 0.01}
+    path = jp.fit_path(X, y, loss=family, n_lambdas=25, **options)
+    assert not path.coef[0].any()
+    for k in (5, 15):
+        best = convex_fit(X, y, family, path.lambdas[k], cp.norm_inf)[2]
+        assert -1e-9 <= path.objective[k] - best <= path.gap[k] + 1e-9 < 2e-7
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize("penalty", [jp.Lasso(), jp.ElasticNet(0.5), jp.GroupLasso([0, 0, 1, 1])])
+def test_rounding_lets_no_column_in_at_the_top(family, penalty):
+    for seed in range(10):
+        X, y = make(family, 60, 4, seed)
+        options = {"n_lambdas": 3, "lambda_min_ratio": 0.3, "tol": 1e-14}
+        assert not jp.fit_path(X, y, loss=family, penalty=penalty, **options).coef[0].any()
