@@ -7,6 +7,7 @@ import pytest
 from reference import TIGHT, close, make
 
 import jaxpath as jp
+from jaxpath._design.dense import Dense
 
 
 def test_numpy_input_leaves_jax_settings_alone():
@@ -140,3 +141,10 @@ def test_a_second_wide_fit_compiles_nothing(compilations):
     for seed in range(1, 6):
         jp.fit_path(*make("binomial", 71, 900, seed), loss="binomial", n_lambdas=10 * seed)
     assert compilations == []
+
+
+@pytest.mark.parametrize("p", [7, 250, 501])
+def test_a_traced_gram_matrix_is_the_plain_one(p, x64):
+    rng = np.random.default_rng(p)
+    X, weights = rng.normal(size=(9, p)), rng.normal(size=9)
+    close(jax.jit(Dense.gram)(Dense(X), weights), X.T * weights @ X, 1e-14)

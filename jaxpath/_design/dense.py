@@ -1,5 +1,6 @@
 """Products with a dense matrix."""
 
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxpath._runtime.backend import Array, namespace, on_host
 
 _CHUNK_ENTRIES = 1 << 19  # a weighted block of rows that stays in cache
+_BAND_COLUMNS, _MOST_BANDS = 120, 4  # narrower or more bands lose more in overhead than they skip
 
 
 class Dense(NamedTuple):
@@ -52,7 +54,7 @@ class Dense(NamedTuple):
         """X' diag(weights) X, for weights that are not negative."""
         matrix = self.array
         if not on_host(matrix, weights):
-            return (matrix.T * weights) @ matrix
+            return _symmetric_product(matrix.T * weights, matrix)
         if weights.min() == weights.max():
             gram = matrix.T @ matrix
             gram *= weights[0]
@@ -63,3 +65,13 @@ class Dense(NamedTuple):
             block = matrix[start : start + step] * weights[start : start + step, None] ** 0.5
             gram += block.T @ block  # NumPy sees the symmetry, and does half the work
         return gram
+
+
+def _symmetric_product(left: Array, right: Array) -> Array:
+    """XLA has no such product, so it is given the bands of one triangle."""
+    bands = min(len(left) // _BAND_COLUMNS, _MOST_BANDS)
+    if bands < 2:
+        return left @ right
+    edges = itertools.pairwise(np.linspace(0, len(left), bands + 1).astype(int))
+    upper = jnp.concat([jnp.pad(left[i:j] @ right[:, i:], ((0, 0), (i, 0))) for i, j in edges])
+    return jnp.triu(upper) + jnp.triu(upper, 1).T
