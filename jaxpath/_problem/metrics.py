@@ -88,16 +88,17 @@ def _coupled_product(fit: DataFit, eta: Array, damping: Array, change: Array) ->
 @kernel
 def metric_at(fit: DataFit, eta: Array) -> Metric:
     """The Hessian at one linear predictor."""
-    xp = namespace(eta)
-    return shared_metric(fit, 0.0, eta[None], xp.ones(1, bool), xp.zeros((), eta.dtype))[0]
+    one = jnp.ones(1, eta.dtype)
+    return shared_metric(fit, 0.0, eta[None], one > 0, one, 0 * one[0])[0]
 
 
 @kernel
 def shared_metric(
-    fit: DataFit, offset: Array, eta: Array, chosen: Array, damping: Array
+    fit: DataFit, offset: Array, eta: Array, chosen: Array, met: Array, damping: Array
 ) -> tuple[Metric, Array]:
     """One Hessian to stand for the `chosen` rows of eta, and each row's size relative to it.
 
+    `met` is the rows' sizes as steps have shown them, for losses whose own are dear to compute.
     `damping` times the weights is added, for stretches where the loss is flat.
     """
     share, extra = chosen / chosen.sum().astype(eta.dtype), damping * fit.weights_like(eta)
@@ -110,9 +111,9 @@ def shared_metric(
         sizes = jnp.where(totals > 0, totals / weights.sum(), 1)
         nearness = 1 / ((jnp.arange(len(eta))[:, None] - rows).astype(eta.dtype) ** 2 + 1e-3)
         return Diagonal(weights), nearness @ sizes / nearness.sum(axis=1)
-    middle, ones = share @ eta + offset, jnp.ones_like(share)
+    middle, sizes = share @ eta + offset, met / jnp.exp(share @ jnp.where(chosen, jnp.log(met), 0))
     if fit.loss.hessian_coupling == "rows":
         bound = fit.loss.curvature_bound(fit.y, fit.total_and_residual(middle)[1], fit.weights)
-        return Coupled(Held.of(fit), middle, damping, bound + extra), ones
+        return Coupled(Held.of(fit), middle, damping, bound + extra), sizes
     units, blocks = fit.level_products(middle)
-    return RowBlocks((blocks + units * extra).reshape(len(units), len(units), -1)), ones
+    return RowBlocks((blocks + units * extra).reshape(len(units), len(units), -1)), sizes

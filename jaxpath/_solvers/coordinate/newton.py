@@ -61,7 +61,7 @@ def solve_by_newton(task: Task, anchor: Point, guess: Point) -> Fitted:
         iterate=iterate,
         hint=guess.score,
         fitted=_unjudged(iterate),
-        model=placeholder(lambda: _rebuild(task, iterate, wanted, damping)[0], ones),
+        model=placeholder(lambda: _rebuild(task, iterate, wanted, ones, damping)[0], ones),
         stiffness=ones,
         pending=wanted,
         behind=wanted,
@@ -75,11 +75,16 @@ def solve_by_newton(task: Task, anchor: Point, guess: Point) -> Fitted:
     )
 
     def unfinished(last: _Round) -> Array:
-        patient = last.pending[0] | (last.count < _ROUNDS_FOR_STRAGGLERS)
+        patient = last.pending[0] | (last.count < _budget(task, _ROUNDS_FOR_STRAGGLERS))
         return last.pending.any() & patient & (last.count < task.max_iter) & ~last.crawling
 
     end = while_loop(unfinished, lambda last: _advance(task, last), start)
     return end.fitted._replace(crawling=end.crawling)
+
+
+def _budget(task: Task, count: int) -> int:
+    """A KKT test asks for twice as many digits of the coefficients as a gap does."""
+    return count if task.goal.by_gap else 2 * count
 
 
 def _start(task: Task, anchor: Point, guess: Point) -> Iterate:
@@ -108,23 +113,25 @@ def _unjudged(at: Iterate) -> Fitted:
     return Fitted(candidate, certificate, residual, residual, no)
 
 
-def _rebuild(task: Task, at: Iterate, chosen: Array, damping: Array) -> tuple[Model, Array]:
-    problem = task.problem
-    metric, stiffness = shared_metric(problem.fit, problem.offset, at.rows.eta, chosen, damping)
+def _rebuild(
+    task: Task, at: Iterate, chosen: Array, met: Array, damping: Array
+) -> tuple[Model, Array]:
+    fit, offset = task.problem.fit, task.problem.offset
+    metric, stiffness = shared_metric(fit, offset, at.rows.eta, chosen, met, damping)
     return build_model(task, metric), stiffness
 
 
 def _advance(task: Task, last: _Round) -> _Round:
     xp, first, goal = namespace(last.pending), first_of(last.pending), task.goal
-    chosen = xp.where(last.hessians < _SHARED_HESSIANS, last.behind, first)
+    chosen = xp.where(last.hessians < _budget(task, _SHARED_HESSIANS), last.behind, first)
     model, stiffness = cond(
         last.stale,
-        lambda: _rebuild(task, last.iterate, chosen, last.damping),
+        lambda: _rebuild(task, last.iterate, chosen, last.stiffness, last.damping),
         lambda: (last.model, last.stiffness),
     )
     step = take_step(task, last.iterate, model, stiffness, last.pending, last.hint)
     failed, hessians = step.length == 0, last.hessians + last.stale
-    sharing, crawling = hessians < _SHARED_HESSIANS, (first & ~step.finished).any()
+    sharing, crawling = hessians < _budget(task, _SHARED_HESSIANS), (first & ~step.finished).any()
     endless = (task.lambdas == 0) & (step.met < _ENDLESS * stiffness)
     diverging = xp.where(failed, last.diverging, endless)
 
@@ -140,7 +147,11 @@ def _advance(task: Task, last: _Round) -> _Round:
     negligible = epsilon(stiffness) ** 0.5 * goal.excess
     hopeless = diverging & (step.promise < negligible)
     # Rounding is bounded generously, and excuses no lambda that is still gaining.
-    gaining = far & (fitted.certificate.gap > goal.gap) & (last.count < _ROUNDS_FOR_STRAGGLERS)
+    gaining = (
+        far
+        & (fitted.certificate.gap > goal.gap)
+        & (last.count < _budget(task, _ROUNDS_FOR_STRAGGLERS))
+    )
     pending = last.pending & (gaining | ~fitted.certificate.converged) & ~hopeless
     met = xp.clip(step.met, stiffness / _LEAP, _LEAP * stiffness / xp.where(failed, 1, step.length))
     if task.problem.terms.convex:
@@ -180,7 +191,9 @@ def _judging_can_wait(task: Task, last: _Round, failed: Array, far: Array, slow:
     """
     trouble = (last.pending & (failed | (task.lambdas == 0))).any()
     parting = (far & slow).any() & (last.pending & ~far).any()
-    early = last.count + 1 < namespace(far).minimum(task.max_iter, _ROUNDS_FOR_STRAGGLERS)
+    early = last.count + 1 < namespace(far).minimum(
+        task.max_iter, _budget(task, _ROUNDS_FOR_STRAGGLERS)
+    )
     return far.any() & early & ~trouble & ~parting & task.problem.terms.convex
 
 
