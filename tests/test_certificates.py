@@ -71,6 +71,7 @@ def test_double_precision_under_shifts(family, penalty):
         path = jp.fit_path(far, y, **options)
         best, value = (objective(family, penalty, far, y, b) for b in (rival, path.coef))
         check(path, value, best, family, y, 1e-6)
+        close(path.objective, value, 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore::jaxpath.ConvergenceWarning")

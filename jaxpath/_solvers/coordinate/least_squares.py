@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from jaxpath._problem.certificate import Candidate, certify, score_slack
+from jaxpath._problem.certificate import Candidate, certify, excusable, score_slack
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Point
-from jaxpath._runtime.backend import Array, namespace, row_dot
+from jaxpath._runtime.backend import Array, cond, namespace, row_dot
 from jaxpath._solvers.coordinate.model import (
     Fitted,
     Model,
@@ -50,15 +50,23 @@ def solve_least_squares(
     step, lag = found.coef - origin.coef, found.dual_coef - found.coef
     shift = hessian.intercept_step(total, step)
     gain = (row_dot(step, pull + found.score) + total @ hessian.inverse_total @ total) / 2
+    slack = score_slack(problem, goal, hessian, abs(found.coef) + abs(origin.coef) + abs(lag))
+    # The Gram matrix squares the rounding of X. Where that could spoil the loss, X is read again.
+    doubt = row_dot(slack, abs(step))
+    loss = cond(
+        (doubt > excusable(doubt, goal.excess)).any(),
+        lambda: evaluate(problem.fit, problem.predictor(found.coef, origin.intercept + shift))[0],
+        lambda: origin.loss - gain,
+    )
     candidate = Candidate(
         coef=found.coef,
         intercept=origin.intercept + shift,
-        loss=xp.maximum(origin.loss - gain, goal.saturated),
+        loss=xp.maximum(loss, goal.saturated),
         score=found.score,
         intercept_score=0 * shift,
         dual_score=found.dual_score,
         loss_gap=abs(row_dot(lag, found.score - found.dual_score)) / 2,
-        slack=score_slack(problem, goal, hessian, abs(found.coef) + abs(origin.coef) + abs(lag)),
+        slack=slack,
         diverging=ones < 0,
     )
     rows = [None, None]
@@ -67,6 +75,5 @@ def solve_least_squares(
         changes = hessian.metric.times(design.times(steps, hessian.intercept_step(total, steps)))
         rows = list((residual - changes).reshape(2, len(step), -1))
     certificate = certify(problem, goal, task.lambdas, candidate)
-    return Fitted(candidate, certificate, rows[0], rows[1], ~finished.all()), expansion._replace(
-        model=model
-    )
+    fitted = Fitted(candidate, certificate, rows[0], rows[1], ~finished.all())
+    return fitted, expansion._replace(model=model)
