@@ -147,4 +147,5 @@ def test_a_second_wide_fit_compiles_nothing(compilations):
 def test_a_traced_gram_matrix_is_the_plain_one(p, x64):
     rng = np.random.default_rng(p)
     X, weights = rng.normal(size=(9, p)), rng.normal(size=9)
-    close(jax.jit(Dense.gram)(Dense(X), weights), X.T * weights @ X, 1e-14)
+    with jax.numpy_rank_promotion("allow"):  # as in a fit
+        close(jax.jit(Dense.gram)(Dense(X), weights), (X.T * weights) @ X, 1e-14)

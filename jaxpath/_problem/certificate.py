@@ -15,6 +15,9 @@ ROUNDING = 4  # machine epsilons that one product is allowed to be off by
 _MOST_EXCUSED = 3
 # Once rounding may have moved the gap by this share of the null model's, the dual point is noise.
 _MOST_TRUSTED = 0.03
+# A gap can be of second order in the coefficients' error. Users who ask for a tiny `tol` want the
+# coefficients, so solvers also aim for violations within this many times `tol`.
+_KKT_LAG = 1e4
 
 
 class Goal(NamedTuple):
@@ -48,6 +51,10 @@ class Goal(NamedTuple):
     @property
     def kkt(self) -> Array:
         return self.tol * self.score
+
+    @property
+    def kkt_beside_gap(self) -> Array:
+        return _KKT_LAG * self.kkt
 
     @property
     def curvature(self) -> Array:

@@ -88,13 +88,12 @@ def _coupled_product(fit: DataFit, eta: Array, damping: Array, change: Array) ->
 @kernel
 def metric_at(fit: DataFit, eta: Array) -> Metric:
     """The Hessian at one linear predictor."""
-    one = jnp.ones(1, eta.dtype)
-    return shared_metric(fit, 0.0, eta[None], one > 0, one, 0 * one[0])[0]
+    return shared_metric(fit, 0.0, eta[None], jnp.ones(1, bool), jnp.zeros((), eta.dtype))[0]
 
 
 @kernel
 def shared_metric(
-    fit: DataFit, offset: Array, eta: Array, chosen: Array, met: Array, damping: Array
+    fit: DataFit, offset: Array, eta: Array, chosen: Array, damping: Array, met: Array = 1.0
 ) -> tuple[Metric, Array]:
     """One Hessian to stand for the `chosen` rows of eta, and each row's size relative to it.
 

@@ -117,7 +117,7 @@ def _rebuild(
     task: Task, at: Iterate, chosen: Array, met: Array, damping: Array
 ) -> tuple[Model, Array]:
     fit, offset = task.problem.fit, task.problem.offset
-    metric, stiffness = shared_metric(fit, offset, at.rows.eta, chosen, met, damping)
+    metric, stiffness = shared_metric(fit, offset, at.rows.eta, chosen, damping, met)
     return build_model(task, metric), stiffness
 
 
@@ -146,13 +146,8 @@ def _advance(task: Task, last: _Round) -> _Round:
     fitted = cond(can_wait, lambda: last.fitted, judged)
     negligible = epsilon(stiffness) ** 0.5 * goal.excess
     hopeless = diverging & (step.promise < negligible)
-    # Rounding is bounded generously, and excuses no lambda that is still gaining.
-    gaining = (
-        far
-        & (fitted.certificate.gap > goal.gap)
-        & (last.count < _budget(task, _ROUNDS_FOR_STRAGGLERS))
-    )
-    pending = last.pending & (gaining | ~fitted.certificate.converged) & ~hopeless
+    unripe = _is_unripe(goal, fitted, far) & (last.count < _ROUNDS_FOR_STRAGGLERS)
+    pending = last.pending & (unripe | ~fitted.certificate.converged) & ~hopeless
     met = xp.clip(step.met, stiffness / _LEAP, _LEAP * stiffness / xp.where(failed, 1, step.length))
     if task.problem.terms.convex:
         # A step that promised much and failed is tried again with more damping. Any other is noise.
@@ -191,10 +186,15 @@ def _judging_can_wait(task: Task, last: _Round, failed: Array, far: Array, slow:
     """
     trouble = (last.pending & (failed | (task.lambdas == 0))).any()
     parting = (far & slow).any() & (last.pending & ~far).any()
-    early = last.count + 1 < namespace(far).minimum(
-        task.max_iter, _budget(task, _ROUNDS_FOR_STRAGGLERS)
-    )
-    return far.any() & early & ~trouble & ~parting & task.problem.terms.convex
+    most = namespace(far).minimum(task.max_iter, _budget(task, _ROUNDS_FOR_STRAGGLERS))
+    return far.any() & (last.count + 1 < most) & ~trouble & ~parting & task.problem.terms.convex
+
+
+def _is_unripe(goal: Goal, fitted: Fitted, far: Array) -> Array:
+    """Which lambdas are worth more steps, even if their certificates hold."""
+    gap, kkt, noise = *fitted.certificate[:2], fitted.candidate.slack.max(axis=1)
+    excused = far & (gap > goal.gap)  # rounding is bounded generously, and they are still gaining
+    return excused | ((kkt > goal.kkt_beside_gap) & (kkt > noise))
 
 
 def _damping(goal: Goal, damping: Array, step: Step, served: Array, sharing: Array) -> Array:

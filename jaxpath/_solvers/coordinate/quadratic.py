@@ -7,9 +7,6 @@ from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
 
 _SHARE_OF_TOL = 0.5  # that an inner solve may use up; the rest is for the model's error
 _EXACT_SHARE = 0.1  # the same for methods that end in Newton steps, which overshoot anyway
-# A gap can be of second order in the coefficients' error. Users who ask for a tiny `tol` want the
-# coefficients, so the violations must also be within this many times `tol`.
-_KKT_LAG = 1e4
 _SUFFICIENT = 0.5  # of the least gain that the minimum can have, which is half of d'H d
 
 
@@ -61,7 +58,10 @@ class Quadratics(NamedTuple):
     def distance(self, at: Minimum) -> Array:
         """For each row, how far it is from solved. At 1, `certify` would surely accept it."""
         terms, goal, slack = self.terms, self.goal, self.slack(at.coef) / 2
-        xp, allowed = namespace(slack), (_KKT_LAG if goal.by_gap else _SHARE_OF_TOL) * goal.kkt
+        xp, allowed = (
+            namespace(slack),
+            goal.kkt_beside_gap if goal.by_gap else _SHARE_OF_TOL * goal.kkt,
+        )
         violation = abs(terms.violation(self.lam, at.coef, at.score))
         distance = xp.where(violation == 0, 0, violation / xp.maximum(allowed, slack)).max(axis=1)
         if not goal.by_gap:
