@@ -16,7 +16,7 @@ def row(n: int, p: int, family: str) -> list:
         return jp.fit_path(work.X, work.y, loss=family, lambdas=work.lambdas)
 
     warm = measure(fit, runs=2).warm
-    tracemalloc.start()  # these fits allocate through NumPy alone, which it follows
+    tracemalloc.start()  # it follows NumPy's memory, and misses the kernels' results
     fit()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
