@@ -18,6 +18,7 @@ from jaxpath._input.keywords import refuse_unknown
 from jaxpath._input.missing import filled
 from jaxpath._input.schema import Rows, row_index
 from jaxpath._losses.base import Loss
+from jaxpath._losses.cox import EVENT_PARTS, read_events
 from jaxpath._losses.labels import warn_of_labels
 from jaxpath._losses.names import as_loss
 from jaxpath._runtime.backend import Array, is_traced, namespace
@@ -78,8 +79,8 @@ def read_batch(X: Any, y: Any, options: dict[str, Any]) -> Batch:
 
 def _check_indexes(loss: Loss, X: Any, **given: Any) -> None:
     """Within each member; the members need not have the same rows as each other."""
-    if isinstance(y := given["y"], tuple) and len(y) == 2 and loss.takes_events:
-        given = {"time": y[0], "event": y[1], **given, "y": None}
+    if isinstance(y := given["y"], tuple) and len(y) in EVENT_PARTS and loss.takes_events:
+        given = {**dict(zip(EVENT_PARTS[len(y)], y, strict=True)), **given, "y": None}
     shared = {"X": X} | loss.without_index()[1]
     lists, rows = {}, row_index(X)
     for name, value in given.items():
@@ -114,14 +115,11 @@ def _paired(loss: Loss, y: Any) -> Any:
     """Times and events along a last axis, from a tuple of both or a list of members."""
     if isinstance(y, list):
         return [loss.gather_y(part) for part in y]
-    if not (isinstance(y, tuple) and len(y) == 2):
+    if not (isinstance(y, tuple) and len(y) in EVENT_PARTS):
         return y
     if isinstance(y[0], list) and y[0] and np.ndim(y[0][0]):
         return _paired(loss, list(zip(*y, strict=True)))
-    time, event = as_numbers(y[0], "time"), as_numbers(y[1], "event")
-    if time.shape != event.shape:
-        raise ValueError(f"time and event must match, but have shapes {time.shape}, {event.shape}.")
-    return namespace(time, event).stack([time, event], axis=-1)
+    return read_events(y)
 
 
 def _padded(given: dict[str, Any]) -> dict[str, Any]:

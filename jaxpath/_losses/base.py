@@ -59,7 +59,7 @@ class Loss(eqx.Module):
     takes_labels: ClassVar[bool] = False
     class_boundary: ClassVar[float] = 0.5  # the response above which the second class is predicted
     takes_columns: ClassVar[bool] = False  # whether y may be a matrix
-    takes_events: ClassVar[bool] = False  # whether y is (time, event)
+    takes_events: ClassVar[bool] = False  # whether y ends in a time and an event
     sums_log_sum_exps: ClassVar[bool] = False  # plus a linear part, which gives coupled rows a gap
     ignores_level: ClassVar[bool] = False  # whether adding a constant to eta changes nothing
     hessian_coupling: ClassVar[str] = "none"  # what its Hessian links: or "within rows", or "rows"
@@ -130,6 +130,14 @@ class Loss(eqx.Module):
         return self.weighted_total(
             y, minimize_each(lambda eta: self.value(y, eta).sum(), zero), weights
         )
+
+    @property
+    def has_total_conjugate(self) -> bool:
+        return False
+
+    def total_conjugate(self, y: Array, slope: Array, weights: Array) -> Array:
+        """For a loss that couples rows: the conjugate of `weighted_total`."""
+        raise NotImplementedError(f"{type(self).__name__} has no conjugate.")
 
     def fenchel_gaps(self, y: Array, eta: Array, slope: Array) -> Array:
         """For each row, how far `slope` is from being the derivative at eta, in units of loss."""

@@ -16,8 +16,6 @@ from jaxpath._runtime.compiling import kernel
 
 T = TypeVar("T")
 
-_LONG = 2048  # rows
-
 
 class Rows(NamedTuple):
     """The loss at some linear predictors, one for each lambda."""
@@ -43,9 +41,10 @@ class DataFit(NamedTuple):
         return self.loss.hessian_coupling == "none"
 
     @property
-    def has_row_gaps(self) -> bool:
+    def has_any_gap(self) -> bool:
         """Whether `fenchel_gap` is known at any dual point."""
-        return self.loss.has_conjugate or (self.loss.convex and self.is_separable)
+        conjugate = self.loss.has_conjugate or self.loss.has_total_conjugate
+        return conjugate or (self.loss.convex and self.is_separable)
 
     def total(self, eta: Array) -> Array:
         """At one predictor."""
@@ -75,13 +74,6 @@ class DataFit(NamedTuple):
             return jax.vmap(lambda change: self.hessian_times(eta, change))(change)
         return _over_rows(lambda a, b: jax.jvp(jax.grad(self.total), (a,), (b,))[1], eta, change)
 
-    def each(self, function: Callable[..., T], *rows: Any) -> T:
-        """`vmap`. A CPU is quicker to take long, coupled rows in turn, within its cache."""
-        long = self.loss.hessian_coupling == "rows" and len(self.weights) >= _LONG
-        if long and jax.default_backend() == "cpu":
-            return jax.lax.map(lambda row: function(*row), rows)
-        return jax.vmap(function)(*rows)
-
     def curvature(self, eta: Array) -> Array:
         """The diagonal of the Hessian, for a loss that couples nothing."""
         return self.hessian_times(eta, jnp.ones_like(eta))
@@ -97,10 +89,12 @@ class DataFit(NamedTuple):
 
     def fenchel_gap(self, eta: Array, dual: Array) -> Array:
         """The loss's share of the duality gap, with `dual` for the residual; or NaN."""
-        if not self.has_row_gaps:
+        if not self.has_any_gap:
             return jnp.full(eta.shape[:-1], np.nan, eta.dtype)
         if self.loss.has_conjugate:
             return _over_rows(self._gap, eta, dual)
+        if self.loss.has_total_conjugate:
+            return _over_rows(self._total_gap, eta, dual)
         return bracketed_gaps(lambda eta: self.total_and_residual(eta)[1], eta, dual).sum(axis=-1)
 
     def positive(self, curvature: Array) -> Array:
@@ -129,6 +123,9 @@ class DataFit(NamedTuple):
         gaps = self.loss.fenchel_gaps(self.y, self.by_row(eta), slope)
         gaps = gaps.reshape(len(gaps), -1).sum(axis=1)
         return self.weights @ jnp.where(self.weights > 0, gaps, 0)
+
+    def _total_gap(self, eta: Array, dual: Array) -> Array:
+        return self.total(eta) + self.loss.total_conjugate(self.y, -dual, self.weights) + dual @ eta
 
     def _inverse_weights(self, like: Array) -> Array:
         weights = self.weights_like(like)
@@ -173,11 +170,11 @@ def dual_after_step(
 ) -> tuple[Array, Array]:
     """The residual that a model predicts for `change`, and a bound on its Fenchel gap `after`.
 
-    The bound is infinite unless the metric has one, for a loss without `has_row_gaps`.
+    The bound is infinite unless the metric has one, for a loss without `has_any_gap`.
     """
     push = stiffness[:, None] * metric.times(change)
     dual = before.residual - push
-    if fit.has_row_gaps or not fit.loss.sums_log_sum_exps:
+    if fit.has_any_gap or not fit.loss.sums_log_sum_exps:
         return dual, np.inf * stiffness
     share = metric.step_gap(before.eta, stiffness[:, None] * change, push)
     return dual, share + after.loss - before.loss + row_dot(dual, after.eta - before.eta)

@@ -14,7 +14,9 @@ from jaxpath._runtime.backend import Array, in_chunks, namespace, on_host
 from jaxpath._runtime.compiling import Held, kernel
 
 _SAMPLED = 4  # of the lambdas that share a Hessian, whose curvature is computed
-_CHUNK = 50  # columns for each call of a loss that couples its rows
+# Columns for each call of a loss that couples its rows. With more, XLA no longer compiles a loop
+# over the rows as one piece, and it takes five times as long.
+_CHUNK = 20
 
 
 class Diagonal(NamedTuple):
@@ -81,7 +83,7 @@ class Coupled(NamedTuple):
 @kernel
 def _coupled_product(fit: DataFit, eta: Array, damping: Array, change: Array) -> Array:
     product, extra = jax.linearize(jax.grad(fit.total), eta)[1], damping * fit.weights_like(eta)
-    rows = fit.each(lambda row: product(row) + extra * row, change.reshape(-1, len(eta)))
+    rows = jax.vmap(lambda row: product(row) + extra * row)(change.reshape(-1, len(eta)))
     return rows.reshape(change.shape)
 
 

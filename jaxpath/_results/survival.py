@@ -21,14 +21,14 @@ def baseline_hazard(problem: Problem, loss: Any, coef: Any) -> tuple[HazardSteps
     """The steps, and the log cumulative hazard on them for each point, on centred columns."""
     fit, sets, xp = problem.fit, loss.risk_sets, namespace(problem.offset)
     design = problem.design if coef.support is None else problem.design.take(coef.support)
-    kept = np.unique(sets.first[fit.y[sets.order, 1] > 0]) if on_host(fit.y) else slice(None)
+    kept = np.unique(sets.first[fit.y[sets.order, -1] > 0]) if on_host(fit.y) else slice(None)
 
     def hazards(values: Array) -> Array:
         return _log_hazards(fit, design.times(values) + problem.offset)[:, kept]
 
     rows = sets.order[kept]
     strata = xp.zeros(len(rows), int) if loss.strata is None else xp.asarray(loss.strata)[rows]
-    return HazardSteps(fit.y[rows, 0], strata), in_chunks(hazards, coef.values, 16)
+    return HazardSteps(fit.y[rows, -2], strata), in_chunks(hazards, coef.values, 16)
 
 
 @kernel

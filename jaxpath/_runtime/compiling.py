@@ -33,6 +33,12 @@ def host_context() -> Iterator[None]:
             _HOSTING.reset(token)
 
 
+def compiles_for_cpu() -> bool:
+    """Whether what is being traced will run on a CPU, as far as can be known."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
 def call_on(function: Callable[[Array], Array], array: Array) -> Array:
     """Without compiling. NumPy input keeps its double precision, and gives NumPy results."""
     if not on_host(array):

@@ -24,7 +24,7 @@ def kinds_of_rows(job: Job) -> Array:
     """A number for each row that resampling should keep in balance: its class, or its event."""
     y = np.asarray(job.data.y)
     if job.loss.takes_events:
-        return y[:, 1].astype(int)
+        return y[:, -1].astype(int)
     if not job.loss.takes_labels:
         return np.zeros(len(y), int)
     return y.argmax(axis=1) if y.ndim == 2 else (y > 0.5).astype(int)

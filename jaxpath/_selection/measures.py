@@ -99,7 +99,7 @@ def _sample_of_y(job: Job, folds: list[Fold]) -> Array:
 def _perfect(loss: Loss, y: Array) -> Array:
     """The response of a perfect fit. For Cox's model, a risk that falls with the time."""
     if loss.takes_events:
-        return np.exp(-np.unique(y[:, 0], return_inverse=True)[1] / len(y))
+        return np.exp(-np.unique(y[:, -2], return_inverse=True)[1] / len(y))
     return 2 * y - 1 if loss.takes_labels and loss.class_boundary == 0 else y
 
 
@@ -112,7 +112,7 @@ def fold_sizes(job: Job, folds: list[Fold], *, deviance: bool) -> Array:
     sizes = np.array([weights[fold.test].sum() for fold in folds])
     if not (deviance and job.loss.takes_events):
         return sizes
-    events = np.array([weights[fold.test] @ y[fold.test, 1] for fold in folds])
+    events = np.array([weights[fold.test] @ y[fold.test, -1] for fold in folds])
     if not events.any():
         raise ValueError("No fold holds out an event, so there is nothing to score.")
     return events if events.all() else sizes * events.sum() / sizes.sum()
@@ -184,9 +184,9 @@ def _concordance(held: HeldOut, eta: Array) -> Array:
     right, pairs = np.zeros(len(eta)), 0.0
     for stratum in np.unique(strata):
         rows = strata == stratum
-        (time, event), weights = held.target[rows].T, held.weights[rows]
-        right += concordant_pairs(eta[:, rows], time, event, weights)
-        pairs += comparable_pairs(time, event, weights)
+        y, weights = held.target[rows], held.weights[rows]
+        right += concordant_pairs(eta[:, rows], y, weights)
+        pairs += comparable_pairs(y, weights)
     if pairs == 0:
         raise held.undefined("concordance", "none of its held-out rows outlives an event")
     return right / pairs

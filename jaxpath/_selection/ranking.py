@@ -3,6 +3,8 @@
 Tied scores count a half, and a pair counts by the product of its weights.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from jaxpath._runtime.backend import Array
@@ -15,30 +17,37 @@ def area_under_curve(scores: Array, positive: Array, negative: Array) -> float:
     return positive @ (np.cumsum(level) - level / 2)[rank] / (positive.sum() * negative.sum())
 
 
-def concordant_pairs(risks: Array, time: Array, event: Array, weights: Array) -> Array:
+def concordant_pairs(risks: Array, y: Array, weights: Array) -> Array:
     """For each row of `risks`, the weight of the pairs in which the riskier fails first."""
-    order, deaths, outlived_by = _comparable(time, event)
-    weights, totals = weights[order], []
-    for risk in risks:
-        rank = np.unique(risk[order], return_inverse=True)[1]
-        totals.append(weights[deaths] @ _weight_below(rank, weights, outlived_by, rank[deaths]))
-    return np.array(totals)
+    deaths, totals = np.flatnonzero(y[:, -1]), np.zeros(len(risks))
+    ranks = [np.unique(risk, return_inverse=True)[1] for risk in risks]
+    for sign, order, lengths in _outliving(y, deaths):
+        below = [
+            _weight_below(rank[order], weights[order], lengths, rank[deaths]) for rank in ranks
+        ]
+        totals += sign * np.array(below) @ weights[deaths]
+    return totals
 
 
-def comparable_pairs(time: Array, event: Array, weights: Array) -> float:
-    order, deaths, outlived_by = _comparable(time, event)
-    return weights[order][deaths] @ _running(weights[order])[outlived_by]
+def comparable_pairs(y: Array, weights: Array) -> float:
+    deaths = np.flatnonzero(y[:, -1])
+    return sum(
+        sign * weights[deaths] @ _running(weights[order])[lengths]
+        for sign, order, lengths in _outliving(y, deaths)
+    )
 
 
-def _comparable(time: Array, event: Array) -> tuple[Array, Array, Array]:
-    """Rows from the latest back, where the deaths are, and how many rows outlive each of them.
+def _outliving(y: Array, deaths: Array) -> Iterator[tuple[int, Array, Array]]:
+    """The rows that are at risk of each death and outlive it, as sums of first rows in some order.
 
     A row censored at the time of a death outlives it; another death at that time does not.
     """
-    key = 2 * np.unique(-time, return_inverse=True)[1] + (event > 0)
+    key = 2 * np.unique(-y[:, -2], return_inverse=True)[1] + (y[:, -1] > 0)
     order = np.argsort(key)
-    deaths = np.flatnonzero(event[order])
-    return order, deaths, np.searchsorted(key[order], key[order][deaths])
+    yield 1, order, np.searchsorted(key[order], key[deaths])
+    if y.shape[1] == 3:  # less those that have not started
+        order = np.argsort(-y[:, 0])
+        yield -1, order, np.searchsorted(-y[order, 0], -y[deaths, 1], side="right")
 
 
 def _weight_below(rank: Array, weights: Array, lengths: Array, limits: Array) -> Array:

@@ -4,9 +4,7 @@ The residual that the quadratic model predicts after a step meets the penalty's 
 conditions. It is the dual point, and its gap is of second order in the model's error.
 """
 
-from typing import Any, NamedTuple
-
-import jax
+from typing import NamedTuple
 
 from jaxpath._design.hessian import Metric
 from jaxpath._problem.certificate import Candidate, certify, penalty_gap, score_slack
@@ -135,15 +133,10 @@ def _loss_gaps(
     scale: Array,
 ) -> tuple[Array, Array, Array]:
     """The model's residual at the predictor `end`, and its gaps as it is and as it is scaled."""
-
-    def gaps(*row: Any) -> tuple[Array, Array, Array]:
-        end, before, after, stiffness, scale = jax.tree.map(lambda part: part[None], row)
-        change = end - before.eta
-        before, after = (rows._replace(eta=rows.eta + offset) for rows in (before, after))
-        dual, share = dual_after_step(fit, before, after, metric, stiffness, change)
-        return dual[0], share[0], fit.fenchel_gap(after.eta[0], scale * dual[0])
-
-    return fit.each(gaps, end, before, after, stiffness, scale)
+    change = end - before.eta
+    before, after = (rows._replace(eta=rows.eta + offset) for rows in (before, after))
+    dual, share = dual_after_step(fit, before, after, metric, stiffness, change)
+    return dual, share, fit.fenchel_gap(after.eta, scale[:, None] * dual)
 
 
 def first_of(mask: Array) -> Array:

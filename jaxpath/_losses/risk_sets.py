@@ -1,0 +1,108 @@
+"""Sums over the rows that are at risk at each time, in O(n) after sorting."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpath._runtime.backend import Array, constant, epsilon, namespace, surely
+from jaxpath._runtime.compiling import compiles_for_cpu
+
+
+class _Entries(NamedTuple):
+    """For rows that start late."""
+
+    order: Array  # of the sorted rows, by stratum and then from the latest start back
+    waiting: Array  # for each sorted row, the last place in that order not yet at risk; or -1
+
+
+class RiskSets(NamedTuple):
+    """The rows by stratum, and in each from the latest time back. A tie is a run of equal times.
+
+    Methods take and give values in that order.
+    """
+
+    order: Array
+    new_stratum: Array | None  # None without strata
+    first: Array  # the position at which each row's tie starts
+    last: Array
+    ties: Array | None  # how many; None if there is surely none, which saves half the work
+    entries: _Entries | None
+
+    @staticmethod
+    def of(start: Array | None, stop: Array, strata: Array | None, counted: Array) -> "RiskSets":
+        xp = namespace(stop, counted, strata)
+        labels = xp.zeros(len(stop), int) if strata is None else xp.asarray(strata)
+        order, top = xp.lexsort((-stop, labels)), xp.ones(1, bool)
+        stop, labels = xp.asarray(stop)[order], labels[order]
+        new_stratum = xp.concatenate([top, labels[1:] != labels[:-1]])
+        tie = xp.cumsum(new_stratum | xp.concatenate([top, stop[1:] != stop[:-1]]))
+        first, after = xp.searchsorted(tie, tie), xp.searchsorted(tie, tie, side="right")
+        before = xp.concatenate([xp.zeros(1, int), xp.cumsum(xp.asarray(counted)[order])])
+        ties = (before[after] - before[first] > 1).sum()
+        return RiskSets(
+            order=order,
+            new_stratum=None if strata is None else new_stratum,
+            first=first,
+            last=after - 1,
+            ties=None if surely(ties == 0) else ties,
+            entries=None if start is None else _entries(xp.asarray(start)[order], stop, labels),
+        )
+
+    def at_risk(self, values: Array) -> Array:
+        """The sum over each row's risk set, of values that are not negative."""
+        if self.entries is None:
+            return self._not_yet_stopped(values)
+        # A difference of two long sums. Those of multiples of one unit are exact, and what is left
+        # of each value is too small to matter.
+        unit = 2.0 ** jnp.ceil(jnp.log2(2 * epsilon(values) * constant(values).sum()))
+        coarse = constant(jnp.round(values / unit) * unit)
+        return self._in_interval(coarse) + self._in_interval(values - coarse)
+
+    def tie_sum(self, values: Array) -> Array:
+        totals = jax.ops.segment_sum(values, self.first, len(values), indices_are_sorted=True)
+        return totals[self.first]
+
+    def ends_of_strata(self) -> Array:
+        if self.new_stratum is None:
+            return jnp.arange(len(self.order)) == len(self.order) - 1
+        return jnp.roll(self.new_stratum, -1)
+
+    def running_sum(self, values: Array, *, reverse: bool = False) -> Array:
+        """Within each stratum. Subtracting earlier strata's totals would lose the small ones."""
+        starts = self.new_stratum
+        starts = self.ends_of_strata() if reverse and starts is not None else starts
+
+        def add(total: Array, row: tuple[Array, Array | None]) -> Array:
+            return row[0] + (total if row[1] is None else jnp.where(row[1], 0, total))
+
+        if compiles_for_cpu():  # under `vmap`, a plain loop is six times as fast as `cumsum` there
+            zero = jnp.zeros((), values.dtype)
+            return lax.scan(lambda *a: 2 * (add(*a),), zero, (values, starts), reverse=reverse)[1]
+        if starts is None:
+            return lax.cumsum(values, reverse=reverse)
+        return lax.associative_scan(
+            lambda a, b: (add(a[0], b), a[1] | b[1]), (values, starts), reverse=reverse
+        )[0]
+
+    def _not_yet_stopped(self, values: Array) -> Array:
+        sums = self.running_sum(values)
+        return sums if self.ties is None else sums[self.last]
+
+    def _in_interval(self, values: Array) -> Array:
+        assert self.entries is not None
+        order, waiting = self.entries
+        later = jnp.where(waiting >= 0, self.running_sum(values[order])[waiting], 0)
+        return self._not_yet_stopped(values) - later
+
+
+def _entries(start: Array, stop: Array, strata: Array) -> _Entries:
+    """For rows that are sorted already."""
+    xp, n = namespace(start), len(start)
+    is_start = xp.arange(2 * n) < n
+    # A row that starts at the very time of a death is not at risk of it.
+    merged = xp.lexsort((~is_start, -xp.concatenate([start, stop]), xp.tile(strata, 2)))
+    later = xp.cumsum(is_start[merged])[xp.argsort(merged)[n:]]
+    waiting = xp.where(later > xp.searchsorted(strata, strata), later - 1, -1)
+    return _Entries(xp.lexsort((-start, strata)), waiting)

@@ -1,0 +1,100 @@
+"""Cox's model on (start, stop] intervals, against risk sets that are written out."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from statsmodels.duration.hazard_regression import PHReg
+
+import jaxpath as jp
+from jaxpath._losses import risk_sets
+from jaxpath._problem.datafit import DataFit
+from jaxpath._selection.ranking import comparable_pairs, concordant_pairs
+
+
+def intervals(n=80, p=4, seed=0):
+    """Whole times, so that deaths tie with each other and with starts."""
+    rng = np.random.default_rng(seed)
+    X, start = rng.normal(size=(n, p)), rng.integers(-2, 6, n)
+    stop = start + 1 + rng.poisson(3 * np.exp(-X[:, 0] / 2))
+    return X, np.c_[start, stop, rng.random(n) < 0.7].astype(float), rng.integers(3, size=n)
+
+
+def partial_likelihood(y, eta, strata, ties):
+    (start, stop, event), total = y.T, 0.0
+    for stratum, time in {(s, t) for s, t, e in zip(strata, stop, event, strict=True) if e}:
+        risk = (strata == stratum) & (start < time) & (time <= stop)
+        dead = risk & (stop == time) & (event > 0)
+        for k in range(dead.sum()):
+            taken = (ties == "efron") * k / dead.sum() * dead
+            total += np.log((risk - taken) @ np.exp(eta))
+        total -= eta[dead].sum()
+    return total
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_the_value_even_where_later_rows_dwarf_a_risk_set(x64, monkeypatch, ties, on_cpu):
+    monkeypatch.setattr(risk_sets, "compiles_for_cpu", lambda: on_cpu)
+    X, y, strata = intervals()
+    eta, loss = X[:, 0] + 5 * y[:, 0], jp.Cox(ties, strata)
+    found = jax.jit(lambda eta: loss(y, eta).sum())(eta)
+    assert float(found) == pytest.approx(partial_likelihood(y, eta, strata, ties), rel=1e-11)
+
+
+def test_the_fit_and_its_survival_curve():
+    X, y, strata = intervals()
+    y[:, :2] += 2
+    path = jp.fit_path(X, tuple(y.T), loss=jp.Cox("breslow", strata), lambdas=[0.0], tol=1e-13)
+    # statsmodels counts a row as at risk at its very entry.
+    model = PHReg(y[:, 1], X, y[:, 2], entry=y[:, 0] + 0.5, strata=strata, ties="breslow")
+    np.testing.assert_allclose(path.coef[0], model.fit().params, atol=1e-5)
+    risk, own = np.exp(X @ path.coef[0]), strata == 1
+    deaths = y[own & (y[:, 2] > 0) & (y[:, 1] <= 7), 1]
+    hazard = sum(1 / risk[own & (y[:, 0] < t) & (t <= y[:, 1])].sum() for t in deaths)
+    curve = path.survival(X[:1], [7], strata=1)
+    assert curve[0, 0, 0] == pytest.approx(np.exp(-hazard * risk[0]))
+
+
+def test_folds_keep_a_subject_whole_and_score_by_rows_at_risk():
+    X, y, _ = intervals()
+    options = {"loss": "cox", "n_lambdas": 4, "lambda_min_ratio": 0.1, "measure": "concordance"}
+    cv = jp.cross_validate(X, y, folds=3, groups=np.arange(80) // 2, **options)
+    assert cv.mean[-1] > 0.6
+    (start, stop, event), risk, w = y.T, X[:, 0].round(), 1.0 + np.arange(80) % 3
+    outlives = (stop > stop[:, None]) | ((stop == stop[:, None]) & (event == 0))
+    pairs = event[:, None] * outlives * (start < stop[:, None]) * w * w[:, None]
+    assert comparable_pairs(y, w) == pytest.approx(pairs.sum())
+    right = (pairs * (1 + np.sign(risk[:, None] - risk)) / 2).sum()
+    assert concordant_pairs(risk[None], y, w) == pytest.approx([right])
+
+
+def test_traced():
+    X, y, _ = intervals()
+    fit = lambda X, y: jp.fit_path(X, y, loss="cox", lambdas=[0.05], throw=False).objective  # noqa: E731
+    np.testing.assert_allclose(jax.jit(fit)(X, tuple(y.T)), fit(X, y), rtol=1e-4)
+
+
+def test_an_empty_interval_is_named():
+    X, y, _ = intervals()
+    y[5, 1] = y[5, 0]
+    with pytest.raises(ValueError, match=r"stop must be later than start.*position 5"):
+        jp.fit_path(X, y, loss="cox")
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_the_conjugate_of_nested_risk_sets(x64, tied):
+    """At the slope of any predictor, Fenchel's inequality is an equality."""
+    X, y, strata = intervals()
+    y, w = np.c_[y[:, 1] + 2 + (not tied) * X[:, 3] / 10, y[:, 2]], np.arange(80) % 3 / 7
+    fit = DataFit(jp.Cox("breslow", strata).for_data(y, w)[0], y, w / w.sum())
+
+    @jax.jit
+    def gaps(eta, other):
+        (loss, residual), far = fit.total_and_residual(eta), fit.total(other)
+        wanted = far - loss + residual @ (other - eta)
+        return fit.fenchel_gap(other, residual), wanted, fit.fenchel_gap(eta, residual + w / 1e3)
+
+    found, wanted, unbalanced = gaps(jnp.asarray(X[:, 0]), jnp.asarray(X[:, 1]))
+    assert float(found) == pytest.approx(float(wanted), rel=1e-10)
+    assert unbalanced == np.inf
