@@ -40,6 +40,14 @@ class Dense(NamedTuple):
             return Dense(self.array.take(columns, axis=1))  # beats indexing, in this order only
         return Dense(namespace(self.array, columns).asarray(self.array)[:, columns])
 
+    def take_rows(self, rows: Array) -> "Dense":
+        return Dense(self.array[rows])
+
+    @property
+    def native(self) -> Array:
+        """As other libraries take it."""
+        return self.array
+
     def transposed(self) -> "Dense":
         return Dense(self.array.T)
 

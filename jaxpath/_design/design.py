@@ -8,11 +8,12 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxpath._design.blocks import Blocks
 from jaxpath._design.dense import Dense
 from jaxpath._design.sparse import Sparse
 from jaxpath._runtime.backend import Array, empty, namespace, on_host
 
-Matrix: TypeAlias = Dense | Sparse
+Matrix: TypeAlias = Dense | Sparse | Blocks
 
 
 class Design(NamedTuple):
@@ -38,7 +39,7 @@ class Design(NamedTuple):
 
     @property
     def is_sparse(self) -> bool:
-        return isinstance(self.matrix, Sparse)
+        return not isinstance(self.matrix, Dense)
 
     @property
     def stored(self) -> int:

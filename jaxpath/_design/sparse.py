@@ -1,7 +1,7 @@
 """Products with a sparse matrix: by SciPy on the host, and by gathers and scatters in JAX."""
 
 import functools
-import math
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +10,12 @@ import numpy as np
 from jax import lax
 
 from jaxpath._design.dense import Dense
+from jaxpath._design.strips import Strips
 from jaxpath._runtime.backend import Array, on_host, put
+from jaxpath._runtime.threads import map_shares
 
 _BLAS_ADVANTAGE = 100  # dense multiplications that take as long as one sparse one
 _DENSE_BLOCK_ENTRIES = 1 << 22
-_FEW_VECTORS = 6
 
 
 @jax.tree_util.register_pytree_node_class
@@ -58,9 +59,18 @@ class Sparse:
             self._scipy = sparse.csc_array(parts, self.shape)
         return self._scipy
 
+    @property
+    def native(self) -> Any:
+        """As other libraries take it."""
+        return self.scipy
+
+    @property
+    def _is_tall(self) -> bool:
+        return self.shape[0] >= self.shape[1]
+
     @functools.cached_property
-    def _scipy_transposed(self) -> Any:
-        return self.scipy.T
+    def _strips(self) -> Strips:
+        return Strips(self.scipy.tocsr() if self._is_tall else self.scipy.T)
 
     @property
     def size(self) -> int:
@@ -71,12 +81,12 @@ class Sparse:
 
     def times(self, coef: Array) -> Array:
         if on_host(self.data, coef):
-            return _scipy_product(coef, self.scipy)
+            return (self._strips.times if self._is_tall else self._strips.correlate)(coef)
         return _scatter(self.data, coef, self.columns, self.rows, self.shape[0])
 
     def correlate(self, rows: Array) -> Array:
         if on_host(self.data, rows):
-            return _scipy_product(rows, self._scipy_transposed)
+            return (self._strips.correlate if self._is_tall else self._strips.times)(rows)
         return _scatter(self.data, rows, self.rows, self.columns, self.shape[1])
 
     def take(self, columns: Array) -> "Sparse":
@@ -85,6 +95,9 @@ class Sparse:
         place = put(jnp.full(self.shape[1], -1), columns, jnp.arange(len(columns)))[self.columns]
         data = jnp.where(place >= 0, self.data, 0)
         return Sparse(data, self.rows, jnp.maximum(place, 0), (self.shape[0], len(columns)))
+
+    def take_rows(self, rows: Array) -> "Sparse":
+        return Sparse.from_scipy(self.scipy[rows])
 
     def transposed(self) -> "Sparse":
         if on_host(self.data):
@@ -97,6 +110,8 @@ class Sparse:
         return jnp.zeros(self.shape, self.data.dtype).at[self.rows, self.columns].add(self.data)
 
     def squares(self, weights: Array) -> Array:
+        if on_host(self.data, weights):
+            return weights @ self.scipy.power(2)
         return self.with_data(self.data**2).correlate(weights)
 
     def gram(self, weights: Array) -> Array:
@@ -106,7 +121,10 @@ class Sparse:
             return lax.map(lambda unit: self.correlate(weights * self.times(unit)), units)
         pairs = (np.bincount(self.rows).astype(float) ** 2).sum()
         if _BLAS_ADVANTAGE * pairs < n * p**2:
-            return (self.scipy.T @ self.with_data(self.data * weights[self.rows]).scipy).toarray()
+            whole = [(slice(None), self.scipy, None)]
+            strips = self._strips.parts if self._is_tall else whole
+            grams = map_shares(functools.partial(_sparse_gram, weights), strips, n > p)
+            return functools.reduce(operator.iadd, grams)
         by_row, step = self.scipy.tocsr(), max(_DENSE_BLOCK_ENTRIES // p, 1)
         blocks = (slice(start, start + step) for start in range(0, n, step))
         return sum(Dense(by_row[block].toarray()).gram(weights[block]) for block in blocks)
@@ -133,16 +151,14 @@ class ColumnStatistics(NamedTuple):
         return jnp.zeros(width, values.dtype).at[columns].max(values)
 
 
-def _scipy_product(vectors: np.ndarray, *matrices: Any) -> np.ndarray:
-    """Each vector along the last axis, multiplied by the matrices in turn."""
+def _sparse_gram(weights: np.ndarray, strips: list) -> np.ndarray:
+    from scipy import sparse
 
-    def apply(columns: np.ndarray) -> np.ndarray:
-        return functools.reduce(lambda columns, matrix: matrix @ columns, matrices, columns)
-
-    flat = vectors.reshape(math.prod(vectors.shape[:-1]), vectors.shape[-1])
-    few = 0 < len(flat) < _FEW_VECTORS  # SciPy's loop over several is slow to start, for each entry
-    product = np.stack(list(map(apply, flat))) if few else np.ascontiguousarray(apply(flat.T).T)
-    return product.reshape(*vectors.shape[:-1], matrices[-1].shape[0])
+    rows = sparse.vstack([strip for _, strip, _ in strips], "csr")
+    own = np.concatenate([weights[place] for place, _, _ in strips])
+    weighted = rows.data * own.repeat(np.diff(rows.indptr))
+    weighted = sparse.csr_array((weighted, rows.indices, rows.indptr), rows.shape)
+    return (rows.T.tocsr() @ weighted).toarray()
 
 
 def _scatter(data: Array, vectors: Array, source: Array, target: Array, size: int) -> Array:

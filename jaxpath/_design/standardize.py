@@ -1,9 +1,11 @@
 """Column means and spreads, exact for shifted, constant and badly scaled columns."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpath._design.blocks import Blocks
 from jaxpath._design.dense import Dense
 from jaxpath._design.design import Design, Matrix
 from jaxpath._design.sparse import ColumnStatistics, Sparse
@@ -25,6 +27,9 @@ class Standardized(NamedTuple):
 
 def standardize(X: Matrix, weights: Array, *, center: bool, scale: bool) -> Standardized:
     """Centre and scale X by `weights` that sum to one. A constant column is not scaled."""
+    if isinstance(X, Blocks):
+        parts = (standardize(x, weights, center=center, scale=scale) for x in (X.dense, X.sparse))
+        return _joined(X, *parts)
     xp, copy = namespace(weights), None
     if isinstance(X, Sparse):
         level, mean, spread = _sparse_moments(X, weights)
@@ -53,6 +58,14 @@ def standardize(X: Matrix, weights: Array, *, center: bool, scale: bool) -> Stan
     else:
         design = Design(Dense(X.array / unit) if scale else X, zero, one, *sizes, 0 * weights)
     return Standardized(design, origin, unit, spread == 0)
+
+
+def _joined(X: Blocks, dense: Standardized, sparse: Standardized) -> Standardized:
+    blocks: Any = {"dense": dense.design.matrix, "sparse": sparse.design.matrix}
+    matrix = dataclasses.replace(X, **blocks)
+    per_column = map(X.join, dense.design[1:-1], sparse.design[1:-1])
+    design = Design._make([matrix, *per_column, sparse.design.averaging])
+    return Standardized._make([design, *map(X.join, dense[1:], sparse[1:])])
 
 
 def _sparse_moments(X: Sparse, weights: Array) -> tuple[Array, Array, Array]:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxpath._design.sparse import Sparse
 from jaxpath._fit import pipeline
 from jaxpath._fit.data import Data, read_data
 from jaxpath._fit.memory_needs import check_memory
@@ -74,12 +73,9 @@ def prepare(call: Call) -> Prepared:
             checks.refuse(bad, problem, names=None if hasattr(penalty, "groups") else names)
         closure_is_traced = call.layout is None and _probe_loss(loss, data, responses)
         closure_is_traced |= _probe_penalty(penalty, layout)
-        bounded, sparse = (
-            data.lower is not None or data.upper is not None,
-            isinstance(data.X, Sparse),
-        )
+        bounded = data.lower is not None or data.upper is not None
         given = settings.lambdas is not None
-        traits = Traits(loss, penalty, (n, p), responses, bounded, sparse, given, placement.on_host)
+        traits = Traits(loss, penalty, (n, p), responses, bounded, given, placement.on_host)
         job = pipeline.Job(
             data=data,
             loss=placement.cast_floats(loss),

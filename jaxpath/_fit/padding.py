@@ -12,6 +12,8 @@ from jaxpath._runtime.backend import Array, rung
 from jaxpath._runtime.compiling import kernel
 
 _SIZES_PER_DOUBLING = 4  # so that a tenth of the rows are padding, on average
+# Long rows whose length is a multiple of a large power of two evict each other from the cache.
+_LONG, _STAGGER = 1024, 8
 _SAMPLE = 11  # rows; a prime, so that their mean is unlikely to equal that of all
 
 
@@ -21,7 +23,7 @@ def with_padding(data: Data, loss: Loss) -> tuple[Data, Loss]:
     A user's loss that turns out to look across rows, or to hold data of its own, is not padded.
     """
     n = len(data.weights)
-    rows = np.minimum(np.arange(rung(n, _SIZES_PER_DOUBLING)), n - 1)
+    rows = np.minimum(np.arange(rung(n, _SIZES_PER_DOUBLING) + _STAGGER * (n > _LONG)), n - 1)
     longer = loss.for_rows(rows)
     if longer is None:
         return data, loss

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpath._design.blocks import Blocks
 from jaxpath._design.dense import Dense
 from jaxpath._design.design import Matrix
 from jaxpath._design.sparse import Sparse
@@ -57,8 +58,10 @@ class Placement(NamedTuple):
     def cast_matrix(self, X: Matrix) -> Matrix:
         if isinstance(X, Dense):
             return Dense(self.cast(X.array))
+        if isinstance(X, Blocks):
+            return X if self.on_host else self.cast_matrix(X.as_sparse())
         if self.on_host:
-            return X.with_data(self.cast(X.data))
+            return X if X.data.dtype == float else X.with_data(self.cast(X.data))
         return Sparse(self.cast(X.data), jnp.asarray(X.rows), jnp.asarray(X.columns), X.shape)
 
     def cast_floats(self, tree: T) -> T:

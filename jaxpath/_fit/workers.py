@@ -1,23 +1,20 @@
 """Independent fits on a few threads. NumPy and XLA release the interpreter while they work."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
-import numpy as np
 
 from jaxpath._design.design import Matrix
 from jaxpath._runtime.compiling import device_context
 from jaxpath._runtime.progress import Progress
-from jaxpath._runtime.threads import serial_blas
+from jaxpath._runtime.threads import serial_blas, usable_cores
 from jaxpath._solvers.base import check_count
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-_MOST_THREADS = 4
 # Smaller fits spend their time in Python, and larger ones hold too much memory to run abreast.
 _THREADED_ENTRIES = (1 << 16, 1 << 25)
 
@@ -28,10 +25,9 @@ def count_threads(threads: int | None, X: Matrix | None = None) -> int:
         check_count("threads", threads)
         return threads
     low, high = _THREADED_ENTRIES
-    if X is not None and not low <= np.size(jax.tree.leaves(X)[0]) <= high:
+    if X is not None and not low <= X.size <= high:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
+    return usable_cores()
 
 
 def map_tasks(

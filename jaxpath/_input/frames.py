@@ -2,6 +2,7 @@
 
 import collections
 import decimal
+import itertools
 import numbers
 import re
 from collections.abc import Iterator
@@ -9,6 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpath._design.blocks import Blocks
+from jaxpath._design.dense import Dense
+from jaxpath._design.sparse import Sparse
 from jaxpath._input.arrays import as_numbers, is_missing
 from jaxpath._input.schema import Schema, first_indicator, listed, refuse_repeats, row_index
 from jaxpath._input.untidy import (
@@ -17,7 +21,6 @@ from jaxpath._input.untidy import (
     warn_of_row_numbers,
     warn_of_spellings,
 )
-from jaxpath._runtime.memory import require_memory
 
 _NUMBER_LIKE = re.compile(
     r"\s*[-+\u2212<>(]?\s*[$€£¥]?\s*[.,]?\d[\d.,' \xa0]*([eE][-+]?\d+)?[%€)]?\s*"
@@ -25,6 +28,8 @@ _NUMBER_LIKE = re.compile(
 _BLANKS = MISSING_MARKS | {"none", "missing"}
 _FEW_LEVELS = 20
 _SPARSE_SHARE = 0.5  # with more non-zeros, their positions take the memory that the zeros save
+_BLOCKS_SHARE = 0.1  # of the expanded entries, above which dense products are faster
+_SMALL_ENTRIES = 1 << 18  # for which they are anyway
 
 
 class _Column(NamedTuple):
@@ -42,7 +47,8 @@ def is_frame(value: Any) -> bool:
 def read_frame(X: Any, known: Schema | None = None, *, warn: bool = False) -> tuple[Any, Schema]:
     """The features of a frame. With a `known` schema, those of its columns, found by name.
 
-    Missing cells are NaN. Sparse columns give a SciPy matrix. `warn` is about untidy columns.
+    Missing cells are NaN. Sparse columns and many levels give a matrix that is not expanded.
+    `warn` is about untidy columns.
     """
     import narwhals.stable.v1 as nw
 
@@ -223,12 +229,23 @@ def _encode(columns: list[_Column], shape: tuple[int, int]) -> Any:
     (n, p), stored = shape, sum(len(column.values) for column in columns)
     if any(column.rows is not None for column in columns) and stored < _SPARSE_SHARE * n * p:
         return _encode_sparse(columns, shape)
-    cure = "merge rare levels, or encode the frame as a SciPy sparse matrix"
-    require_memory(n * p, f"X, encoded as {n:,} rows of {p:,} features,", cure)
+    if n * p > max(_SMALL_ENTRIES, stored / _BLOCKS_SHARE):
+        return _encode_blocks(columns, shape)
     array = np.zeros(shape, order="F")
     for values, rows, features in _entries(columns, n):
         array[rows, features] = values
     return array
+
+
+def _encode_blocks(columns: list[_Column], shape: tuple[int, int]) -> Any:
+    plain = [column.levels is None and column.rows is None for column in columns]
+    if not any(plain):
+        return _encode_sparse(columns, shape)
+    dense = np.stack([c.values for c in itertools.compress(columns, plain)]).T
+    rest = [column for column, is_number in zip(columns, plain, strict=True) if not is_number]
+    sparse = _encode_sparse(rest, (shape[0], shape[1] - dense.shape[1]))
+    widths = [1 if c.levels is None else len(c.levels) - first_indicator(c.levels) for c in columns]
+    return Blocks.of(Dense(dense), Sparse.from_scipy(sparse), np.repeat(plain, widths))
 
 
 def _encode_sparse(columns: list[_Column], shape: tuple[int, int]) -> Any:
@@ -236,7 +253,8 @@ def _encode_sparse(columns: list[_Column], shape: tuple[int, int]) -> Any:
 
     parts = (np.broadcast_arrays(*entries) for entries in _entries(columns, shape[0]))
     values, rows, features = map(np.concatenate, zip(*parts, strict=True))
-    return sparse.csc_array((values, (rows, features)), shape)
+    kind = np.int32 if max(len(values), *shape) < 2**31 else np.int64
+    return sparse.csc_array((values, (rows.astype(kind), features.astype(kind))), shape)
 
 
 def _entries(columns: list[_Column], n: int) -> Iterator[tuple[np.ndarray, np.ndarray, Any]]:

@@ -26,6 +26,8 @@ def read_matrix(
 
 def as_matrix(X: Any) -> Matrix:
     X = read_frame(X)[0] if is_frame(X) else X
+    if isinstance(X, Matrix):
+        return X
     X = X if is_sparse(X) else as_numbers(X, "X")
     if len(X.shape) != 2:
         cure = " For one column, use X.reshape(-1, 1)." if len(X.shape) == 1 else ""

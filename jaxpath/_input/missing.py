@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpath._design.blocks import Blocks
 from jaxpath._design.dense import Dense
 from jaxpath._design.design import Matrix
 from jaxpath._input.arrays import Checks, is_missing
@@ -24,6 +25,11 @@ class Holes:
 
     def in_matrix(self, X: Matrix, schema: Schema | None) -> Matrix:
         """Holes become zeros whatever the weights, so that members of a batch still share X."""
+        if isinstance(X, Blocks):
+            whole = on_host(X.sparse.data) and np.isfinite(
+                X.dense.array.sum() + X.sparse.data.sum()
+            )
+            return X if whole else self.in_matrix(X.as_sparse(), schema)
         entries = X.array if isinstance(X, Dense) else X.data
         if on_host(entries) and np.isfinite(np.ones(len(entries)) @ entries).all():
             return X  # a sum shows it in one fast pass

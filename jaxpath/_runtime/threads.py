@@ -1,10 +1,18 @@
-"""Keeping BLAS from competing with other threads."""
+"""Sharing work among the cores, and keeping BLAS from competing for them."""
 
 import contextlib
+import contextvars
+import os
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
+
+T = TypeVar("T")
+
+_MOST_THREADS = 4  # more would wait on memory, or on the interpreter
 
 
 class _SharedLimit:
@@ -16,6 +24,10 @@ class _SharedLimit:
 
     def __init__(self) -> None:
         self._lock, self._holders, self._undo = threading.Lock(), 0, contextlib.ExitStack()
+
+    @property
+    def is_held(self) -> bool:
+        return self._holders > 0
 
     def __enter__(self) -> None:
         with self._lock:
@@ -49,3 +61,19 @@ def serial_blas(wanted: bool) -> contextlib.AbstractContextManager:
     import scipy.linalg  # noqa: F401  (XLA calls SciPy's BLAS, which must be loaded to be limited)
 
     return _ONE_THREAD
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def map_shares(function: Callable[[list], T], items: list, worthwhile: bool) -> list[T]:
+    """`function` of a share of the items on each core, unless whole fits are using the cores."""
+    count = min(usable_cores(), len(items)) if worthwhile else 1
+    shares = [items[first::count] for first in range(count)]
+    if count == 1 or _ONE_THREAD.is_held:  # the same shares, so that sums round alike
+        return list(map(function, shares))
+    with ThreadPoolExecutor(count - 1) as pool:
+        others = [pool.submit(contextvars.copy_context().run, function, s) for s in shares[1:]]
+        return [function(shares[0]), *(other.result() for other in others)]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxpath._design.dense import Dense
 from jaxpath._fit.fit_path import LASSO, read_call
 from jaxpath._fit.launch import Call, Prepared, with_labels
 from jaxpath._fit.model import read_penalty
@@ -179,7 +178,7 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
         met = not job.solver.is_exact or fitted.converged.all()
         fitted = points_like(fitted, path, own_lambdas=job.solver.lambda_order == "own")
         rows = slice(None) if plan.measure.all_rows else fold.test
-        X = (data.X.array if isinstance(data.X, Dense) else data.X.scipy)[rows]
+        X = data.X if plan.measure.all_rows else data.X.take_rows(rows)
         held = HeldOut(loss, X, data.y, data.weights, fold, index, sizes[index], longest)
         with host_context():
             eta = fitted.predict(X, kind="link", offset=data.offset[rows])

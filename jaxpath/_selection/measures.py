@@ -200,12 +200,13 @@ def _by_metric(metric: Callable, weighted: bool, held: HeldOut, eta: Array) -> A
 def _by_scorer(
     scorer: Callable, classes: Array | None, weighted: bool, held: HeldOut, eta: Array
 ) -> Array:
-    y, points = held.target, [Predictions(held.X, row, held.loss) for row in eta]
+    X = held.X.native
+    y, points = held.target, [Predictions(X, row, held.loss) for row in eta]
     if classes is not None:
         y = classes[class_numbers(y, 0.5)]
-        points = [ClassPredictions(held.X, row, held.loss, classes) for row in eta]
+        points = [ClassPredictions(X, row, held.loss, classes) for row in eta]
     extra = {"sample_weight": held.weights} if weighted else {}
-    return _one_each([scorer(point, held.X, y, **extra) for point in points])
+    return _one_each([scorer(point, X, y, **extra) for point in points])
 
 
 def _one_each(scores: list[Any]) -> Array:

@@ -4,8 +4,10 @@ import dataclasses
 from typing import Any
 
 import narwhals.stable.v1 as nw
+import numpy as np
 
-from jaxpath._input.frames import is_frame, read_frame
+from jaxpath._input.frames import is_frame
+from jaxpath._input.matrices import read_matrix
 from jaxpath._input.schema import Schema, listed
 from jaxpath._runtime.caller import warn_caller
 
@@ -38,9 +40,10 @@ def without_absent_levels(X: Any, schema: Schema, absent: dict[str, set]) -> Any
             levels[place] = (*met, *(levels[place] or ()))
     if tuple(levels) == schema.levels:
         return X
-    features, wider = read_frame(X, dataclasses.replace(schema, levels=tuple(levels)))
+    wider = dataclasses.replace(schema, levels=tuple(levels))
+    features = read_matrix(X, wider)[0]
     position = {name: i for i, name in enumerate(wider.names)}
-    return features[:, [position[name] for name in schema.names]]
+    return features.take(np.array([position[name] for name in schema.names]))
 
 
 def _columns(X: Any) -> dict[str, Any]:

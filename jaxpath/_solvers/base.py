@@ -31,7 +31,6 @@ class Traits(NamedTuple):
     shape: tuple[int, int]  # of X
     responses: int  # 0 for a vector y
     bounded: bool
-    sparse: bool
     lambdas_given: bool
     on_host: bool
 

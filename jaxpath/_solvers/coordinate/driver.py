@@ -31,7 +31,8 @@ from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_col
 from jaxpath._solvers.coordinate.window import check_outside
 
 _WINDOW = 20  # lambdas: five windows cover the default grid, and BLAS works on fours of rows
-_WINDOW_ENTRIES = 1 << 24  # in any array with a row for each lambda
+_WINDOW_ENTRIES = 1 << 24  # in an array with a row for each lambda
+_ROW_ARRAYS = 4  # how many more of them are as long as a column of X than as a row
 _WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
 _SHORT_WINDOWS = 1, 4, 12  # for few or widely spaced lambdas; each size compiles the loss anew
 _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window cost more than that
@@ -91,11 +92,12 @@ def _follow_path(
 def _window(problem: Problem, lambdas: Array) -> int:
     if not (problem.terms.convex or problem.fit.loss.quadratic):
         return 1  # each lambda must start from the one before, to keep to one branch
-    longest = max(problem.design.shape)
-    most = min(_WINDOW, max(2, _WINDOW_ENTRIES // longest))
+    n, p = problem.design.shape
+    rows = n if problem.fit.loss.quadratic else _ROW_ARRAYS * n
+    most = min(_WINDOW, max(2, _WINDOW_ENTRIES // max(p, rows)))
     if not on_host(lambdas):
         return min(most, len(lambdas))
-    if longest < _WORTH_COMPILING:
+    if max(n, p) < _WORTH_COMPILING:
         return most
     reach = np.searchsorted(-lambdas, -lambdas / _WINDOW_SPAN, side="right")
     needed = (reach - np.arange(len(lambdas))).max()
