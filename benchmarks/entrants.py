@@ -20,17 +20,12 @@ class Fit(NamedTuple):
 
 
 def jaxpath(work: Workload, tol: float | None, loss: Any = None) -> Callable[[], Fit]:
-    import jax
-
     import jaxpath as jp
 
     options = _options(work, tol, loss)
-    # NumPy input stays on the host, so an accelerator must be handed the data.
-    on_device = jax.default_backend() != "cpu" and not sparse.issparse(work.X)
-    X = jax.device_put(work.X) if on_device else work.X
 
     def fit() -> Fit:
-        path = jp.fit_path(X, work.y, **options)
+        path = jp.fit_path(work.X, work.y, **options)
         return Fit(path.sparse_coef(), np.asarray(path.intercept))
 
     return fit
@@ -76,6 +71,8 @@ def _options(work: Workload, tol: float | None, loss: Any) -> dict[str, Any]:
 
     groups = np.arange(work.X.shape[1]) // work.group_size
     penalty = jp.GroupLasso(groups) if work.group_size > 1 else jp.Lasso()
+    if work.l1_ratio < 1:
+        penalty = jp.ElasticNet(work.l1_ratio) if work.l1_ratio else jp.Ridge()
     model = {"loss": loss or work.family, "penalty": penalty, "standardize": False}
     return model | {"lambdas": work.lambdas, "tol": tol}
 
@@ -92,7 +89,8 @@ def glmnet(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
             for name, values in arrays.items():
                 np.asarray(values, float).tofile(os.path.join(folder, name))
             script = pathlib.Path(__file__).with_name("glmnet_path.R")
-            subprocess.run(["Rscript", script, folder, work.family, str(tol)], check=True)
+            settings = work.family, str(tol), str(work.l1_ratio)
+            subprocess.run(["Rscript", script, folder, *settings], check=True)
             entries, levels, (seconds, classes) = (
                 np.fromfile(os.path.join(folder, name)) for name in ("coef", "intercept", "summary")
             )
@@ -120,6 +118,7 @@ def adelie(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
     )
     options = {"groups": np.arange(0, work.X.shape[1], work.group_size), "lmda_path": work.lambdas}
     options |= {"tol": tol, "irls_tol": tol, "max_iters": 10**7, "early_exit": False}
+    options["alpha"] = work.l1_ratio
 
     def fit() -> Fit:
         state = ad.grpnet(X, getattr(ad.glm, work.family)(work.y), progress_bar=False, **options)
@@ -129,14 +128,15 @@ def adelie(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
 
 
 def sklearn(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
-    from sklearn.linear_model import lasso_path
+    from sklearn.linear_model import enet_path
 
-    if work.family != "gaussian" or work.group_size > 1:
+    if work.family != "gaussian" or work.group_size > 1 or sparse.issparse(work.X):
         return None
     X, mean = np.asfortranarray(work.X), work.y.mean()
+    options = {"alphas": work.lambdas, "l1_ratio": work.l1_ratio, "tol": tol, "max_iter": 10**6}
 
     def fit() -> Fit:
-        coef = lasso_path(X, work.y - mean, alphas=work.lambdas, tol=tol, max_iter=10**6)[1]
+        coef = enet_path(X, work.y - mean, **options)[1]
         return Fit(coef.T, np.full(coef.shape[1], mean))
 
     return fit

@@ -1,4 +1,4 @@
-# Fit one path with glmnet. Arguments: a folder of raw doubles, the family, the threshold.
+# Fit one path with glmnet. Arguments: a folder of raw doubles, the family, the threshold, alpha.
 arguments <- commandArgs(trailingOnly = TRUE)
 suppressMessages(library(glmnet))
 folder <- arguments[1]
@@ -16,7 +16,7 @@ X <- if (file.exists(file.path(folder, "starts"))) {
   matrix(load("X"), shape[1])
 }
 y <- load("y")
-if (family == "cox") y <- matrix(y, shape[1], dimnames = list(NULL, c("time", "status")))
+if (family == "cox") y <- do.call(survival::Surv, unname(split(y, ceiling(seq_along(y) / shape[1]))))
 lambdas <- load("lambdas")
 
 glmnet.control(fdev = 0, devmax = 1)
@@ -24,7 +24,7 @@ times <- c()
 while (length(times) < 3 && sum(times) < 1) {
   times <- c(times, system.time(
     fit <- glmnet(X, y, family, lambda = lambdas, standardize = FALSE,
-                  thresh = as.double(arguments[3]), maxit = 1e7)
+                  alpha = as.double(arguments[4]), thresh = as.double(arguments[3]), maxit = 1e7)
   )[["elapsed"]])
 }
 

@@ -16,18 +16,19 @@ import subprocess
 import sys
 import time
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.entrants import ENTRANTS, OUR_OTHER_FORMS
 from benchmarks.timing import measure, print_row
-from benchmarks.workloads import WORKLOADS
+from benchmarks.workloads import WORKLOADS, build
 
 ACCURACY = 1e-6
 
 
 def run_here(workload: str, entrant: str, best: list[float] | None) -> dict:
-    work, (prepare, tolerances) = WORKLOADS[workload](), ENTRANTS[entrant]
+    work, (prepare, tolerances) = build(workload), ENTRANTS[entrant]
     for tol in tolerances:
         if (call := prepare(work, tol)) is None:
             break
@@ -71,18 +72,31 @@ def run_apart(workload: str, entrant: str, best: list[float] | None, timeout: fl
     raise RuntimeError(f"{entrant} failed on {workload}:\n{errors}")
 
 
-def race(workload: str, peers: list[str], timeout: float) -> list:
+class Race(NamedTuple):
+    ours: dict
+    peers: list[dict]
+    lead: float | None  # the fastest peer's time over ours; 0 if we are inaccurate
+
+
+def race(workload: str, peers: list[str], timeout: float) -> Race:
     ours = run_apart(workload, "jaxpath", None, None)
     results = [run_apart(workload, peer, ours["objective"], timeout) for peer in peers]
     rivals = (r for name, r in zip(peers, results, strict=True) if name not in OUR_OTHER_FORMS)
     finished = [result for result in rivals if "warm" in result]
     best = np.min([result["objective"] for result in (ours, *finished)], axis=0)
-    lead = f"{min(r['warm'] for r in finished) / ours['warm']:.1f}" if finished else "-"
-    if not is_accurate(ours["objective"], best):
-        lead = "jaxpath is inaccurate"
-    times = [result.get("note") or f"{result['warm'] * 1e3:,.0f}" for result in (ours, *results)]
+    lead = min(r["warm"] for r in finished) / ours["warm"] if finished else None
+    return Race(ours, results, lead if is_accurate(ours["objective"], best) else 0)
+
+
+def headings(peers: list[str]) -> list[str]:
+    return ["workload", "jaxpath, ms", *peers, "lead", "floor, ms", "first call, s", "peak, MB"]
+
+
+def cells(ours: dict, peers: list[dict], lead: float | None) -> list[str]:
+    times = [result.get("note") or f"{result['warm'] * 1e3:,.0f}" for result in (ours, *peers)]
+    verdict = "-" if lead is None else f"{lead:.1f}" if lead else "jaxpath is inaccurate"
     floor, first, peak = ours["floor"] * 1e3, ours["first"], ours["peak"] / 1e6
-    return [workload, *times, lead, f"{floor:,.1f}", f"{first:.2f}", f"{peak:,.0f}"]
+    return [*times, verdict, f"{floor:,.1f}", f"{first:.2f}", f"{peak:,.0f}"]
 
 
 def main() -> None:
@@ -102,10 +116,9 @@ def main() -> None:
     peers = [peer for peer in options.peers.split(",") if peer]
     if unknown := (set(options.workloads) - set(WORKLOADS)) | (set(peers) - set(ENTRANTS)):
         parser.error(f"unknown: {', '.join(sorted(unknown))}")
-    names = ["workload", "jaxpath, ms", *peers, "lead", "floor, ms", "first call, s", "peak, MB"]
-    print_row(names, header=True)
+    print_row(headings(peers), header=True)
     for workload in options.workloads or WORKLOADS:
-        print_row(race(workload, peers, options.timeout))
+        print_row([workload, *cells(*race(workload, peers, options.timeout))])
 
 
 if __name__ == "__main__":

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse, special
 
+_FAMILIES = 0.35, 0.3, 0.15, 0.1, 0.1  # how often each is drawn
+
 
 @dataclasses.dataclass
 class Workload:
-    """Minimise the mean loss plus lambda times an l1 or group norm. Columns come scaled."""
+    """The mean loss plus lambda times an elastic net or a group norm, on scaled columns."""
 
     X: Any
     y: np.ndarray
     family: str
     group_size: int = 1
+    l1_ratio: float = 1.0
 
     @functools.cached_property
     def lambdas(self) -> np.ndarray:
@@ -30,7 +33,7 @@ class Workload:
             target = self._indicators() if self.family == "multinomial" else self.y
             residual = target - target.mean(axis=0)
         top = self._group_norms((self.X.T @ residual / n).reshape(1, -1)).max() / self.group_size
-        return top * np.geomspace(1, 1e-4 if n > p else 1e-2, 100)
+        return top / max(self.l1_ratio, 1e-3) * np.geomspace(1, 1e-4 if n > p else 1e-2, 100)
 
     def objective(self, coef: Any, intercept: np.ndarray) -> np.ndarray:
         """For each row of `coef`, flattened feature by feature. Zero would be a perfect fit."""
@@ -38,7 +41,9 @@ class Workload:
         for k, level in enumerate(intercept):
             b = coef[[k]].toarray()
             eta = self.X @ b.reshape(self.X.shape[1], -1) + level
-            values.append(self._loss(eta) + self.lambdas[k] * self._group_norms(b).sum())
+            size = self.l1_ratio * self._group_norms(b).sum()
+            size += (1 - self.l1_ratio) * (b**2).sum() / 2
+            values.append(self._loss(eta) + self.lambdas[k] * size)
         return np.array(values)
 
     def floor(self) -> None:
@@ -94,26 +99,40 @@ def breast_cancer() -> Workload:
 
 
 def generated(
-    n: int, p: int, family: str, *, chain: float = 0.0, shared: float = 0.0, group_size: int = 1
+    n: int,
+    p: int,
+    family: str,
+    *,
+    chain: float = 0.0,
+    shared: float = 0.0,
+    density: float = 1.0,
+    group_size: int = 1,
+    l1_ratio: float = 1.0,
+    seed: int = 1,
 ) -> Workload:
-    """Each column is correlated with the one before by `chain`, and with all by `shared`."""
-    rng = np.random.default_rng(1)
+    """Each column is correlated with the one before by `chain`, and with all by `shared`.
+
+    Below a `density` of 1, X is sparse, and keeps that share of its entries.
+    """
+    rng = np.random.default_rng(seed)
     X = rng.normal(size=(n, p))
     for j in range(1, p if chain else 0):
         X[:, j] = chain * X[:, j - 1] + np.sqrt(1 - chain**2) * X[:, j]
     X += np.sqrt(shared / (1 - shared)) * rng.normal(size=(n, 1))
     X = _scaled(X)
+    if density < 1:
+        X = sparse.csc_matrix(X * (rng.random((n, p)) < density) / density**0.5)
     used = 4 * group_size if group_size > 1 else int(np.clip(p // 20, 5, 50))
     signals = _scaled(X[:, :used] @ rng.normal(size=(used, 5)))
     signal = signals[:, 0]
     draws = {
-        "gaussian": lambda: signal + rng.normal(size=n) / 2,
+        "gaussian": lambda: _scaled(signal + rng.normal(size=n) / 2),  # as glmnet's ridge wants it
         "binomial": lambda: rng.random(n) < special.expit(2 * signal),
         "poisson": lambda: rng.poisson(np.exp(0.5 + 0.7 * signal)),
         "multinomial": lambda: (signals + rng.gumbel(size=(n, 5))).argmax(axis=1),
         "cox": lambda: np.c_[rng.exponential(np.exp(-signal)), rng.random(n) < 0.7],
     }
-    return Workload(X, 1.0 * draws[family](), family, group_size)
+    return Workload(X, 1.0 * draws[family](), family, group_size, l1_ratio)
 
 
 def words(n: int = 11_314, p: int = 805_614) -> Workload:
@@ -148,3 +167,26 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
     "small-groups": lambda: generated(300, 6_000, "gaussian", chain=0.5, group_size=10),
     "words": words,
 }
+
+
+def drawn(seed: int) -> dict[str, Any]:
+    """The arguments of `generated` for a workload at random."""
+    rng = np.random.default_rng(seed)
+    family = ["gaussian", "binomial", "poisson", "cox", "multinomial"][rng.choice(5, p=_FAMILIES)]
+    entries, aspect = 10 ** rng.uniform(4.7, 6.2), 10 ** rng.uniform(-2, 2.3)
+    n, p = max(round((entries * aspect) ** 0.5), 60), 10 * round((entries / aspect) ** 0.5 / 10)
+    options: dict[str, Any] = {"n": n, "p": p, "family": family, "seed": seed}
+    options[("chain", "shared")[rng.integers(2)]] = float(rng.choice([0, 0.3, 0.6, 0.85]))
+    penalty = rng.choice(["lasso", "net", "ridge", "groups"], p=[0.4, 0.25, 0.1, 0.25])
+    if penalty == "groups" and family in ("gaussian", "binomial", "poisson"):
+        options["group_size"] = int(rng.choice([2, 5, 10]))
+    elif penalty != "lasso":
+        options["l1_ratio"] = 0.0 if penalty == "ridge" else float(rng.choice([0.2, 0.5, 0.8]))
+    if rng.random() < 0.2 and n >= 300:
+        options["density"] = float(rng.choice([0.02, 0.1]))
+    return options
+
+
+def build(name: str) -> Workload:
+    """One of `WORKLOADS`, or for a number, the one that is `drawn` with that seed."""
+    return generated(**drawn(int(name))) if name.isdigit() else WORKLOADS[name]()
