@@ -224,6 +224,14 @@ def test_bad_input(options, message):
         jp.cross_validate(X, **{"y": y, "folds": 3, **GRID, **options})
 
 
-def test_tracing_is_refused():
-    with pytest.raises(TypeError, match="needs known values"):
-        jax.jit(lambda y: jp.cross_validate(X, y).mean)(y)
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"penalty": [jp.Lasso(), jp.Ridge()]}, "takes one penalty"),
+        ({"measure": "r2"}, "measure must be 'deviance', 'mse', 'mae'"),
+        ({"relax": True}, "relax needs X on the host"),
+    ],
+)
+def test_what_tracing_cannot_do_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        jax.jit(lambda y: jp.cross_validate(X, y, **options).mean)(y)

@@ -11,7 +11,7 @@ from jaxpath._fit import pipeline
 from jaxpath._fit.compression import compressed
 from jaxpath._fit.data import read_response
 from jaxpath._fit.launch import Prepared, prepare, with_labels
-from jaxpath._fit.mapping import HOST_CHUNK, map_on_devices, map_on_threads
+from jaxpath._fit.mapping import HOST_CHUNK, map_on_devices, map_on_target, map_on_threads
 from jaxpath._fit.members import Batch, member, read_batch, take_members
 from jaxpath._fit.settings import read_flag
 from jaxpath._fit.stacking import blanked, stack_paths
@@ -90,7 +90,12 @@ def fit_members(batch: Batch, how: Execution, label: str = "fit_batch") -> Path:
         job = _with_holes_in_y(job, batch)
     own_devices = (a.devices() for a in batch.own.values() if isinstance(a, jax.Array))
     on_host = placement.on_host and all(len(devices) == 1 for devices in own_devices)
-    if on_host:
+    refusals: dict[int, str]
+    if placement.target is not None:
+        batch, on_host, refusals = placement.fetch(batch), True, {}
+        with showing(how.progress, label):
+            path, sound, _ = map_on_target(batch, job, placement.target, how.chunk_size)
+    elif on_host:
         batch = placement.fetch(batch)
         path, sound, refusals = _fit_on_host(compressed(batch, job), job, how, label)
     else:

@@ -18,6 +18,7 @@ from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.points import Internal, Statistics, map_points
 from jaxpath._runtime.backend import Array, epsilon, is_traced, namespace, on_host
+from jaxpath._runtime.devices import read_device
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.atoms import AtomSolver, Outlook
 from jaxpath._solvers.base import Solver
@@ -40,6 +41,7 @@ def complete_matrix(
     lambda_min_ratio: float | None = None,
     tol: float | None = None,
     throw: bool = True,
+    device: Any = None,
 ) -> MatrixPath:
     """Minimise the sum over the observed cells of (Y - B)^2 / 2, plus lambda times B's trace norm.
 
@@ -65,10 +67,10 @@ def complete_matrix(
             "solver must be None, or a ProximalGradient(), Stagewise() or FrankWolfe(), to "
             f"complete a matrix; not {solver!r}."
         )
-    Y, checks = as_holed(Y), Checks()
+    target, Y, checks = read_device(device, Y), as_holed(Y), Checks()
     tol = _STEP_TOL if tol is None and solver.by_step else tol
     settings = Settings(lambdas, n_lambdas, lambda_min_ratio, False, False, tol, None)
-    placement = Placement.of(Y, solver, settings)
+    placement = Placement.of(Y, solver, settings, target=target)
     with placement.context():
         Y, solver, settings = placement.fetch((Y, solver, settings))
         settings = read_settings(settings, placement, checks)

@@ -5,10 +5,13 @@ import numpy as np
 
 from jaxpath._fit.model import is_users_own
 from jaxpath._input.arrays import Checks
+from jaxpath._losses.base import Loss
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Problem
-from jaxpath._runtime.backend import Array, constant, epsilon, namespace
+from jaxpath._results.path import Path
+from jaxpath._runtime.backend import Array, constant, epsilon, is_traced, namespace
 from jaxpath._runtime.compiling import kernel
+from jaxpath._runtime.devices import to_host
 from jaxpath._solvers.base import Solution
 
 _NOT_CONVEX = (
@@ -38,6 +41,13 @@ def checked_for_convexity(problem: Problem, solution: Solution, *, throw: bool) 
     holds = holds_to_convexity(problem, coef, summary.intercept[row], throw=throw)
     gap = xp.where(holds, summary.gap, xp.nan)
     return solution._replace(summary=summary._replace(gap=gap, converged=summary.converged & holds))
+
+
+def refuse_if_marked(loss: Loss, path: Path) -> None:
+    """The error for a compiled fit of known values, which marks its path and calls no host."""
+    if is_users_own(loss) and loss.convex and not is_traced(path):
+        gap, converged = to_host((path.gap, path.converged))
+        Checks().refuse(np.isnan(gap).all() & ~converged.any(), _NOT_CONVEX)
 
 
 def _is_declared(fit: DataFit) -> bool:

@@ -19,6 +19,7 @@ from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._results.path import Path
 from jaxpath._results.points import Internal, Statistics
 from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
+from jaxpath._runtime.devices import read_device
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.generalized.denoising import Denoised, exact_path, lambda_max
 from jaxpath._solvers.generalized.derivative import differentiable_path
@@ -41,6 +42,7 @@ def denoise(
     lambda_min_ratio: float | None = None,
     tol: float | None = None,
     throw: bool = True,
+    device: Any = None,
 ) -> Path:
     """Minimise `sum((y - b)^2) / 2 + lambda * sum(abs(D b))`. `Path.coef` is (K, *y.shape).
 
@@ -61,15 +63,16 @@ def denoise(
             in double precision and 1e-4 in single.
         throw: in traced code, whether bad input raises at run time or only marks its path with
             NaN and `converged=False`.
+        device: as for `fit_path`.
     """
     solver = _read_solver(solver, lambdas, n_lambdas, lambda_min_ratio)
-    y = as_numbers(y, "y")
+    target, y = read_device(device, y), as_numbers(y, "y")
     if y.ndim == 0 or y.size < (2 if D is None else 1):
         raise ValueError(f"y must be an array of values to smooth, but has shape {y.shape}.")
     penalty, checks = GeneralizedLasso(grid(y.shape) if D is None else D), Checks()
     count = (10 if y.size > _LARGE else 100) if n_lambdas is None else n_lambdas
     settings = Settings(lambdas, count, lambda_min_ratio, False, False, tol, None)
-    placement = Placement.of(y, penalty, solver, settings)
+    placement = Placement.of(y, penalty, solver, settings, target=target)
     with placement.context():
         y, penalty, solver, settings = placement.fetch((y, penalty, solver, settings))
         y, settings = placement.cast(y), read_settings(settings, placement, checks)

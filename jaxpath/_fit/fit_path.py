@@ -19,6 +19,7 @@ from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import Lasso
 from jaxpath._results.path import Path
 from jaxpath._runtime.backend import Array
+from jaxpath._runtime.devices import read_device
 from jaxpath._runtime.progress import showing
 from jaxpath._solvers.base import Solver
 
@@ -47,6 +48,7 @@ def fit_path(
     warm_start: Path | None = None,
     progress: bool | None = None,
     throw: bool = True,
+    device: Any = None,
 ) -> Path:
     """Minimise the weighted mean of `loss(y, offset + b0 + X beta)`, plus `lambda P(beta)`.
 
@@ -77,6 +79,8 @@ def fit_path(
         progress: whether to show a bar. By default long fits do, in a terminal or notebook.
         throw: in traced code, whether bad input raises at run time or only marks its path with
             NaN and `converged=False`.
+        device: where to fit input that is not traced: a `jax.Device`, a name such as "gpu", or a
+            `Mesh` to share the rows among. NumPy input still gives NumPy results.
 
     Raises:
         ValueError, TypeError: for bad input, naming the argument and the place.
@@ -116,4 +120,5 @@ def read_call(X: Any, y: Any, **options: Any) -> Call:
         throw=given["throw"],
         schema=schema,
         has_offset=is_offset(given["offset"]),
+        target=read_device(given["device"], X),
     )

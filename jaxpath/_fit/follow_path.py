@@ -22,6 +22,7 @@ from jaxpath._results.path import Path
 from jaxpath._results.points import amended
 from jaxpath._runtime.backend import Array, epsilon, is_traced, namespace
 from jaxpath._runtime.compiling import host_context, kernel
+from jaxpath._runtime.devices import read_device
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import Solver
 from jaxpath._solvers.proximal_gradient import ProximalGradient
@@ -41,6 +42,7 @@ def follow_path(
     lambda_min_ratio: float | None = None,
     tol: float | None = None,
     throw: bool = True,
+    device: Any = None,
 ) -> Path:
     """The path of `f(params) + lambda P(params)`, for any smooth `f` of an array or pytree.
 
@@ -63,6 +65,7 @@ def follow_path(
     """
     settings = Settings(lambdas, n_lambdas, lambda_min_ratio, False, False, tol, None)
     call = pose_objective(f, init, read_penalty(penalty), solver, settings, throw)
+    call = call._replace(target=read_device(device, call.init))
     return amended(launch(call), predicts=False)
 
 

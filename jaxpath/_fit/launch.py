@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxpath._fit import pipeline
+from jaxpath._fit.convexity import refuse_if_marked
 from jaxpath._fit.data import Data, read_data
 from jaxpath._fit.memory_needs import check_memory
 from jaxpath._fit.model import choose_solver, is_users_own, probe
@@ -21,6 +22,7 @@ from jaxpath._results.path import Path
 from jaxpath._results.points import amended
 from jaxpath._runtime.backend import Array, is_traced
 from jaxpath._runtime.caller import warn_caller
+from jaxpath._runtime.devices import Target, to_host
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import ConvergenceWarning, Solver, Traits
 
@@ -40,6 +42,7 @@ class Call(NamedTuple):
     closure_is_traced: bool = False
     schema: Schema | None = None  # if X was a data frame
     has_offset: bool = False  # whether predictions need one too
+    target: Target | None = None
 
 
 class Prepared(NamedTuple):
@@ -55,11 +58,14 @@ def is_offset(value: Any) -> bool:
 
 def prepare(call: Call) -> Prepared:
     """Check everything. No solver is compiled yet, unless a loss has a corner."""
-    placement = Placement.of(call.data.X, call, closure_is_traced=call.closure_is_traced)
+    placement = Placement.of(
+        call.data.X, call, closure_is_traced=call.closure_is_traced, target=call.target
+    )
     original, checks = call, Checks()
     names = None if call.schema is None else call.schema.names
     with placement.context():
-        call = placement.fetch(call)
+        # Labels and errors are read on the host, wherever X is.
+        call = placement.fetch(call._replace(data=Data(call.data.X, *to_host(call.data[1:]))))
         settings = read_settings(call.settings, placement, checks)
         if call.loss.ignores_level:
             settings = settings._replace(intercept=False)
@@ -75,7 +81,8 @@ def prepare(call: Call) -> Prepared:
         closure_is_traced |= _probe_penalty(penalty, layout)
         bounded = data.lower is not None or data.upper is not None
         given = settings.lambdas is not None
-        traits = Traits(loss, penalty, (n, p), responses, bounded, given, placement.on_host)
+        traits = Traits(loss, penalty, (n, p), responses, bounded, given, placement.runs_on_host)
+        traced = closure_is_traced or call.closure_is_traced or is_traced(call)
         job = pipeline.Job(
             data=data,
             loss=placement.cast_floats(loss),
@@ -88,7 +95,7 @@ def prepare(call: Call) -> Prepared:
             may_have_free=penalty.may_leave_free()
             or (settings.standardize and not settings.intercept),
             valid=checks.passed(read_flag(call.throw, "throw")),
-            throw=bool(call.throw),
+            throw=bool(call.throw) and (placement.runs_on_host or traced),
         )
     check_memory(job, placement)
     if closure_is_traced and placement.on_host:
@@ -99,10 +106,19 @@ def prepare(call: Call) -> Prepared:
     return Prepared(job, placement, classes)
 
 
-def launch(call: Call) -> Path:
-    job, placement, classes = prepare(call)
+def run(job: pipeline.Job, placement: Placement) -> Path:
+    """Any thread may call it."""
     with placement.context():
         path = placement.runner(pipeline.run)(job)
+    if not placement.runs_on_host:
+        refuse_if_marked(job.loss, path)
+    return pipeline.reached(path) if placement.target and placement.gives_numpy else path
+
+
+def launch(call: Call) -> Path:
+    job, placement, classes = prepare(call)
+    path = run(job, placement)
+    with placement.context():
         corner = blame_corner(job, path) if placement.on_host else None
     if corner:
         warn_caller(corner, ConvergenceWarning)

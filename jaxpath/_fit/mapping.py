@@ -1,5 +1,6 @@
 """One compiled fit, mapped over the members of a batch."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +17,8 @@ from jaxpath._fit.workers import map_tasks
 from jaxpath._problem.implicit import with_derivative_of
 from jaxpath._results.path import Path
 from jaxpath._runtime.backend import Array, in_chunks, is_traced
-from jaxpath._runtime.compiling import jit
+from jaxpath._runtime.compiling import compiles_for_cpu, jit
+from jaxpath._runtime.devices import Target, to_host
 from jaxpath._runtime.progress import Progress
 from jaxpath._solvers.base import Solution
 
@@ -28,6 +30,14 @@ _WORKING_ROWS = 64  # about how many vectors of each length a fit holds
 Fitted = tuple[Path, Array, Array | None]  # and for each member, whether it is sound; its classes
 
 
+def count_abreast(job: pipeline.Job) -> int:
+    """Under `vmap` both sides of each branch run, and every loop waits for the slowest member.
+
+    So a CPU does best with one fit at a time.
+    """
+    return 1 if compiles_for_cpu() else _most_abreast(job)
+
+
 def _most_abreast(job: pipeline.Job) -> int:
     (n, p), settings = job.data.X.shape, job.settings
     k, m = job.layout.size, job.layout.size // p
@@ -37,22 +47,33 @@ def _most_abreast(job: pipeline.Job) -> int:
 
 
 def map_on_devices(batch: Batch, job: pipeline.Job, size: int | None) -> Fitted:
-    """Members that are known to be sharded are fitted where they lie, with no communication.
+    return _map_where_they_lie(_traceable(batch, job), batch.own, job, size)
 
-    Under `vmap` both sides of each branch run, and every loop waits for the slowest member, so a
-    CPU does best with one at a time. But only `vmap` lets the compiler shard them by itself.
+
+def map_on_target(batch: Batch, job: pipeline.Job, target: Target, size: int | None) -> Fitted:
+    """For host arrays. Several devices share the members."""
+    with target.context():
+        own = [id(values) for values in batch.own.values()]
+        call, sent = target.send((_traceable(batch, job), batch.own), lambda leaf: id(leaf) in own)
+        fitted = to_host(_map_where_they_lie(call, sent, job, size or count_abreast(job)))
+    return jax.tree.map(lambda values: values[: batch.size], fitted)
+
+
+def _map_where_they_lie(call: Call, own: dict, job: pipeline.Job, size: int | None) -> Fitted:
+    """Members that are known to be sharded need no communication.
+
+    Only `vmap` lets the compiler shard them by itself.
     """
-    call, on_cpu = _traceable(batch, job), jax.default_backend() == "cpu"
     shardings = (
         jax.typeof(a).sharding if is_traced(a) else getattr(a, "sharding", None)
-        for a in batch.own.values()
+        for a in own.values()
     )
     for sharding in shardings:
         if isinstance(sharding, NamedSharding) and len(sharding.spec) and sharding.spec[0]:
-            size = size or (1 if on_cpu else _most_abreast(job))
-            return _map_shards(call, batch.own, size, sharding.mesh, sharding.spec[0])
-    size = size or (1 if on_cpu and jax.device_count() == 1 else _most_abreast(job))
-    return _map_members(call, batch.own, size)
+            size = size or count_abreast(job)
+            return _map_shards(call, own, size, sharding.mesh, sharding.spec[0])
+    size = size or (count_abreast if jax.device_count() == 1 else _most_abreast)(job)
+    return _map_members(call, own, size, is_traced((call, own)))
 
 
 def map_on_threads(batch: Batch, job: pipeline.Job, threads: int, progress: Progress) -> Fitted:
@@ -81,7 +102,7 @@ def _traceable(batch: Batch, job: pipeline.Job) -> Call:
         max_active=None if limit is None else int(limit),
     )
     data = call.data._replace(y=None if "y" in batch.own else job.data.y)
-    return call._replace(data=data, settings=settings, warm_start=job.warm_start)
+    return call._replace(data=data, settings=settings, warm_start=job.warm_start, target=None)
 
 
 def _fit_members(call: Call, own: dict[str, Array], size: int, derivatives: bool = True) -> Fitted:
@@ -91,6 +112,11 @@ def _fit_members(call: Call, own: dict[str, Array], size: int, derivatives: bool
             path, found = pipeline.run_from(job, found)
             return (path, jnp.asarray(job.valid), classes), found
 
+    return map_fits(fit, own, size, derivatives)
+
+
+def map_fits(fit: Callable, own: dict[str, Array], size: int, derivatives: bool) -> Any:
+    """`fit(member, found)` gives results, and the solution that it can be given as `found`."""
     count = len(jax.tree.leaves(own)[0])
     if size > 1 and size >= count:
         return jax.vmap(fit)(own)[0]

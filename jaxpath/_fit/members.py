@@ -22,6 +22,7 @@ from jaxpath._losses.cox import EVENT_PARTS, read_events
 from jaxpath._losses.labels import warn_of_labels
 from jaxpath._losses.names import as_loss
 from jaxpath._runtime.backend import Array, is_traced, namespace
+from jaxpath._runtime.devices import read_device
 
 _NUMBERS = ("weights", "offset", "lambdas")
 
@@ -70,7 +71,9 @@ def read_batch(X: Any, y: Any, options: dict[str, Any]) -> Batch:
     _check_sizes(own)
     shared = {name: None if name in own else value for name, value in given.items()}
     shared["X"] = take_members(own["X"], 0) if "X" in own else given["X"]
-    call = read_call(**{**options, **shared})._replace(has_offset=is_offset(given["offset"]))
+    call = read_call(**{**options, **shared})
+    target = read_device(options.get("device"), X)
+    call = call._replace(has_offset=is_offset(given["offset"]), target=target)
     call = member(call, {k: as_numbers(shared[k], k) for k in _NUMBERS if shared[k] is not None})
     if "y" in own and own["y"].ndim == 2 and loss.takes_labels and not is_traced(own["y"]):
         return _with_common_classes(Batch(call, own), loss)

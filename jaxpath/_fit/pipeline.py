@@ -79,6 +79,12 @@ def run_from(job: Job, found: Solution | None) -> tuple[Path, Solution | None]:
     return path[namespace(order).argsort(order[: len(solution.lambdas)])], found
 
 
+def reached(path: Path) -> Path:
+    """Without the padding of a compiled fit."""
+    known = ~np.isnan(path.objective)
+    return path if known.all() or not known.any() else path[: np.flatnonzero(known)[-1] + 1]
+
+
 def _with_derivatives(found: Solution, problem: Problem, request: Request) -> Solution:
     summary = found.summary
     coef, intercept, loss = differentiable(
@@ -118,8 +124,8 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
         start = problem.point(lambdas[0], job.init, top.intercept)
         goal = _goal_from_start(goal, start)
     stop_loss = -xp.inf
-    if settings.may_stop and steepest > 0 and job.solver.lambda_order != "own":
-        stop_loss = null.loss - STOP_DEVIANCE_RATIO * null.excess
+    if settings.may_stop and job.solver.lambda_order != "own":
+        stop_loss = xp.where(steepest > 0, null.loss - STOP_DEVIANCE_RATIO * null.excess, stop_loss)
     given = settings.lambdas is not None
     request = Request(
         lambdas,

@@ -13,23 +13,38 @@ from jaxpath._design.blocks import Blocks
 from jaxpath._design.dense import Dense
 from jaxpath._design.design import Matrix
 from jaxpath._design.sparse import Sparse
-from jaxpath._runtime.backend import Array, is_traced, on_host
+from jaxpath._runtime.backend import Array, is_traced
 from jaxpath._runtime.compiling import Held, device_context, host_context, jit
+from jaxpath._runtime.devices import Target, to_host
 
 T = TypeVar("T")
 
 
 class Placement(NamedTuple):
-    """Values that are known and on one CPU are fitted on the host, in double precision."""
+    """Values that are known and on one CPU are fitted on the host, in double precision.
+
+    With a `target`, they are only checked there.
+    """
 
     on_host: bool
     dtype: np.dtype  # of the results
     device: Any  # for the results of a host fit of JAX input
+    target: Target | None = None
 
     @staticmethod
-    def of(X: Any, *others: Any, closure_is_traced: bool = False) -> "Placement":
+    def of(
+        X: Any, *others: Any, closure_is_traced: bool = False, target: Target | None = None
+    ) -> "Placement":
         """X, an array or a `Matrix`, decides the form of the results."""
         traced, X = closure_is_traced or is_traced((X, others)), jax.tree.leaves(X)[0]
+        if target is not None:
+            if traced:
+                raise TypeError(
+                    "device cannot be used under jit, vmap or grad, where a fit runs where its "
+                    "input is; use jax.device_put on X."
+                )
+            home = target.devices[0] if isinstance(X, jax.Array) else None
+            return Placement(True, target.dtype, home, target)
         if not isinstance(X, jax.Array):
             return Placement(not traced, _default_float() if traced else np.dtype(float), None)
         floating = jnp.issubdtype(X.dtype, jnp.floating)
@@ -42,14 +57,20 @@ class Placement(NamedTuple):
     def gives_numpy(self) -> bool:
         return self.on_host and self.device is None
 
+    @property
+    def runs_on_host(self) -> bool:
+        return self.on_host and self.target is None
+
+    @property
+    def working_dtype(self) -> np.dtype:
+        return np.dtype(float) if self.runs_on_host else self.dtype
+
     def context(self) -> contextlib.AbstractContextManager:
         return host_context() if self.on_host else device_context()
 
     def fetch(self, tree: T) -> T:
         """For a host fit, JAX arrays as NumPy views."""
-        if not self.on_host or on_host(*jax.tree.leaves(tree)):
-            return tree
-        return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, tree)
+        return to_host(tree) if self.on_host else tree
 
     def cast(self, array: Array) -> Array:
         """In the working precision."""
@@ -68,6 +89,8 @@ class Placement(NamedTuple):
         return jax.tree.map(lambda leaf: self.cast(leaf) if _is_float(leaf) else leaf, tree)
 
     def runner(self, function: Callable[..., T]) -> Callable[..., T]:
+        if self.target is not None:
+            return functools.partial(self.target.run, function)
         return function if self.on_host else _compiled(function)
 
     def deliver(self, tree: T) -> T:

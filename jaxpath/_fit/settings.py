@@ -43,8 +43,7 @@ def read_settings(given: Settings, placement: Placement, checks: Checks) -> Sett
             ~((ratio > 0) & (ratio < 1)), "lambda_min_ratio must be between 0 and 1", ratio
         )
         ratio = placement.cast(ratio)
-    working = np.dtype(float) if placement.on_host else placement.dtype
-    tol = _scalar(_DEFAULT_TOL[working] if given.tol is None else given.tol, "tol")
+    tol = _scalar(_DEFAULT_TOL[placement.working_dtype] if given.tol is None else given.tol, "tol")
     checks.refuse(~((tol >= 0) & (tol < np.inf)), "tol must be finite and not negative", tol)
     if limit is not None and not (isinstance(limit, numbers.Integral) and int(limit) >= 0):
         raise ValueError(f"max_active must be a whole number that is not negative, not {limit!r}.")

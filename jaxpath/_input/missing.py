@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -11,6 +12,7 @@ from jaxpath._design.design import Matrix
 from jaxpath._input.arrays import Checks, is_missing
 from jaxpath._input.schema import Schema, listed
 from jaxpath._runtime.backend import Array, is_traced, namespace, on_host, select_rows
+from jaxpath._runtime.devices import to_host
 
 _PROBLEM = "has a missing (NaN) or infinite value"
 _SHOWN_COLUMNS = 100
@@ -44,9 +46,10 @@ class Holes:
         if is_traced(bad):
             self._checks.refuse(bad, f"X {_PROBLEM}; drop or fill it")
         elif bad.any():
-            where = np.nonzero(np.asarray(holes & bad[:, None] if isinstance(X, Dense) else bad))
-            rows, columns = where if isinstance(X, Dense) else (X.rows[where], X.columns[where])
-            self._reports.append(_by_column(entries[where][0], rows, columns, schema))
+            found, bad, values, *places = to_host((holes, bad, entries, *jax.tree.leaves(X)[1:]))
+            where = np.nonzero(found & bad[:, None] if isinstance(X, Dense) else bad)
+            rows, columns = [place[where] for place in places] or where
+            self._reports.append(_by_column(values[where][0], rows, columns, schema))
         if self._weights is None:
             return X
         entries = xp.where(holes, 0, entries)

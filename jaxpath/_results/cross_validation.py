@@ -11,7 +11,7 @@ from jaxpath._penalties.base import Penalty
 from jaxpath._results.path import Path
 from jaxpath._results.plots import plot_cross_validation
 from jaxpath._results.tables import modelled
-from jaxpath._runtime.backend import Array
+from jaxpath._runtime.backend import Array, is_traced
 
 
 class Curve(eqx.Module):
@@ -71,7 +71,7 @@ class CrossValidation(eqx.Module):
         if at not in ("lambda_min", "lambda_1se"):
             raise ValueError(f"at must be 'lambda_min', 'lambda_1se' or a lambda, not {at!r}.")
         # By position, since a path of steps may meet one lambda many times.
-        return self.path[int(self.index_min if at == "lambda_min" else self.index_1se)]
+        return self.path[self.index_min if at == "lambda_min" else self.index_1se]
 
     @property
     def coef(self) -> Array:
@@ -118,6 +118,8 @@ class CrossValidation(eqx.Module):
         return frame.with_columns(added).select("lambda", *scores, *frame.columns[1:]).to_native()
 
     def __repr__(self) -> str:
+        if is_traced(self):
+            return f"CrossValidation(points={self.mean.shape})"
         relaxed = "" if self.gamma is None else f", gamma = {float(self.gamma):g}"
         title = (
             f"CrossValidation of {type(self.penalty).__name__}{relaxed} by {self.measure}, "

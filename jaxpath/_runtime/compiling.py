@@ -24,7 +24,10 @@ _HOSTING: contextvars.ContextVar[Any] = contextvars.ContextVar("hosting", defaul
 @contextlib.contextmanager
 def host_context() -> Iterator[None]:
     """Double precision on the CPU, at once, even inside a caller's trace."""
-    cpu = jax.local_devices(backend="cpu")[0]
+    try:
+        cpu = jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves it out, so kernels run on what there is
+        cpu = jax.local_devices()[0]
     with jax.enable_x64(), jax.default_device(cpu), jax.core.eval_context(), device_context():
         token = _HOSTING.set(get_opaque_trace_state())
         try:
@@ -37,6 +40,11 @@ def compiles_for_cpu() -> bool:
     """Whether what is being traced will run on a CPU, as far as can be known."""
     device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
+
+
+def favours_small_steps(like: Array) -> bool:
+    """An accelerator waits at each step, and single precision needs only a few large ones."""
+    return like.dtype == np.float64 and compiles_for_cpu()
 
 
 def call_on(function: Callable[[Array], Array], array: Array) -> Array:

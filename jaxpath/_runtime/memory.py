@@ -5,6 +5,7 @@ import functools
 import math
 import os
 import pathlib
+from typing import Any
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 _ASSUMED = 1 << 40  # where the system does not say
@@ -22,12 +23,20 @@ def capacity() -> int:
     return min((limit for limit in limits if limit > 0), default=_ASSUMED)
 
 
-def require_memory(numbers: int, what: str, cure: str, itemsize: int = 8) -> None:
+def require_memory(
+    numbers: int, what: str, cure: str, itemsize: int = 8, device: Any = None
+) -> None:
     """`numbers` must be a lower bound, so that nothing is refused that would have fitted."""
-    if numbers * itemsize > capacity():
+    owner, limit = "this machine", capacity()
+    if device is not None and device.platform != "cpu":
+        owner, limit = (
+            device.device_kind,
+            (device.memory_stats() or {}).get("bytes_limit", _ASSUMED),
+        )
+    if numbers * itemsize > limit:
         raise ValueError(
-            f"{what} would need at least {_in_units(numbers * itemsize)} of memory, but this "
-            f"machine has {_in_units(capacity())}; {cure}."
+            f"{what} would need at least {_in_units(numbers * itemsize)} of memory, but {owner} "
+            f"has {_in_units(limit)}; {cure}."
         )
 
 

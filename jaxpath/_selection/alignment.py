@@ -37,9 +37,3 @@ def points_like(other: Path, path: Path, own_lambdas: bool) -> Path:
     if not own_lambdas:
         return other
     return other.at(np.clip(path.lambdas, other.lambdas.min(), other.lambdas.max()))
-
-
-def reached(path: Path) -> Path:
-    """Without the padding of a compiled fit."""
-    known = ~np.isnan(path.objective)
-    return path if known.all() or not known.any() else path[: np.flatnonzero(known)[-1] + 1]

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpath._fit.fit_path import LASSO, read_call
-from jaxpath._fit.launch import Call, Prepared, with_labels
+from jaxpath._fit.launch import Call, Prepared, prepare, with_labels
 from jaxpath._fit.model import read_penalty
 from jaxpath._fit.pipeline import Job
 from jaxpath._fit.workers import count_threads, map_tasks
@@ -15,11 +14,13 @@ from jaxpath._input.keywords import explains_keywords
 from jaxpath._input.schema import listed
 from jaxpath._results.cross_validation import CrossValidation, Curve
 from jaxpath._results.path import Path
-from jaxpath._runtime.backend import Array
+from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
 from jaxpath._runtime.caller import warn_caller
-from jaxpath._runtime.compiling import host_context
+from jaxpath._runtime.compiling import device_context, host_context
+from jaxpath._runtime.devices import to_host
 from jaxpath._runtime.progress import Progress, showing
 from jaxpath._selection.alignment import job_like, points_like
+from jaxpath._selection.fold_fits import predict_folds
 from jaxpath._selection.folds import (
     Fold,
     check_fold_indexes,
@@ -29,7 +30,7 @@ from jaxpath._selection.folds import (
 )
 from jaxpath._selection.measures import HeldOut, Measure, fold_sizes, read_measure
 from jaxpath._selection.relaxing import blend, read_gammas, refit
-from jaxpath._selection.study import fit, fit_and_warn, prepare_known
+from jaxpath._selection.study import fit, fit_and_warn
 from jaxpath._solvers.base import ConvergenceWarning
 
 
@@ -53,7 +54,8 @@ def cross_validate(
     A fold is left out by zero weights, so columns are standardised by its training rows alone.
 
     Args:
-        X, y: as for `fit_path`, but not traced.
+        X, y: as for `fit_path`. Under `jit`, `vmap` or `grad` it takes one penalty, no `relax`,
+            and a measure that is an average of errors.
         folds: a count, for random folds that keep classes (or events) in balance; a label for
             each row; a scikit-learn splitter; or (train, test) pairs of positions.
         groups: a label for each row. Random folds keep groups whole; a splitter is given them.
@@ -94,14 +96,20 @@ def validate_call(
     if not penalties:
         raise ValueError("penalty is an empty list.")
     penalties, gammas = [read_penalty(penalty) for penalty in penalties], read_gammas(relax)
-    studies = [prepare_known(call._replace(penalty=p), "cross_validate") for p in penalties]
+    studies = [prepare(call._replace(penalty=p)) for p in penalties]
     job, placement, classes = studies[0]
+    traced = is_traced([study.job for study in studies])
+    if traced and (len(studies) > 1 or job.solver.lambda_order == "own"):
+        raise ValueError(
+            "Under jit, vmap or grad, cross_validate takes one penalty, and a solver that takes "
+            "its lambdas as given."
+        )
     if gammas != [None] and not placement.on_host:
         raise ValueError("relax needs X on the host; pass it as a NumPy or SciPy array.")
     splits = read_folds(folds, groups, seed, job)
     if len(splits) < 2:
         raise ValueError("folds must make at least two folds, or there is no standard error.")
-    for index, fold in enumerate(splits):
+    for index, fold in enumerate(() if traced else splits):
         training_job(job, fold, index, classes)  # refuse any before fitting the first
     if distinct_folds(splits) == 1:
         warn_caller("All folds hold out the same rows, so se is NaN and lambda_1se is lambda_min.")
@@ -113,7 +121,7 @@ def validate_call(
         for study, given in zip(studies, penalties, strict=True):
             trials += _try_penalty(study, given, plan, bar)
     sign = -1 if plan.measure.maximize else 1
-    best = min(trials, key=lambda trial: _errors(sign * trial.curve.mean).min())
+    best = trials[0] if traced else min(trials, key=lambda t: _errors(sign * t.curve.mean).min())
     path, curve = best.path, best.curve
     index_min, index_1se = _choose(sign * curve.mean, curve.se, path)
     if curve.gamma is not None:
@@ -154,6 +162,10 @@ class _Plan(NamedTuple):
     threads: int
     category: type[Warning]
 
+    @property
+    def relaxes(self) -> bool:
+        return self.gammas != [None]
+
 
 class _Trial(NamedTuple):
     curve: Curve
@@ -167,30 +179,25 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
     path = fit_and_warn(study.job, study.placement, plan.category)
     bar.advance()
     job = job_like(study.job, path)
-    data, loss = jax.device_get((job.data, job.loss))
+    y, weights, loss = to_host((job.data.y, job.data.weights, job.loss))
     sizes = fold_sizes(job, plan.folds, deviance=plan.measure.all_rows)
-    longest = max(len(fold.test) for fold in plan.folds)
+    longest, traced = max(len(fold.test) for fold in plan.folds), is_traced(job)
+    together = []
+    if not (study.placement.runs_on_host or job.solver.lambda_order == "own" or plan.relaxes):
+        together = predict_folds(job, study.placement, plan.folds, plan.measure.all_rows)
 
-    def score(index: int) -> tuple[Array, bool]:
-        fold = plan.folds[index]
-        training = training_job(job, fold, index, study.classes)
-        fitted = fit(training, study.placement)
-        met = not job.solver.is_exact or fitted.converged.all()
-        fitted = points_like(fitted, path, own_lambdas=job.solver.lambda_order == "own")
-        rows = slice(None) if plan.measure.all_rows else fold.test
-        X = data.X if plan.measure.all_rows else data.X.take_rows(rows)
-        held = HeldOut(loss, X, data.y, data.weights, fold, index, sizes[index], longest)
-        with host_context():
-            eta = fitted.predict(X, kind="link", offset=data.offset[rows])
-            if plan.gammas == [None]:
-                return plan.measure.score(held, eta)[None], met
-            refitted = refit(training, fitted)
-            free = refitted.predict(X, kind="link", offset=data.offset[rows])
-            scores = [plan.measure.score(held, g * eta + (1 - g) * free) for g in plan.gammas]
-        return np.stack(scores), met and refitted.converged.all()
+    def score(index: int) -> tuple[Array, Array]:
+        etas, met = together[index] if together else _predict_fold(study, job, path, plan, index)
+        held = HeldOut(
+            loss, job.data.X, y, weights, plan.folds[index], index, sizes[index], longest
+        )
+        with device_context() if traced else host_context():
+            scores = [plan.measure.score(held, eta) for eta in ([etas] if together else etas)]
+        return namespace(*scores).stack(scores), met
 
-    scores, met = zip(*map_tasks(score, range(len(plan.folds)), plan.threads, bar), strict=True)
-    if not all(met):
+    threads = plan.threads if study.placement.runs_on_host else 1
+    scores, met = zip(*map_tasks(score, range(len(plan.folds)), threads, bar), strict=True)
+    if not traced and not all(met):
         warn_caller(
             f"Some points did not meet tol in folds {listed(i for i, m in enumerate(met) if not m)}"
             "; they are scored as they stand.",
@@ -204,32 +211,51 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
             path,
             study.job,
         )
-        for gamma, each in zip(plan.gammas, np.stack(scores, axis=1), strict=True)
+        for gamma, each in zip(plan.gammas, namespace(*scores).stack(scores, axis=1), strict=True)
     ]
+
+
+def _predict_fold(
+    study: Prepared, job: Job, path: Path, plan: _Plan, index: int
+) -> tuple[list[Array], Array]:
+    """For each gamma, the linear predictors that the measure needs; and whether tol was met."""
+    fold, (X, offset) = plan.folds[index], (job.data.X, job.data.offset)
+    rows = slice(None) if plan.measure.all_rows else fold.test
+    if study.placement.on_host and not plan.measure.all_rows:
+        X, offset, rows = X.take_rows(rows), offset[rows], slice(None)
+    training = training_job(job, fold, index, study.classes)
+    found = fit(training, study.placement)
+    fitted = points_like(found, path, own_lambdas=job.solver.lambda_order == "own")
+    met = not job.solver.is_exact or found.converged.all()
+    with study.placement.context():
+        eta = to_host(fitted.predict(X, kind="link", offset=offset))[:, rows]
+        if not plan.relaxes:
+            return [eta], met
+        refitted = refit(training, fitted)
+        free = refitted.predict(X, kind="link", offset=offset)
+    met = met and refitted.converged.all()
+    return [gamma * eta + (1 - gamma) * free for gamma in plan.gammas], met
 
 
 def _summarize(scores: Array, sizes: Array, distinct: float) -> tuple[Array, Array]:
     """The weighted mean over folds, and its standard error, which repeats do not shrink."""
     shares = sizes / sizes.sum()
-    with np.errstate(all="ignore"):  # a wild fit may score inf
+    with device_context():  # a wild fit may score inf
         mean = shares @ scores
-        return mean, np.sqrt(shares @ (scores - mean) ** 2 / ((distinct - 1) or np.nan))
+        return mean, (shares @ (scores - mean) ** 2 / ((distinct - 1) or np.nan)) ** 0.5
 
 
 def _errors(mean: Array) -> Array:
-    return np.where(np.isnan(mean), np.inf, mean)
+    return namespace(mean).where(mean != mean, np.inf, mean)
 
 
 def _choose(mean: Array, se: Array, path: Path) -> tuple[Array, Array]:
     """The most penalised of the lowest points, and of those within one standard error."""
-    errors = _errors(mean)
-    if not np.isfinite(errors.min()):
+    xp, errors = namespace(mean), _errors(mean)
+    if on_host(errors) and not np.isfinite(errors.min()):
         raise ValueError("The measure is not finite at any point; see what it gives on a fold.")
-    order = (
-        np.arange(len(errors))
-        if path.internal.by_step
-        else np.argsort(-path.lambdas, kind="stable")
-    )
+    by_step = path.internal.by_step
+    order = xp.arange(len(errors)) if by_step else xp.argsort(-path.lambdas, stable=True)
     best = order[errors[order].argmin()]
-    limit = errors[best] + np.nan_to_num(se[best])
-    return np.asarray(best), np.asarray(order[(errors[order] <= limit).argmax()])
+    limit = errors[best] + xp.nan_to_num(se[best])
+    return xp.asarray(best), xp.asarray(order[(errors[order] <= limit).argmax()])

@@ -9,7 +9,7 @@ import numpy as np
 from jaxpath._fit.pipeline import Job
 from jaxpath._input.arrays import read_labels
 from jaxpath._input.frames import check_indexes
-from jaxpath._runtime.backend import Array
+from jaxpath._runtime.backend import Array, is_traced
 
 
 class Fold(NamedTuple):
@@ -22,6 +22,8 @@ class Fold(NamedTuple):
 
 def kinds_of_rows(job: Job) -> Array:
     """A number for each row that resampling should keep in balance: its class, or its event."""
+    if is_traced(job.data.y):
+        return np.zeros(len(job.data.y), int)
     y = np.asarray(job.data.y)
     if job.loss.takes_events:
         return y[:, -1].astype(int)
@@ -44,7 +46,7 @@ def check_fold_indexes(folds: Any, **rows: Any) -> None:
     check_indexes(**rows, folds=None if isinstance(folds, list | tuple) else folds)
     for pair in folds if isinstance(folds, list | tuple) else ():
         for part in pair if isinstance(pair, list | tuple) else ():
-            if np.asarray(part).dtype == bool:
+            if not is_traced(part) and np.asarray(part).dtype == bool:
                 check_indexes(**rows, folds=part)
 
 
@@ -55,15 +57,18 @@ def distinct_folds(folds: list[Fold]) -> float:
 
 
 def read_folds(folds: Any, groups: Any, seed: Any, job: Job) -> list[Fold]:
-    """Held-out rows all have positive weight."""
-    weights, kinds = np.asarray(job.data.weights), kinds_of_rows(job)
+    """Held-out rows all have positive weight, as far as is known."""
+    if is_traced((folds, groups, seed)):
+        raise TypeError("folds, groups and seed must be known before tracing: keep them in NumPy.")
+    weights, kinds = job.data.weights, kinds_of_rows(job)
+    weights = np.ones(len(kinds)) if is_traced(weights) else np.asarray(weights)
     n, rng = len(weights), read_seed(seed)
     if isinstance(folds, numbers.Integral) and not isinstance(folds, bool):
         groups = None if groups is None else _read_row_labels(groups, "groups", n)
         pairs = _leave_out(_deal(int(folds), kinds, groups, weights > 0, rng))
     elif hasattr(folds, "split") and not isinstance(folds, str):
         labelled = job.loss.takes_labels or job.loss.takes_events
-        target = kinds if labelled else np.asarray(job.data.y)
+        target = kinds if labelled or is_traced(job.data.y) else np.asarray(job.data.y)
         pairs = list(folds.split(np.zeros((n, 1)), target, groups))
     elif groups is not None:
         raise ValueError("groups needs folds to be a count or a splitter.")

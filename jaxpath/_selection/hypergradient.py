@@ -94,7 +94,8 @@ class HeldOutDeviance:
                     path,
                     (path.internal.coefficients.dense(), path.intercept),
                 )
-                parts.append(_value_and_slope(shifts, self._start, job, terms, *solution))
+                differentiate = self._placement.runner(_value_and_slope)
+                parts.append(differentiate(shifts, self._start, job, terms, *solution))
             return jax.tree.map(lambda *folds: np.asarray(sum(folds)), *parts)
 
     def __call__(self, shifts: Shifts) -> Array:

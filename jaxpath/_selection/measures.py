@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpath._design.design import Matrix
 from jaxpath._fit.launch import Prepared
 from jaxpath._fit.pipeline import Job
 from jaxpath._losses.base import Loss
-from jaxpath._runtime.backend import Array, in_chunks
+from jaxpath._runtime.backend import Array, in_chunks, is_traced, namespace, on_host
 from jaxpath._runtime.compiling import kernel
+from jaxpath._runtime.devices import to_host
 from jaxpath._selection.folds import Fold
 from jaxpath._selection.metrics import class_numbers, fit_metric
 from jaxpath._selection.ranking import area_under_curve, comparable_pairs, concordant_pairs
@@ -23,7 +25,7 @@ _POINTS_AT_ONCE = 20
 
 class HeldOut(NamedTuple):
     loss: Loss
-    X: Any  # the rows that are predicted
+    X: Matrix
     y: Array  # of all rows
     all_weights: Array
     fold: Fold
@@ -68,9 +70,14 @@ def read_measure(measure: Any, study: Prepared, folds: list[Fold], weighted: boo
         choices.append(Measure("misclassification", _misclassification))
         if job.data.y.ndim == 1:
             choices.append(Measure("auc", _auc, maximize=True))
+    if is_traced(job):  # the others rank the rows, on the host
+        choices = [choice for choice in choices if not choice.maximize]
     for choice in choices:
         if isinstance(measure, str) and choice.name == measure:
             return choice
+    if is_traced(job):
+        names = ", ".join(repr(choice.name) for choice in choices)
+        raise ValueError(f"Under jit, vmap or grad, measure must be {names}, not {measure!r}.")
     if (scorer := find_scorer(measure)) is not None:
         # Proportions have no labels to compare, so they are scored as a regression.
         labelled = study.classes is not None and np.isin(job.data.y, (0, 1)).all()
@@ -108,14 +115,15 @@ def fold_sizes(job: Job, folds: list[Fold], *, deviance: bool) -> Array:
 
     If some fold holds out no event, the events are shared out by the weight of the rows.
     """
-    y, weights = jax.device_get((job.data.y, job.data.weights))
-    sizes = np.array([weights[fold.test].sum() for fold in folds])
+    y, weights = to_host((job.data.y, job.data.weights))
+    xp = namespace(y, weights)
+    sizes = xp.stack([weights[fold.test].sum() for fold in folds])
     if not (deviance and job.loss.takes_events):
         return sizes
-    events = np.array([weights[fold.test] @ y[fold.test, -1] for fold in folds])
-    if not events.any():
+    events = xp.stack([weights[fold.test] @ y[fold.test, -1] for fold in folds])
+    if on_host(events) and not events.any():
         raise ValueError("No fold holds out an event, so there is nothing to score.")
-    return events if events.all() else sizes * events.sum() / sizes.sum()
+    return xp.where(events.all(), events, sizes * events.sum() / sizes.sum())
 
 
 def mean_deviance(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
@@ -147,7 +155,7 @@ def _deviance(held: HeldOut, eta: Array) -> Array:
 def _added_deviance(held: HeldOut, eta: Array) -> Array:
     """What the held-out rows add to that of the training rows, whose risk sets they share."""
     train = held.fold.training_weights(held.all_weights)
-    both = train + np.bincount(held.fold.test, held.weights, len(train))
+    both = train + held.all_weights * np.bincount(held.fold.test, minlength=len(train))
     with_them, without = (_summed_deviance(held.loss, held.y, eta, w) for w in (both, train))
     return (with_them - without) / held.size
 
@@ -165,10 +173,10 @@ def _mae(held: HeldOut, eta: Array) -> Array:
 
 
 def _misclassification(held: HeldOut, eta: Array) -> Array:
-    y, response = held.target, held.loss.mean_response(eta)
+    xp, y, response = namespace(eta), held.target, held.loss.mean_response(eta)
     if y.ndim == 2:
-        return held.average(1 - y[np.arange(len(y)), response.argmax(axis=2)])
-    return held.average(np.where(response > held.loss.class_boundary, 1 - y, y))
+        return held.average(1 - xp.asarray(y)[np.arange(len(y)), response.argmax(axis=2)])
+    return held.average(xp.where(response > held.loss.class_boundary, 1 - y, y))
 
 
 def _auc(held: HeldOut, eta: Array) -> Array:
@@ -200,7 +208,7 @@ def _by_metric(metric: Callable, weighted: bool, held: HeldOut, eta: Array) -> A
 def _by_scorer(
     scorer: Callable, classes: Array | None, weighted: bool, held: HeldOut, eta: Array
 ) -> Array:
-    X = held.X.native
+    X = to_host(held.X).take_rows(held.fold.test).native
     y, points = held.target, [Predictions(X, row, held.loss) for row in eta]
     if classes is not None:
         y = classes[class_numbers(y, 0.5)]

@@ -39,11 +39,12 @@ class _AtAlpha(Linear):
         lower: Any = None,
         upper: Any = None,
         tol: float | None = _TOL,
+        device: Any = None,
     ) -> None:
         self.alpha, self.n_alphas = alpha, n_alphas
         self.loss, self.penalty, self.solver, self.tol = loss, penalty, solver, tol
         self.fit_intercept, self.standardize = fit_intercept, standardize
-        self.lower, self.upper = lower, upper
+        self.lower, self.upper, self.device = lower, upper, device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Follow the path from the null model down to `alpha`."""
@@ -87,12 +88,13 @@ class _CrossValidated(Linear):
         upper: Any = None,
         tol: float | None = _TOL,
         n_jobs: int | None = None,
+        device: Any = None,
     ) -> None:
         self.alphas, self.eps, self.cv, self.n_jobs = alphas, eps, cv, n_jobs
         self.measure, self.rule, self.relax = measure, rule, relax
         self.loss, self.penalty, self.solver, self.tol = loss, penalty, solver, tol
         self.fit_intercept, self.standardize = fit_intercept, standardize
-        self.lower, self.upper = lower, upper
+        self.lower, self.upper, self.device = lower, upper, device
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Choose alpha, and the penalty if a list was given. `groups` go to the splitter."""

@@ -57,6 +57,7 @@ def enet_path(
     return_n_iter: bool = False,
     positive: bool = False,
     check_input: bool = True,
+    device: Any = None,
     **params: Any,
 ) -> tuple:
     """`sklearn.linear_model.enet_path`: falling alphas, (p, K) or (m, p, K) coefs, and dual gaps.
@@ -91,6 +92,7 @@ def enet_path(
         lower=0 if positive else None,
         tol=tol,
         progress=bool(verbose),
+        device=device,
     )
     found = path.lambdas, path.coef.T.astype(X.dtype, copy=False), path.gap
     return (*found, [1] * len(alphas)) if return_n_iter else found

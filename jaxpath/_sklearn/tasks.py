@@ -1,5 +1,6 @@
 """What regressors and classifiers do with one point of a path, however it was chosen."""
 
+import copy
 from typing import Any, Self
 
 import numpy as np
@@ -37,6 +38,7 @@ class Linear(BaseEstimator):
     lower: Any
     upper: Any
     tol: float | None
+    device: Any = None  # for estimators that were pickled by version 0.1
     coef_: Any = SelectorView(column_sizes)
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -61,6 +63,12 @@ class Linear(BaseEstimator):
             part = self._penalty if name == "penalty" else part
             setattr(self, name, with_parameters(part, name, changes))
         return self
+
+    def __sklearn_clone__(self) -> Self:
+        """A device cannot be copied, so it is handed on."""
+        bare = copy.copy(self)
+        bare.device = None
+        return BaseEstimator.__sklearn_clone__(bare).set_params(device=self.device)
 
     @property
     def _penalty(self) -> Any:
@@ -100,6 +108,7 @@ class Linear(BaseEstimator):
             lower=self.lower,
             upper=self.upper,
             tol=self.tol,
+            device=self.device,
         )
         return X, y, call
 

@@ -17,6 +17,7 @@ from jaxpath._runtime.backend import (
     while_loop,
     with_rows,
 )
+from jaxpath._runtime.compiling import favours_small_steps
 from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
 from jaxpath._solvers.coordinate.quadratic import Minimum, Quadratics
 from jaxpath._solvers.coordinate.resolvents import Inverse, Products, Woodbury, precision
@@ -133,7 +134,7 @@ def can_pivot(problem: Problem) -> bool:
 
 
 def _splits(problem: Problem, hessian: Hessian) -> bool:
-    if problem.terms.is_lasso and hessian.gram is not None:
+    if problem.terms.is_lasso and hessian.gram is not None and favours_small_steps(hessian.gram):
         return problem.design.shape[1] * min(problem.design.responses, 2) > _PIVOTED_COLUMNS
     return not problem.terms.has_profile or hessian.gram is None
 

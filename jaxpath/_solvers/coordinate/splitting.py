@@ -47,16 +47,16 @@ def burst(
     shrink, per_unit = terms.proximal(problems.lam, length), 1 / unit
     share = xp.maximum(fall, _DEEPEST * epsilon(force)).astype(kind) ** 2
 
-    def plain(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        change = state[0] + state[1]
+    def plain(change: Array) -> Array:
         moved = ((shrink(origin + change * unit) - start) * per_unit).astype(kind)
-        correction = resolvent.correction(force - change + moved, moved)
-        return change, relaxation * correction, state[2] + 1
+        return relaxation * resolvent.correction(force - change + moved, moved)
 
     def step(state: tuple[Anderson, Array]) -> tuple[Anderson, Array]:
         search, enough = state
-        first = search.trial, xp.zeros_like(force), xp.asarray(0)
-        point, residual, _ = while_loop(lambda state: state[2] < stride, plain, first)
+        point, residual = search.trial, plain(search.trial)
+        for _ in range(stride - 1):
+            point = point + residual
+            residual = plain(point)
         search = search.advance(point, residual)
         return search, xp.maximum(
             enough, xp.where(search.count == 1, share * search.energies[:, 0], 0)

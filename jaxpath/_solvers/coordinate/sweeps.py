@@ -2,6 +2,7 @@
 
 Sweeps of exact one-dimensional minimisation choose the support, and may jump. Once a sweep leaves
 the signs alone, a Newton step on the non-zeros follows, and is kept only if it descends.
+Where small steps are dear, only the coefficients that Newton's step cannot move are visited.
 """
 
 import dataclasses
@@ -12,7 +13,7 @@ from jax import lax
 
 from jaxpath._problem.profile_terms import ProfileTerms
 from jaxpath._runtime.backend import Array, epsilon, kernel_width, namespace, pad
-from jaxpath._runtime.compiling import loop_kernel
+from jaxpath._runtime.compiling import favours_small_steps, loop_kernel
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
 _SWEEPS_FOR_EACH_ITER = 10
@@ -55,7 +56,7 @@ def _sweep_rows(gram: Array, problems: Quadratics, max_iter: Array) -> Array:
         row = _Row(terms, gram, diagonal, stiffness[0], lam[0])
 
         def improve(state: tuple) -> tuple:
-            coef, pull = _sweep(row, *state[:2])
+            coef, pull = (_sweep if favours_small_steps(gram) else _move_few)(row, *state[:2])
             steady = (jnp.sign(coef) == jnp.sign(state[0])).all()
             allowance = reachable(wanted, problems.root * row.stiffness**0.5, coef)
             more = ~steady | (abs(terms.violation(row.lam, coef, pull)) > allowance).any()
@@ -83,6 +84,22 @@ def _sweep(row: _Row, coef: Array, pull: Array) -> tuple[Array, Array]:
 
     pull, coef = lax.scan(update, pull, (jnp.arange(len(coef)), coef, row.terms))
     return coef, pull
+
+
+def _move_few(row: _Row, coef: Array, pull: Array) -> tuple[Array, Array]:
+    """In place of a sweep: the largest move of any coefficient, then those that change a sign."""
+    curvature = row.stiffness * row.diagonal
+
+    def move(state: tuple) -> tuple:
+        coef, pull, _, count = state
+        new = row.terms.minimize(row.lam, pull + curvature * coef, curvature)
+        allowed = (jnp.sign(new) != jnp.sign(coef)) | (count == 0)
+        index = jnp.argmax(jnp.where(allowed, abs(new - coef) * curvature**0.5, -1))
+        new = jnp.where(allowed[index], new[index], coef[index])
+        pull = pull - row.stiffness * (new - coef[index]) * row.gram[index]
+        return coef.at[index].set(new), pull, allowed[index] & (count < len(coef)), count + 1
+
+    return lax.while_loop(lambda state: state[2], move, (coef, pull, True, 0))[:2]
 
 
 def _newton(row: _Row, coef: Array, pull: Array, allowance: Array) -> tuple[Array, Array]:
