@@ -14,15 +14,18 @@ from jaxpath._losses.cox import Cox
 from jaxpath._losses.function import convex
 from jaxpath._losses.gaussian import Gaussian
 from jaxpath._losses.huber import Huber
-from jaxpath._losses.margin import Exponential, SquaredHinge
+from jaxpath._losses.margin import Exponential, Hinge, SquaredHinge
 from jaxpath._losses.multinomial import Multinomial
 from jaxpath._losses.poisson import Poisson
 from jaxpath._losses.positive import Gamma, NegativeBinomial, Tweedie
+from jaxpath._losses.quantile import Quantile
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.concave import MCP, SCAD, Bridge
 from jaxpath._penalties.elastic_net import ElasticNet, Lasso, Ridge
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._penalties.group_lasso import GroupLasso, SparseGroupLasso
+from jaxpath._penalties.overlapping import OverlappingGroupLasso
+from jaxpath._penalties.sorted_l1 import SortedL1
 from jaxpath._penalties.trace_norm import TraceNorm
 from jaxpath._results.cross_validation import CrossValidation
 from jaxpath._results.loading import load
@@ -66,6 +69,7 @@ __all__ = [
     "GeneralizedLasso",
     "GradientDescent",
     "GroupLasso",
+    "Hinge",
     "Huber",
     "Lasso",
     "Loss",
@@ -73,6 +77,7 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "NewtonTracking",
+    "OverlappingGroupLasso",
     "Path",
     "PathSeeker",
     "Penalty",
@@ -80,8 +85,10 @@ __all__ = [
     "PredictorCorrector",
     "PrimalDual",
     "ProximalGradient",
+    "Quantile",
     "Regularity",
     "Ridge",
+    "SortedL1",
     "SparseGroupLasso",
     "SquaredHinge",
     "Stability",

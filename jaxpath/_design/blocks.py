@@ -28,6 +28,10 @@ class Blocks:
         return self.dense.shape[0], sum(self._widths)
 
     @property
+    def is_sparse(self) -> bool:
+        return True
+
+    @property
     def size(self) -> int:
         return self.dense.size + self.sparse.size
 

@@ -20,6 +20,10 @@ class Dense(NamedTuple):
         return self.array.shape
 
     @property
+    def is_sparse(self) -> bool:
+        return False
+
+    @property
     def size(self) -> int:
         return self.array.size
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpath._design.blocks import Blocks
 from jaxpath._design.dense import Dense
+from jaxpath._design.repeated import Repeated
 from jaxpath._design.sparse import Sparse
 from jaxpath._runtime.backend import Array, empty, namespace, on_host
 
@@ -22,7 +23,7 @@ class Design(NamedTuple):
     If `averaging` is longer than the matrix, the last row repeats, with no weight.
     """
 
-    matrix: Matrix  # (n, p)
+    matrix: Matrix | Repeated  # (n, p)
     center: Array  # (p,)
     scale: Array  # (p,)
     norm: Array  # (p,) weighted root mean square of each column of Z
@@ -39,7 +40,7 @@ class Design(NamedTuple):
 
     @property
     def is_sparse(self) -> bool:
-        return not isinstance(self.matrix, Dense)
+        return self.matrix.is_sparse
 
     @property
     def stored(self) -> int:
@@ -66,8 +67,8 @@ class Design(NamedTuple):
         """The sum over the rows, for each response: what `correlate` is to the intercept."""
         return rows.sum(axis=-1, keepdims=True)
 
-    def take(self, columns: Array, matrix: Matrix | None = None) -> "Design":
-        """`matrix` has those columns, if they have been gathered already."""
+    def take(self, columns: Array, matrix: Repeated | None = None) -> "Design":
+        """`matrix` has those columns, if they are not to be gathered."""
         per_column = (a[columns] for a in (self.center, self.scale, self.norm, self.spread))
         return Design._make([matrix or self.matrix.take(columns), *per_column, self.averaging])
 

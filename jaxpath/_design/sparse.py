@@ -73,6 +73,10 @@ class Sparse:
         return Strips(self.scipy.tocsr() if self._is_tall else self.scipy.T)
 
     @property
+    def is_sparse(self) -> bool:
+        return True
+
+    @property
     def size(self) -> int:
         return self.data.size
 

@@ -17,15 +17,19 @@ from jaxpath._losses.binomial import Binomial
 from jaxpath._losses.cox import Cox
 from jaxpath._losses.gaussian import Gaussian
 from jaxpath._losses.huber import Huber
-from jaxpath._losses.margin import Exponential, SquaredHinge
+from jaxpath._losses.margin import Exponential, Hinge, SquaredHinge
 from jaxpath._losses.multinomial import Multinomial
 from jaxpath._losses.poisson import Poisson
 from jaxpath._losses.positive import Gamma, NegativeBinomial, Tweedie
+from jaxpath._losses.quantile import Quantile
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.concave import MCP, SCAD, Bridge
 from jaxpath._penalties.elastic_net import ElasticNet, Lasso, Ridge
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._penalties.group_lasso import GroupLasso, SparseGroupLasso
+from jaxpath._penalties.overlapping import OverlappingGroupLasso
+from jaxpath._penalties.sorted_l1 import SortedL1
+from jaxpath._penalties.sums import Sum
 from jaxpath._penalties.trace_norm import TraceNorm
 from jaxpath._runtime.backend import Array
 from jaxpath._runtime.memory import require_memory
@@ -114,6 +118,8 @@ def _parts() -> dict[str, Kind]:
         "huber": plain_kind(Huber, "delta", read=_unchecked(Huber)),
         "exponential": plain_kind(Exponential),
         "squared_hinge": plain_kind(SquaredHinge),
+        "hinge": plain_kind(Hinge),
+        "quantile": plain_kind(Quantile, "level", read=_unchecked(Quantile)),
         "cox": plain_kind(Cox, "ties", "strata", levels="strata_levels", read=_read_cox),
         "own_loss": plain_kind(AbsentLoss, "name", "identity_link"),
         "lasso": plain_kind(Lasso, "factors"),
@@ -126,6 +132,9 @@ def _parts() -> dict[str, Kind]:
         "scad": plain_kind(SCAD, "gamma", "factors"),
         "trace_norm": plain_kind(TraceNorm),
         "generalized_lasso": plain_kind(GeneralizedLasso, "D"),
+        "sorted_l1": plain_kind(SortedL1, "weights"),
+        "overlapping_group_lasso": plain_kind(OverlappingGroupLasso, "sets", "factors"),
+        "sum": plain_kind(Sum, "multiples", "parts"),
         "own_penalty": plain_kind(AbsentPenalty, "name"),
         "chain": plain_kind(Chain, "n", "order", read=chain),
         "grid": plain_kind(Grid, shape="sides", read=grid),

@@ -35,7 +35,6 @@ def assemble(
     several = fit.loss.count_responses(fit.y) > 0
     blur = ROUNDING * epsilon(lambdas)
     rounding = blur * null.magnitude + (blur * null.blur) ** 2 * fit.loss.quadratic
-    constant_above = xp.where(problem.terms.smooth_gain(top.score) > 0, xp.inf, top.lam)
     df, counts = _freedom(scaled, solution, penalty, by_step)
     return Path(
         lambdas=lambdas,
@@ -53,7 +52,7 @@ def assemble(
         details=details,
         _internal=Internal(
             hazard_steps=steps,
-            coefficients=coef,
+            coefficients=scaled.merged(coef),
             layout=scaled.layout,
             statistics=Statistics(
                 deviance=fit.loss.deviance_in_criteria(
@@ -62,7 +61,7 @@ def assemble(
                 observations=scaled.observations,
                 intercepts=problem.intercept * fit.loss.free_levels(problem.design.responses),
             ),
-            lambda_max=constant_above,
+            lambda_max=problem.terms.constant_from(top),
             df_counts=counts,
             by_step=by_step,
             convex=penalty.is_convex,
@@ -78,13 +77,18 @@ def _freedom(
     xp, terms, smooth = namespace(lambdas), problem.terms, penalty.shrinks_smoothly
     if solution.df is not None:
         return solution.df, False
+    if (counts := terms.count_free(stored.values)) is not None:
+        return counts, False
+    smooth_on_support = terms.has_stiffness or (terms.is_differentiable and not terms.is_separable)
     # A step solves no penalised problem, so the bend of a norm says nothing about it.
-    if not smooth and (by_step or not terms.has_stiffness):
+    if not smooth and (by_step or not smooth_on_support):
         counted, m = abs(stored.values) > 0, problem.design.responses
         if scaled.bounded:
             counted &= stored.values > stored.restrict(terms.lower)
             counted &= stored.values < stored.restrict(terms.upper)
-        plain = not scaled.bounded and problem.fit.loss.free_levels(m) == m
+        plain = (
+            not scaled.bounded and scaled.originals is None and problem.fit.loss.free_levels(m) == m
+        )
         return count_freedom(problem, stored, counted), plain
     reached = xp.isfinite(summary.loss)
     values, intercept = (

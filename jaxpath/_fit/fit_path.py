@@ -37,6 +37,7 @@ def fit_path(
     lambdas: Any = None,
     n_lambdas: int = 100,
     lambda_min_ratio: float | None = None,
+    norms: Any = None,
     weights: Any = None,
     offset: Any = None,
     intercept: bool = True,
@@ -64,6 +65,8 @@ def fit_path(
             the smallest lambda at which every penalised coefficient is zero.
         n_lambdas: the size of the default grid.
         lambda_min_ratio: the end of the default grid over its start: 1e-4 if n >= p, else 1e-2.
+        norms: in place of lambdas: for each t, minimise the loss subject to P(beta) <= t. The
+            result's `lambdas` are then the multipliers.
         weights: of the rows; they count like repeated rows.
         offset: a known part of the linear predictor.
         intercept: whether to fit b0, which is never penalised.
@@ -75,7 +78,7 @@ def fit_path(
             no dual, the largest KKT residual as a share of lambda_max. The default is 1e-7 in
             double precision and 1e-4 in single.
         max_active: end the path before it has more non-zeros than this.
-        warm_start: an earlier path to start from.
+        warm_start: an earlier path to start from. Solvers that take steps go on from its end.
         progress: whether to show a bar. By default long fits do, in a terminal or notebook.
         throw: in traced code, whether bad input raises at run time or only marks its path with
             NaN and `converged=False`.

@@ -80,8 +80,10 @@ def prepare(call: Call) -> Prepared:
         closure_is_traced = call.layout is None and _probe_loss(loss, data, responses)
         closure_is_traced |= _probe_penalty(penalty, layout)
         bounded = data.lower is not None or data.upper is not None
-        given = settings.lambdas is not None
-        traits = Traits(loss, penalty, (n, p), responses, bounded, given, placement.runs_on_host)
+        given, by_norm = settings.lambdas is not None, settings.norms is not None
+        traits = Traits(
+            loss, penalty, (n, p), responses, bounded, given, placement.runs_on_host, by_norm
+        )
         traced = closure_is_traced or call.closure_is_traced or is_traced(call)
         job = pipeline.Job(
             data=data,

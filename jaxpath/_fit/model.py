@@ -49,10 +49,10 @@ def choose_solver(solver: Any, traits: Traits) -> Solver:
         )
     choices = _automatic() if solver is None else [solver]
     for choice in choices:
-        if choice.objection(traits) is None:
+        if choice.refusal(traits) is None:
             return choice
-    reasons = " ".join(f"{type(s).__name__} {s.objection(traits)}." for s in choices)
-    able = [kind.__name__ for kind in (*AUTOMATIC, *OTHERS) if kind().objection(traits) is None]
+    reasons = " ".join(f"{type(s).__name__} {s.refusal(traits)}." for s in choices)
+    able = [kind.__name__ for kind in (*AUTOMATIC, *OTHERS) if kind().refusal(traits) is None]
     cure = f"These solvers can fit it: {', '.join(able)}." if able else "No solver can fit it."
     raise ValueError(f"{reasons} {cure}")
 

@@ -26,6 +26,11 @@ def resolve_bounds(data: Data, schema: Schema | None) -> Data:
 
 def resolve_penalty(penalty: Penalty, schema: Schema | None) -> Penalty:
     """A penalty of the user's own class sees the features as they are."""
+    if penalty.offers("summands"):
+        parts = tuple(resolve_penalty(part, schema) for _, part in penalty.summands())
+        return replaced(penalty, parts=parts)
+    if penalty.offers("with_names"):
+        return penalty.with_names(schema)
     if not type(penalty).__module__.startswith("jaxpath.") or not hasattr(penalty, "factors"):
         return penalty
     if penalty.offers("weights_by_group"):
@@ -69,11 +74,7 @@ def _for_features(value: Any, argument: str, schema: Schema | None, default: flo
     """One entry for each feature, from entries by name or one for each column of the frame."""
     if isinstance(value, ByName):
         schema = _need_names(schema, argument)
-        places: dict[str, list[int]] = {name: [i] for i, name in enumerate(schema.names)}
-        for i, owner in enumerate(schema.owners):
-            if schema.levels[owner] is not None:
-                places.setdefault(schema.columns[owner], []).append(i)
-        return value.place(argument, places, np.full(len(schema.names), default))
+        return value.place(argument, schema.places, np.full(len(schema.names), default))
     if schema is not None and schema.is_encoded and np.shape(value) == (len(schema.columns),):
         return value[schema.owners]
     return value

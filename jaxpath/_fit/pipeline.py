@@ -11,7 +11,7 @@ from jaxpath._fit.data import Data
 from jaxpath._fit.padding import with_padding
 from jaxpath._fit.scaling import Scaled, scale_problem
 from jaxpath._fit.settings import Settings
-from jaxpath._fit.start import top_of_path, warm_point
+from jaxpath._fit.start import last_point, top_of_path, warm_point
 from jaxpath._losses.base import Loss
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.certificate import Goal
@@ -24,6 +24,8 @@ from jaxpath._results.path import Path
 from jaxpath._runtime.backend import Array, constant, epsilon, namespace, on_host, select_rows
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import Request, Solution, Solver
+from jaxpath._solvers.constrained import solve_within
+from jaxpath._solvers.multipliers import solve_exactly
 
 
 class Job(NamedTuple):
@@ -59,24 +61,32 @@ def run_from(job: Job, found: Solution | None) -> tuple[Path, Solution | None]:
     request, order = _request(job._replace(valid=valid), scaled, null)
     solver, traced = job.solver, not on_host(null.loss)
     smooth = solver.is_exact and solver.lambda_order != "own" and problem.terms.is_differentiable
+    smooth = smooth and not loss.has_corners and job.settings.norms is None
     if traced and smooth:
         if found is None:
             found = constant(_end_early(solver.solve(*constant((problem, request))), request))
         solution = _with_derivatives(found, problem, request)
     else:
-        solution = _end_early(solver.solve(problem, request), request)
+        solution = _end_early(_solve(job, problem, request, order), request)
     solution = checked_for_convexity(problem, solution, throw=job.throw)
     path = assemble(scaled, null, request.top, solution, job.penalty, job.solver.by_step)
     if traced and not smooth:
         path = refuse_derivatives(
             path,
             f"A path of {type(job.penalty).__name__} by {type(solver).__name__} cannot be "
-            "differentiated: that needs a solver that is exact at given lambdas, and a penalty "
-            "that is smooth, or splits by coordinates or by groups with a finite norm.",
+            "differentiated: that needs given lambdas and a solver that is exact at them, a loss "
+            "without corners, and penalties that are smooth, or split by coordinates or by groups "
+            "with a finite norm.",
         )
     if order is None or (on_host(order) and (np.diff(order) > 0).all()):
         return path, found
     return path[namespace(order).argsort(order[: len(solution.lambdas)])], found
+
+
+def _solve(job: Job, problem: Problem, request: Request, order: Array) -> Solution:
+    if job.settings.norms is not None:
+        return solve_within(job.solver, problem, request, job.settings.norms[order])
+    return solve_exactly(job.solver, problem, request)[0]
 
 
 def reached(path: Path) -> Path:
@@ -100,11 +110,11 @@ def _with_derivatives(found: Solution, problem: Problem, request: Request) -> So
 def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array | None]:
     """What to ask of the solver, and the order into which its lambdas were put."""
     problem, settings, xp = scaled.problem, job.settings, namespace(null.loss)
-    top = job.solver.top_point(problem, null, job.valid)
+    top, residual = job.solver.top_point(problem, null, job.valid), null.residual
     if top is None:
         # With a grid of the user's, no derivative passes through the top.
         source = scaled if settings.lambdas is None else constant(scaled)
-        top = top_of_path(source, job.valid, job.may_have_free)
+        top, residual = top_of_path(source, job.valid, job.may_have_free)
     excess = xp.where(xp.isnan(null.excess), abs(null.loss), null.excess)
     lambdas, (n, p) = settings.lambdas, job.data.X.shape
     if lambdas is None:
@@ -113,10 +123,14 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
     order = None if job.solver.lambda_order == "given" else xp.argsort(-lambdas, stable=True)
     lambdas = lambdas if order is None else lambdas[order]
 
+    order = order if settings.norms is None else xp.argsort(settings.norms, stable=True)
     start = top._replace(lam=xp.where(top.lam > 0, top.lam, lambdas[0]))
     steepest = abs(top.score).max()
     if job.warm_start is not None:
-        start = warm_point(problem, scaled.scaling, job.warm_start, lambdas[0], start)
+        if job.solver.by_step:
+            start = last_point(scaled, job.warm_start)
+        else:
+            start = warm_point(scaled, job.warm_start, lambdas[0], start)
     goal = Goal.of(
         problem, null, settings.tol, xp.where(top.lam > 0, xp.minimum(top.lam, steepest), steepest)
     )
@@ -137,6 +151,7 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
         stop_loss,
         settings.max_active,
         settings.lambda_min_ratio is not None,
+        residual,
     )
     return request, None if job.solver.lambda_order == "own" else order
 

@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
+import jax
+import numpy as np
+
 from jaxpath._design.hessian import build_hessian
+from jaxpath._design.repeated import Repeated, add_copies
 from jaxpath._design.stacked import Stacked
 from jaxpath._design.standardize import standardize
 from jaxpath._fit.data import Data
@@ -15,7 +19,7 @@ from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.null import NullModel, fit_null_model
 from jaxpath._problem.problem import Problem
-from jaxpath._runtime.backend import Array, constant, namespace, pad
+from jaxpath._runtime.backend import Array, constant, namespace, on_host, pad
 from jaxpath._runtime.layout import Layout
 
 
@@ -56,6 +60,24 @@ class Scaled(NamedTuple):
     layout: Layout
     observations: Array  # the sum of the user's weights
     bounded: bool
+    originals: np.ndarray | None = None  # if coefficients are copies, the one that each adds to
+
+    def from_user(self, coef: Coefficients, intercept: Array) -> tuple[Array, Array]:
+        """Copies share a coefficient evenly."""
+        if self.originals is not None:
+            shares = coef.dense()[..., self.originals] / np.bincount(self.originals)[self.originals]
+            coef = Coefficients.from_dense(shares.astype(intercept.dtype))
+        return self.scaling.from_user(coef, intercept)
+
+    def merged(self, coef: Coefficients) -> Coefficients:
+        """With the copies of each coefficient added up."""
+        if self.originals is None:
+            return coef
+        support, place = np.unique(coef.restrict(self.originals), return_inverse=True)
+        merged = Coefficients(
+            add_copies(coef.values, place, len(support)), support, self.layout.size
+        )
+        return merged if on_host(coef.values) else Coefficients.from_dense(merged.dense())
 
 
 def scale_problem(
@@ -78,6 +100,13 @@ def scale_problem(
         columns.design.norm == 0,
         columns.constant & settings.standardize,
     )
+    originals, inner = None, layout
+    if penalty.offers("copies"):
+        copies, m = penalty.copies(), layout.size // layout.shape[0]
+        single = single.take(copies, Repeated(single.matrix, copies))
+        per_feature = jax.tree.map(lambda values: values[copies], per_feature)
+        originals = (copies[:, None] * m + np.arange(m)).ravel()
+        inner = Layout.of_shape((len(copies), *layout.shape[1:]))
     origin, unit, lower, upper, empty, costless = (
         xp.repeat(values, responses) if responses > 1 else values for values in per_feature
     )
@@ -89,23 +118,23 @@ def scale_problem(
         metric = metric_at(fit, offset + xp.repeat(null.intercept, len(weights)))
         return build_hessian(design, metric, intercept=settings.intercept, as_gram=False).diagonal
 
+    bounded = data.lower is not None or data.upper is not None
     terms = bind(
         penalty,
-        layout,
+        inner,
         Columns(
             _scale_bound(lower, unit),
             _scale_bound(upper, unit),
             empty,
             costless,
             settings.standardize and not center,
+            bounded,
             curvature,
         ),
     )
     problem = Problem(design, fit, offset, terms, settings.intercept)
-    bounded = data.lower is not None or data.upper is not None
-    return Scaled(
-        problem, null, Scaling(origin, unit, lower, upper), layout, data.weights.sum(), bounded
-    )
+    scaling = Scaling(origin, unit, lower, upper)
+    return Scaled(problem, null, scaling, layout, data.weights.sum(), bounded, originals)
 
 
 def _scale_bound(bound: Array, unit: Array) -> Array:

@@ -24,13 +24,19 @@ class Settings(NamedTuple):
     tol: Array
     max_active: Array
     may_stop: bool = False  # whether the grid may end once the fit is nearly perfect
+    norms: Array | None = None  # in place of lambdas, which are then only the first to try
 
 
 def read_settings(given: Settings, placement: Placement, checks: Checks) -> Settings:
     check_count("n_lambdas", given.n_lambdas)
     lambdas, ratio, limit = given.lambdas, given.lambda_min_ratio, given.max_active
-    if lambdas is None:
-        count = int(given.n_lambdas)
+    norms, count = given.norms, int(given.n_lambdas)
+    if norms is not None:
+        if lambdas is not None or ratio is not None:
+            raise ValueError("Give norms, or lambdas or lambda_min_ratio, not both.")
+        norms = placement.cast(read_lambdas(norms, checks, "norms"))
+        count = len(norms)
+    elif lambdas is None:
         cure = "lower n_lambdas; Path.at interpolates between points"
         require_memory(_NUMBERS_PER_POINT * count, f"A path of {count:,} lambdas", cure)
     else:
@@ -49,23 +55,24 @@ def read_settings(given: Settings, placement: Placement, checks: Checks) -> Sett
         raise ValueError(f"max_active must be a whole number that is not negative, not {limit!r}.")
     return Settings(
         lambdas=lambdas,
-        n_lambdas=int(given.n_lambdas),
+        n_lambdas=count,
         lambda_min_ratio=ratio,
         intercept=read_flag(given.intercept, "intercept"),
         standardize=read_flag(given.standardize, "standardize"),
         tol=placement.cast(tol),
         max_active=placement.cast(np.inf if limit is None else limit),
-        may_stop=lambdas is None and placement.gives_numpy,
+        may_stop=lambdas is None and norms is None and placement.gives_numpy,
+        norms=norms,
     )
 
 
-def read_lambdas(value: Any, checks: Checks) -> Array:
-    lambdas = as_numbers(value, "lambdas")
+def read_lambdas(value: Any, checks: Checks, name: str = "lambdas") -> Array:
+    lambdas = as_numbers(value, name)
     if lambdas.ndim > 1 or lambdas.size == 0:
-        raise ValueError(f"lambdas must be a vector with entries, but has shape {lambdas.shape}.")
+        raise ValueError(f"{name} must be a vector with entries, but has shape {lambdas.shape}.")
     lambdas = namespace(lambdas).atleast_1d(lambdas)
     valid = (lambdas >= 0) & (lambdas < np.inf)
-    checks.refuse(~valid, "lambdas must be finite and not negative", lambdas)
+    checks.refuse(~valid, f"{name} must be finite and not negative", lambdas)
     return lambdas
 
 

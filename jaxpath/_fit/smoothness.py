@@ -8,6 +8,7 @@ from jaxpath._fit import pipeline
 from jaxpath._fit.model import is_users_own
 from jaxpath._fit.padding import with_padding
 from jaxpath._fit.scaling import scale_problem
+from jaxpath._losses.base import Loss
 from jaxpath._problem.corners import corner_of_loss, corner_of_penalty, corner_of_rows, row_slopes
 from jaxpath._problem.datafit import DataFit
 from jaxpath._results.path import Path
@@ -23,7 +24,9 @@ def refuse_corner_in_loss(job: pipeline.Job) -> None:
 
     A corner may never be touched, so a fit at one lambda has the last word.
     """
-    if not (is_users_own(job.loss) and job.solver.is_exact and job.loss.hessian_coupling == "none"):
+    if not (
+        _claims_smoothness(job.loss) and job.solver.is_exact and job.loss.hessian_coupling == "none"
+    ):
         return
     corner = _evident_corner(job)
     if corner is None:
@@ -43,19 +46,24 @@ def refuse_corner_in_loss(job: pipeline.Job) -> None:
 
 def blame_corner(job: pipeline.Job, path: Path) -> str | None:
     """On the host: the text of a warning, if the first point that missed `tol` is at a corner."""
-    own_loss, own_penalty = is_users_own(job.loss), job.penalty.smooth and is_users_own(job.penalty)
+    own_loss = _claims_smoothness(job.loss)
+    own_penalty = job.penalty.smooth and is_users_own(job.penalty)
     if not (job.solver.is_exact and (own_loss or own_penalty)) or path.converged.all():
         return None
     missed = ~path.converged
     point = path[np.argmax(np.where(missed, path.lambdas, -1), keepdims=True)]
     scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
-    (coef,), (intercept,) = scaled.scaling.from_user(
+    (coef,), (intercept,) = scaled.from_user(
         point.internal.coefficients, point.intercept.reshape(1, -1)
     )
     corner = corner_of_loss(scaled.problem, coef, intercept) if own_loss else None
     if corner is None and own_penalty:
         corner = corner_of_penalty(scaled.problem, point.lambdas[0], coef)
     return corner and f"{missed.sum()} of {missed.size} points did not meet tol. {corner}"
+
+
+def _claims_smoothness(loss: Loss) -> bool:
+    return is_users_own(loss) and not loss.has_corners
 
 
 def _evident_corner(job: pipeline.Job) -> str | None:

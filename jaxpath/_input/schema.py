@@ -46,6 +46,15 @@ class Schema:
         """The column that each feature came from."""
         return np.array([owner for owner, _ in self._features], int)
 
+    @property
+    def places(self) -> dict[str, list[int]]:
+        """The features that the name of a feature, or of a categorical column, stands for."""
+        places = {name: [i] for i, name in enumerate(self.names)}
+        for i, (owner, _) in enumerate(self._features):
+            if self.levels[owner] is not None:
+                places.setdefault(self.columns[owner], []).append(i)
+        return places
+
 
 def first_indicator(levels: tuple) -> int:
     """Every level has an indicator, except the first of two, which would repeat the second's."""

@@ -17,7 +17,7 @@ DOMAIN_ROUNDING = 64  # machine epsilons by which a dual point may leave the dom
 
 
 class Loss(eqx.Module):
-    """A smooth function of the linear predictor. Subclasses must define only `value`.
+    """A function of the linear predictor. Subclasses must define only `value`, if it is smooth.
 
     Derivatives come from autodiff. A subclass that sets `convex` gets a duality gap; one that
     defines `conjugate` gets a slightly tighter one.
@@ -46,6 +46,13 @@ class Loss(eqx.Module):
         """For each row, the supremum over eta of `slope * eta - value(y, eta)`; may be inf."""
         raise NotImplementedError(f"{type(self).__name__} has no conjugate.")
 
+    def prox(self, y: Array, eta: Array, strength: Array) -> Array:
+        """For each row, the z that minimises (z - eta)^2 / 2 + strength value(y, z).
+
+        A convex loss with corners must define it, and is then fitted exactly.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no prox.")
+
     def mean(self, eta: Array) -> Array:
         """The response that `predict` gives for a linear predictor: the inverse link."""
         return eta
@@ -69,8 +76,12 @@ class Loss(eqx.Module):
         return type(self).conjugate is not Loss.conjugate
 
     @property
+    def has_corners(self) -> bool:
+        return type(self).prox is not Loss.prox
+
+    @property
     def is_convex(self) -> bool:
-        return self.convex or self.has_conjugate
+        return self.convex or self.has_conjugate or self.has_corners
 
     def mean_response(self, eta: Array) -> Array:
         """`mean`, in double precision for NumPy input even if it is written with `jax.numpy`."""

@@ -21,7 +21,8 @@ _LOSSES = (
     ("jaxpath.Tweedie(power)", "tweedie"),
     ("jaxpath.Tweedie(3)", "inversegaussian"),
     ("'cox'", "coxph survival"),
-    ("'squared_hinge'", "hinge svm"),
+    ("'hinge'", "svm"),
+    ("jaxpath.Quantile(level)", "pinball median lad absolute absoluteerror mae l1"),
 )
 
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxpath._losses.base import Loss, logistic, x_log_x
+from jaxpath._losses.base import DOMAIN_ROUNDING, Loss, logistic, x_log_x
 from jaxpath._losses.labels import encode_two_classes, two_class_faults
 from jaxpath._runtime.backend import Array, epsilon
 
@@ -56,3 +56,22 @@ class SquaredHinge(_Margin):
     def conjugate(self, y: Array, slope: Array) -> Array:
         along = _sign(y) * slope
         return jnp.where(along <= 256 * epsilon(along), along + along**2 / 4, jnp.inf)
+
+
+class Hinge(_Margin):
+    """max(0, 1 - s eta), the support vector machine, fitted exactly. Its response is eta."""
+
+    class_boundary: ClassVar[float] = 0.0
+
+    def value(self, y: Array, eta: Array) -> Array:
+        shortfall = 1 - _sign(y) * eta
+        return jnp.where(shortfall > 0, shortfall, 0)
+
+    def prox(self, y: Array, eta: Array, strength: Array) -> Array:
+        sign = _sign(y)
+        short = sign * eta + strength < 1
+        return jnp.where(sign * eta > 1, eta, jnp.where(short, eta + sign * strength, sign))
+
+    def conjugate(self, y: Array, slope: Array) -> Array:
+        along = _sign(y) * slope
+        return jnp.where(abs(along + 0.5) <= 0.5 + DOMAIN_ROUNDING * epsilon(along), along, jnp.inf)

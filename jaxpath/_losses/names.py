@@ -11,10 +11,11 @@ from jaxpath._losses.function import FunctionLoss
 from jaxpath._losses.gaussian import Gaussian
 from jaxpath._losses.habits import explain_name
 from jaxpath._losses.huber import Huber
-from jaxpath._losses.margin import Exponential, SquaredHinge
+from jaxpath._losses.margin import Exponential, Hinge, SquaredHinge
 from jaxpath._losses.multinomial import Multinomial
 from jaxpath._losses.poisson import Poisson
 from jaxpath._losses.positive import Gamma
+from jaxpath._losses.quantile import Quantile
 from jaxpath._runtime.backend import Array
 
 LossLike: TypeAlias = str | Loss | Callable[[Array, Array], Array]
@@ -29,6 +30,8 @@ _NAMED: dict[str, Callable[[], Loss]] = {
     "huber": Huber,
     "exponential": Exponential,
     "squared_hinge": SquaredHinge,
+    "hinge": Hinge,
+    "quantile": Quantile,
 }
 
 

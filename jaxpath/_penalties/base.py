@@ -1,6 +1,7 @@
 """What a penalty is."""
 
 import abc
+import importlib
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -8,8 +9,11 @@ import equinox as eqx
 import numpy as np
 
 from jaxpath._input.arrays import as_parameter as as_parameter
+from jaxpath._input.schema import Schema
 from jaxpath._runtime.backend import Array, surely
 from jaxpath._runtime.layout import Layout
+
+_SEPARABLE = "coordinate_weights", "size_profile", "weights_by_group"
 
 
 class Penalty(eqx.Module):
@@ -59,6 +63,19 @@ class Penalty(eqx.Module):
     def __call__(self, beta: Array) -> Array:
         return self.value(beta)
 
+    # NumPy's numbers must leave products to `__rmul__`.
+    __array_ufunc__: ClassVar[None] = None
+
+    def __add__(self, other: Any) -> "Penalty":
+        if isinstance(other, int) and other == 0:  # where Python's `sum` starts
+            return self
+        return _sums().add(self, other) if callable(other) else NotImplemented
+
+    def __mul__(self, multiple: Any) -> "Penalty":
+        return NotImplemented if callable(multiple) else _sums().multiply(multiple, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
     def offers(self, ability: str) -> bool:
         return getattr(type(self), ability) is not getattr(Penalty, ability)
 
@@ -72,16 +89,16 @@ class Penalty(eqx.Module):
     @property
     def has_prox(self) -> bool:
         """Whether its `Terms` have `prox`."""
-        return self.offers("prox") or self.is_separable
+        return self.offers("prox") or self.offers("weights_by_rank") or self.is_separable
 
     @property
     def takes_bounds(self) -> bool:
-        return self.offers("coordinate_weights") or self.offers("size_profile")
+        return self.is_separable
 
     @property
     def is_separable(self) -> bool:
         """Whether it is a sum over coefficients or groups, so that its terms are `SplitTerms`."""
-        return self.takes_bounds or self.offers("weights_by_group")
+        return any(map(self.offers, _SEPARABLE))
 
     @property
     def shrinks_smoothly(self) -> bool:
@@ -93,6 +110,21 @@ class Penalty(eqx.Module):
 
     def size_profile(self) -> tuple[Any, Array]:
         raise NotImplementedError(f"{type(self).__name__} is not a function of each size.")
+
+    def weights_by_rank(self, count: int) -> Array:
+        raise NotImplementedError(f"{type(self).__name__} is not a sorted l1 norm.")
+
+    def copies(self) -> np.ndarray:
+        """If P is the least penalty on copies of the features that add up: the feature of each."""
+        raise NotImplementedError(f"{type(self).__name__} does not copy features.")
+
+    def summands(self) -> list[tuple[Array, "Penalty"]]:
+        """The multiples and the penalties that it adds up."""
+        return [(1.0, self)]
+
+    def with_names(self, schema: Schema | None) -> "Penalty":
+        """With positions of features for whatever speaks of a frame's columns."""
+        return self
 
     def may_leave_free(self) -> bool:
         """False if every column is surely penalised, which spares compiling a fit of the rest."""
@@ -107,6 +139,11 @@ class Penalty(eqx.Module):
     def find_faults(self, shape: tuple[int, ...]) -> Iterator[tuple[Array, str]]:
         """Pairs of where a parameter is invalid, and why."""
         yield from ()
+
+
+def _sums() -> Any:
+    """Sums are penalties themselves, so they cannot be imported before this class is made."""
+    return importlib.import_module("jaxpath._penalties.sums")
 
 
 def ratio_faults(ratio: Array) -> Iterator[tuple[Array, str]]:

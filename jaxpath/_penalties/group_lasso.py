@@ -1,6 +1,7 @@
 """Penalties that select whole groups of columns."""
 
-import numbers
+import functools
+import operator
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -8,13 +9,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxpath._input.arrays import read_labels
+from jaxpath._input.arrays import Checks, read_labels
 from jaxpath._input.schema import ByName, is_named, replaced
 from jaxpath._linalg.group_norms import norms
 from jaxpath._linalg.groups import Groups
 from jaxpath._penalties.base import Penalty, as_parameter, factor_faults, may_be_zero, ratio_faults
 from jaxpath._penalties.strength import explains_strength
-from jaxpath._runtime.backend import Array, is_traced, namespace
+from jaxpath._runtime.backend import Array, is_traced, namespace, put
 from jaxpath._runtime.layout import Layout
 
 
@@ -26,6 +27,7 @@ class GroupWeights(NamedTuple):
     l1: Array | None
     q: float
     width: int  # of every group, if they are known to be alike and in order; else 0
+    l2: Array | None = None  # one number, for l2 b^2 / 2
 
 
 class _Grouped(Penalty):
@@ -72,7 +74,7 @@ class _Grouped(Penalty):
         return replaced(self, _width=1 if groups is None else Groups.of(groups).width)
 
     def value(self, beta: Array) -> Array:
-        label, weight, l1, q, _ = self.weights_by_group(len(beta))
+        label, weight, l1, q, *_ = self.weights_by_group(len(beta))
         xp, rows = namespace(beta, label, weight), beta.reshape(len(beta), -1)
         groups = Groups.of(xp.repeat(label, rows.shape[1]))
         sizes = norms(groups, rows.ravel(), q)
@@ -124,16 +126,45 @@ class GroupLasso(_Grouped):
         factors: v, for the groups in the order of their sorted labels, or as a mapping from some
             labels. The default is the square root of the number of columns. 0 frees a group and
             inf excludes it.
-        norm: q of the l_q norm, from 1 to inf.
+        norm: q of the l_q norm, from 1 to inf; or one for each group, in the order of `factors`.
     """
 
-    norm: float = eqx.field(static=True)
+    norm: Any = eqx.field(static=True)
 
-    def __init__(self, groups: Any = None, factors: Any = None, norm: float = 2) -> None:
-        if not (isinstance(norm, numbers.Real) and float(norm) >= 1):
-            raise ValueError(f"norm must be a number from 1 to inf, not {norm!r}.")
+    def __init__(self, groups: Any = None, factors: Any = None, norm: Any = 2) -> None:
+        each = np.ravel(norm).tolist()
+        if np.ndim(norm) > 1 or not all(isinstance(q, int | float) and q >= 1 for q in each or [0]):
+            raise ValueError(
+                f"norm must be a number from 1 to inf, or one for each group, not {norm!r}."
+            )
         self.groups, self.factors, self.count, self._by_size = self._read(groups, factors)
-        self.norm = float(norm)
+        self.norm = tuple(map(float, each)) if np.ndim(norm) else float(norm)
+
+    def value(self, beta: Array) -> Array:
+        if isinstance(self.norm, float):
+            return super().value(beta)
+        return self.for_layout(Layout.of_shape(beta.shape)).value(beta)
+
+    def for_layout(self, layout: Layout) -> Penalty:
+        """With several norms, a sum in which each part leaves the others' groups free."""
+        if isinstance(self.norm, float):
+            return super().for_layout(layout)
+        count, each = self.count or layout.shape[0], np.array(self.norm)
+        if len(each) != count:
+            raise ValueError(
+                f"norm must have one entry for each of {count} groups, not {len(each)}."
+            )
+        plain = replaced(self, norm=2.0)
+        for bad, problem in plain.find_faults(layout.shape):
+            Checks().refuse(bad, problem)
+        label, factors, _ = plain.factors_and_sizes(layout.shape[0])
+        xp = namespace(factors)
+        factors = put(xp.zeros(count, factors.dtype), label, factors)
+        parts = (
+            replaced(self, norm=q, factors=xp.where(each == q, factors, 0))
+            for q in sorted(set(self.norm))
+        )
+        return functools.reduce(operator.add, parts).for_layout(layout)
 
     def weights_by_group(self, features: int) -> GroupWeights:
         label, factors, _ = self.factors_and_sizes(features)

@@ -1,5 +1,6 @@
 """From a penalty to the `Terms` that solvers see, by its abilities."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.operator_terms import bind_operator
 from jaxpath._problem.penalty_terms import PenaltyTerms
 from jaxpath._problem.profile_terms import ProfileTerms
+from jaxpath._problem.sorted_terms import SortedTerms
+from jaxpath._problem.sum_terms import Part, SumTerms
 from jaxpath._problem.terms import Terms
 from jaxpath._runtime.backend import Array, namespace
 from jaxpath._runtime.layout import Layout
@@ -23,6 +26,7 @@ class Columns(NamedTuple):
     empty: Array  # its column is zero
     costless: Array  # it has no spread, so a penalty on standardised coefficients does not see it
     may_stand_alone: bool  # whether a column may be costless and not empty
+    bounded: bool  # whether the user gave any bounds
     curvature: Callable[[], Array]  # of the loss at the null model
 
 
@@ -30,7 +34,14 @@ def bind(penalty: Penalty, layout: Layout, columns: Columns) -> Terms:
     if penalty.offers("coordinate_weights"):
         return _coordinate_terms(*penalty.coordinate_weights(), layout, columns)
     if penalty.offers("weights_by_group"):
+        if columns.bounded:  # they clip a group unevenly
+            return _bind_sum(1.0 * penalty, layout, columns)
         return _bind_groups(penalty, layout, columns)
+    if penalty.offers("summands") and not penalty.smooth:
+        return _bind_sum(penalty, layout, columns)
+    if penalty.offers("weights_by_rank"):
+        weights = namespace(columns.lower).asarray(penalty.weights_by_rank(layout.size))
+        return SortedTerms(weights.astype(columns.lower.dtype), columns.lower, columns.upper)
     if penalty.offers("size_profile"):
         return _bind_profile(penalty, layout, columns)
     if penalty.offers("operator"):
@@ -62,18 +73,36 @@ def _coordinate_terms(
 
 def _bind_groups(penalty: Penalty, layout: Layout, columns: Columns) -> Terms:
     xp, features = namespace(columns.lower), layout.shape[0]
-    label, weight, l1, q, width = penalty.weights_by_group(features)
+    label, weight, l1, q, width, l2 = penalty.weights_by_group(features)
     plain = _coordinate_terms(weight, None, layout, columns)
+    extra = _coordinate_terms(l1, l2, layout, columns)
+    bounds = xp.maximum(plain.lower, extra.lower), xp.minimum(plain.upper, extra.upper)
     if q == 1:
-        return plain
+        return CoordinateTerms(plain.l1 + extra.l1, extra.l2, *bounds)
     label = xp.repeat(xp.asarray(label), layout.size // features)
     if columns.may_stand_alone:
         alone, width = columns.costless & ~columns.empty, 0
         label = xp.where(alone, features + xp.arange(layout.size), label)
     groups = Groups.of(label, width * layout.size // features)
-    if l1 is not None:
-        l1 = _coordinate_terms(l1, None, layout, columns).l1
-    return GroupTerms(groups, groups.max(plain.l1), l1, plain.lower, plain.upper, q)
+    l1, l2 = None if l1 is None else extra.l1, None if l2 is None else extra.l2
+    l2 = None if l2 is None else groups.spread(groups.max(l2))
+    return GroupTerms(groups, groups.max(plain.l1), l1, *bounds, q, l2)
+
+
+def _bind_sum(penalty: Any, layout: Layout, columns: Columns) -> SumTerms:
+    xp = namespace(columns.lower)
+    plain = _coordinate_terms(*penalty.coordinate_weights(), layout, columns)
+    far = xp.full_like(columns.lower, xp.inf)
+    alone = columns._replace(lower=-far, upper=far, bounded=False)
+    parts = [Part(c, bind(part, layout, alone)) for c, part in penalty.other_parts()]
+    for _, terms in parts:  # what one part excludes, all do
+        if terms.has_bounds:
+            lower, upper = (
+                xp.maximum(plain.lower, terms.lower),
+                xp.minimum(plain.upper, terms.upper),
+            )
+            plain = dataclasses.replace(plain, lower=lower, upper=upper)
+    return SumTerms(plain, tuple(sorted(parts, key=lambda part: part.terms.block_size)))
 
 
 def _bind_profile(penalty: Any, layout: Layout, columns: Columns) -> ProfileTerms:

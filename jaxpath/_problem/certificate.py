@@ -129,10 +129,8 @@ def penalty_gap(
     # A free column needs a score of exactly zero, which rounding never gives: forgive that much.
     forgiven = clip(terms.violation(lam, coef, dual_score), -slack, slack)
     forgiven *= abs(forgiven) > lam * terms.ridge * abs(coef)  # a ridge makes it cost less as it is
-    score = dual_score - forgiven
-    scale = terms.dual_scale(lam, coef, score)
-    gap = namespace(coef).maximum(terms.fenchel_gap(lam, coef, scale[:, None] * score), 0)
-    return scale, gap + row_dot(abs(forgiven), abs(coef))
+    scale, gap = terms.dual_gap(lam, coef, dual_score - forgiven)
+    return scale, namespace(coef).maximum(gap, 0) + row_dot(abs(forgiven), abs(coef))
 
 
 def certify(

@@ -104,11 +104,6 @@ class CoordinateTerms(SplitTerms):
     def stiffness(self, coef: Array) -> Stiffness:
         return Stiffness(self.l2, namespace(coef).ones_like(coef))
 
-    def smooth_gain(self, score: Array) -> Array:
-        # At a large lambda, b is score / (lambda l2), and the loss falls by score'b.
-        xp, smooth = namespace(score), self.always_active & ~self.free
-        return xp.where(smooth, score**2 / xp.where(smooth, self.ridge, 1), 0).sum()
-
     def minimize(self, pull: Array, curvature: Array, kink: Array) -> Array:
         """The b within bounds that minimises curvature b^2 / 2 - pull b + kink |b|."""
         return self.within_bounds((pull - clip(pull, -kink, kink)) / curvature)

@@ -18,8 +18,8 @@ _SHARE = 1e-3  # of the slopes around it, below which a jump is not worth blamin
 _NEAR = 0.05  # how far a stalled fit may be from its corner, as a share of its size
 
 _LOSS_CURE = (
-    "Round the corner off: use jaxpath.Huber with a small delta for an absolute error, "
-    "jaxpath.SquaredHinge for a hinge, or s * logaddexp(0, r / s) with a small s for maximum(r, 0)."
+    "Use jaxpath.Quantile for an absolute error, jaxpath.Hinge for a hinge, or a subclass of Loss "
+    "that defines prox. Or round the corner off, as jaxpath.Huber and SquaredHinge do."
 )
 _PENALTY_CURE = (
     "Use jaxpath.Lasso for absolute values, GroupLasso for norms, GeneralizedLasso for "

@@ -44,7 +44,7 @@ class DataFit(NamedTuple):
     def has_any_gap(self) -> bool:
         """Whether `fenchel_gap` is known at any dual point."""
         conjugate = self.loss.has_conjugate or self.loss.has_total_conjugate
-        return conjugate or (self.loss.convex and self.is_separable)
+        return conjugate or (self.loss.is_convex and self.is_separable)
 
     def total(self, eta: Array) -> Array:
         """At one predictor."""

@@ -68,8 +68,8 @@ def ridge_freedom(problem: Problem, lambdas: Array, coef: Array, intercept: Arra
 
 
 def smooth_freedom(problem: Problem, lambdas: Array, coef: Array, intercept: Array) -> Array:
-    """For any smooth penalty."""
-    if problem.design.shape[1] > _SMOOTH.side:
+    """For any penalty that is smooth on its support."""
+    if possible(coef != 0).sum(axis=1).max() > _SMOOTH.side:
         return np.nan * lambdas
     return smooth_traces(problem, lambdas, coef, intercept)
 

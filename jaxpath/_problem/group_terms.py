@@ -1,4 +1,4 @@
-"""Weighted l_q norms of groups, plus an optional l1 norm."""
+"""Weighted l_q norms of groups, plus an optional l1 norm and an optional ridge."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,15 +23,20 @@ class GroupTerms(SplitTerms):
     lower: Array
     upper: Array
     q: float = dataclasses.field(metadata={"static": True})
+    l2: Array | None = None  # for each coefficient, and the same throughout a group
+
+    @property
+    def ridge(self) -> Array:
+        return 0.0 if self.l2 is None else self.l2
 
     @property
     def free(self) -> Array:
-        weightless = self.groups.spread(self.weight) == 0
-        return weightless & (self.upper > 0) & (True if self.l1 is None else self.l1 == 0)
+        return self.always_active & (self.ridge == 0)
 
     @property
     def always_active(self) -> Array:
-        return self.free
+        weightless = self.groups.spread(self.weight) == 0
+        return weightless & (self.upper > 0) & (True if self.l1 is None else self.l1 == 0)
 
     @property
     def is_differentiable(self) -> bool:
@@ -39,10 +44,13 @@ class GroupTerms(SplitTerms):
 
     def value(self, coef: Array) -> Array:
         total = norms(self.groups, coef, self.q) @ self.weight
-        return total if self.l1 is None else total + abs(coef) @ self.l1
+        total = total if self.l1 is None else total + abs(coef) @ self.l1
+        return total if self.l2 is None else total + coef**2 @ self.l2 / 2
 
     def violation(self, lam: Array, coef: Array, score: Array) -> Array:
         xp, groups, radius = namespace(coef, score), self.groups, lam * self.weight
+        if self.l2 is not None:
+            score = score - lam * self.l2 * coef
         if self.l1 is not None:
             kink = lam * self.l1
             score = score - xp.where(coef == 0, xp.clip(score, -kink, kink), kink * xp.sign(coef))
@@ -52,11 +60,17 @@ class GroupTerms(SplitTerms):
         return xp.where(self.closure(coef != 0), active, beyond) * (self.upper > 0)
 
     def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
+        score = score if self.l2 is None else score * (lam * self.l2 == 0)
         xp, norm = namespace(score), self._entries(score).max(axis=-1)
         return xp.where(norm > lam[:, 0], lam[:, 0] / norm, 1)
 
     def fenchel_gap(self, lam: Array, coef: Array, score: Array) -> Array:
-        return lam[:, 0] * self.value(coef) - namespace(coef, score).vecdot(score, coef)
+        xp = namespace(coef, score)
+        gap = lam[:, 0] * self.value(coef) - xp.vecdot(score, coef)
+        if self.l2 is None:
+            return gap
+        beyond, ridge = dataclasses.replace(self, l2=None).prox(lam, score), lam * self.l2
+        return gap + xp.vecdot(beyond, beyond / xp.where(ridge > 0, 2 * ridge, xp.inf))
 
     def prox(self, lam: Array, point: Array) -> Array:
         return self.proximal(lam, namespace(point).ones_like(self.upper))(point)
@@ -64,10 +78,12 @@ class GroupTerms(SplitTerms):
     def proximal(self, lam: Array, length: Array) -> Callable[[Array], Array]:
         kink = None if self.l1 is None else lam * length * self.l1
         radius = lam * self.groups.max(length) * self.weight
+        kept = None if self.l2 is None else 1 / (1 + lam * length * self.l2)
 
         def apply(point: Array) -> Array:
             point = point if kink is None else point - clip(point, -kink, kink)
-            return shrink(self.groups, self._allowed(point), self.q, radius)
+            point = shrink(self.groups, self._allowed(point), self.q, radius)
+            return point if kept is None else point * kept
 
         return apply
 
@@ -96,15 +112,14 @@ class GroupTerms(SplitTerms):
         kept = self.groups.spread(self.groups.dot(coef, side)) > 0
         if self.l1 is not None:
             kept = kept & (coef * side > 0)
-        return coef * (kept | self.free)
+        return coef * (kept | self.always_active)
 
     def bend(self, lam: Array, coef: Array) -> Array:
         """About the curvature of lambda P across each group; infinite where the group is zero."""
         size = norms(self.groups, coef, 2)
         cost = self.weight * norms(self.groups, coef, self.q)
-        return self.groups.spread(
-            namespace(coef).where(size > 0, lam * cost / size**2, float("inf"))
-        )
+        across = namespace(coef).where(size > 0, lam * cost / size**2, float("inf"))
+        return self.groups.spread(across) + lam * self.ridge
 
     @property
     def has_stiffness(self) -> bool:
@@ -120,7 +135,7 @@ class GroupTerms(SplitTerms):
             shape = (self.q - 1) * xp.maximum(abs(coef) / size, eps) ** (self.q - 2)
         else:  # the largest move as one, and the rest are free
             shape = xp.where(abs(coef) >= size * (1 - eps**0.5), 1 / eps, xp.zeros_like(coef))
-        return Stiffness(groups.spread(self.weight), shape / size, groups)
+        return Stiffness(groups.spread(self.weight), shape / size, groups, self.ridge)
 
     def even(self, values: Array) -> Array:
         """Values that are the same throughout each group: their means."""
@@ -130,8 +145,8 @@ class GroupTerms(SplitTerms):
     def take(self, columns: Array) -> "GroupTerms":
         groups = Groups.of(self.groups.index[columns], self.groups.width)
         weight = groups.max(self.groups.spread(self.weight)[columns])
-        l1 = None if self.l1 is None else self.l1[columns]
-        return GroupTerms(groups, weight, l1, self.lower[columns], self.upper[columns], self.q)
+        l1, l2 = (None if part is None else part[columns] for part in (self.l1, self.l2))
+        return GroupTerms(groups, weight, l1, self.lower[columns], self.upper[columns], self.q, l2)
 
     @property
     def block_size(self) -> int:

@@ -16,10 +16,19 @@ from jaxpath._linalg.groups import Groups
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import Terms
-from jaxpath._runtime.backend import Array, epsilon, largest, map_rows, namespace, on_host
+from jaxpath._runtime.backend import (
+    Array,
+    epsilon,
+    in_chunks,
+    largest,
+    map_rows,
+    namespace,
+    on_host,
+)
 from jaxpath._runtime.compiling import kernel
 
 _ABREAST = 40  # columns up to which one solve for all points beats a solve for each
+_HESSIAN_ROWS = 64  # for each call, whatever the size of the support
 _MAX_LOOSE = 256  # unpenalised columns that the n x n form keeps apart; more cost some digits
 
 
@@ -36,7 +45,8 @@ class Face(NamedTuple):
     def of(problem: Problem, lambdas: Array, coef: Array, curvature: Array) -> "Face":
         """`curvature` is, for each point, about the second derivative of a row's loss."""
         xp, terms, lam = namespace(coef), problem.terms, lambdas[:, None]
-        moving, (weight, stiffness, groups) = terms.support(lam, coef)[0], terms.stiffness(coef)
+        moving = terms.support(lam, coef)[0]
+        weight, stiffness, groups, ridge = terms.stiffness(coef)
         size = curvature[:, None] * xp.where(problem.design.norm > 0, problem.design.norm, 1) ** 2
         weight, ray = lam * weight, None
         stiffness = xp.where(moving, stiffness, 0)
@@ -46,7 +56,7 @@ class Face(NamedTuple):
             stiffness = stiffness / xp.where(excess > 1, excess, 1)
             energy = groups.dot(stiffness * coef, coef)
             ray = stiffness * coef * groups.spread(xp.where(energy > 0, energy, 1) ** -0.5)
-        return Face(moving, size, weight * stiffness, weight, ray)
+        return Face(moving, size, weight * stiffness + lam * ridge * moving, weight, ray)
 
     def pick(self, *index: Array) -> "Face":
         return Face._make(None if part is None else part[index] for part in self)
@@ -154,15 +164,21 @@ def _some(mask: Array, most: int) -> Array:
 
 
 def smooth_traces(problem: Problem, lambdas: Array, coef: Array, intercept: Array) -> Array:
-    """For any smooth penalty, with its whole Hessian."""
+    """For any penalty that is smooth on its support, with its whole Hessian there."""
 
     def trace(point: tuple[Array, Array, Array]) -> Array:
         lam, coef, intercept = point
-        xp, gram = (
-            namespace(coef),
-            _gram(problem, problem.design, problem.predictor(coef, intercept)),
+        xp, moving = namespace(coef), problem.terms.support(lam[None, None], coef[None])[0][0]
+        columns = np.flatnonzero(possible(moving))
+        if not len(columns):
+            return 0 * lam
+        design = problem.design if len(columns) == len(coef) else problem.design.take(columns)
+        both = moving[columns] & moving[columns, None]
+        gram = _gram(problem, design, problem.predictor(coef, intercept)) * both
+        bends = in_chunks(
+            lambda rows: _penalty_hessian(problem.terms, coef, rows), columns, _HESSIAN_ROWS
         )
-        matrix = gram + lam * _penalty_hessian(problem.terms, coef)
+        matrix = gram + lam * bends[:, columns] * both
         size = abs(matrix.diagonal()) * epsilon(coef) ** (2 / 3)
         return xp.linalg.solve(matrix + xp.diag(xp.where(size > 0, size, 1)), gram).trace()
 
@@ -170,5 +186,6 @@ def smooth_traces(problem: Problem, lambdas: Array, coef: Array, intercept: Arra
 
 
 @kernel
-def _penalty_hessian(terms: Terms, coef: Array) -> Array:
-    return jax.hessian(terms.value)(coef)
+def _penalty_hessian(terms: Terms, coef: Array, rows: Array) -> Array:
+    times = jax.linearize(jax.grad(terms.value), coef)[1]
+    return jax.vmap(times)(jax.nn.one_hot(rows, len(coef), dtype=coef.dtype))

@@ -41,12 +41,23 @@ def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
         levels = _best_levels(fit, offset, levels)
     eta = offset + xp.repeat(levels, n)
     (loss, residual), saturated = fit.at_start(eta), fit.saturated()
+    if fit.loss.has_corners:
+        residual = _balanced(fit, eta, intercept)
     saturated = xp.where(saturated > loss, loss, saturated)
     drift = fit.hessian_times(eta, eta)
     magnitude = abs(loss) + xp.nan_to_num(abs(saturated))
     magnitude += 0 if fit.loss.quadratic else (abs(residual * eta) + abs(drift)).sum()
     sizes = constant((fit.size(residual), fit.size(drift), magnitude))
     return NullModel(levels, loss, saturated, residual, *sizes)
+
+
+def _balanced(fit: DataFit, eta: Array, intercept: bool) -> Array:
+    """Rows on a corner take the same blend of its two slopes, so that the residuals add to zero."""
+    hair = _LOSS_ROUNDING * epsilon(eta) * (abs(eta).max() + abs(fit.y).mean())
+    high, low = (fit.total_and_residual(eta + side * hair)[1] for side in (-1, 1))
+    room = (high - low).sum()
+    share = jnp.clip(-low.sum() / jnp.where(room > 0, room, 1), 0, 1) if intercept else 0.5
+    return low + share * (high - low)
 
 
 def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:

@@ -22,13 +22,17 @@ class OperatorTerms(Terms):
     def free(self) -> Array:
         return self.unpenalised
 
+    @property
+    def has_violation(self) -> bool:
+        return False
+
     def value(self, coef: Array) -> Array:
         return abs(self.operator.times(coef)).sum(axis=-1)
 
     def _unavailable(self, *arguments: Any, **named: Any) -> NoReturn:
         raise ValueError("This solver cannot fit the l1 norm of an operator; use solver=None.")
 
-    violation = dual_scale = fenchel_gap = prox = lambda_max = _unavailable
+    violation = prox = lambda_max = _unavailable
 
 
 def bind_operator(penalty: Penalty, layout: Layout, like: Array) -> OperatorTerms:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpath._linalg.smooth_prox import smooth_prox
 from jaxpath._penalties.base import Penalty
 from jaxpath._problem.terms import Terms
 from jaxpath._runtime.backend import Array, epsilon, namespace
@@ -48,10 +49,7 @@ class PenaltyTerms(Terms):
         if self.penalty.smooth:
             return score - lam * _gradients(self, coef)
         if self.penalty.offers("prox"):
-            # The move of a proximal gradient step, of a length that does not depend on units.
-            size, pull = (abs(a).max(axis=-1, keepdims=True) for a in (coef, score))
-            length = xp.where((size > 0) & (pull > 0), size / pull, 1)
-            return (self.prox(length * lam, coef + length * score) - coef) / length
+            return self.move_of_prox(lam, coef, score)
         # With a dual norm alone: by what share the score is too long, or points the wrong way.
         norm, cost = self.lambda_max(score)[:, None], lam * self.value(coef)[:, None]
         long = xp.where(norm > lam, 1 - lam / norm, 0)
@@ -122,6 +120,8 @@ def _gradients(terms: PenaltyTerms, coef: Array) -> Array:
 @kernel
 def _proxes(terms: PenaltyTerms, lam: Array, point: Array) -> Array:
     def one(strength: Array, row: Array) -> Array:
+        if not terms.penalty.offers("prox"):
+            return smooth_prox(lambda coef: strength[0] * terms.value(coef), row)
         return terms.layout.flatten(terms.penalty.prox(terms.layout.unflatten(row), strength[0]))
 
     return jnp.vectorize(one, signature="(1),(k)->(k)")(lam, point)

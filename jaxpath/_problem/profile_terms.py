@@ -51,12 +51,6 @@ class ProfileTerms(SplitTerms):
     def violation(self, lam: Array, coef: Array, score: Array) -> Array:
         return self.beyond_kink(coef, score, self.slopes(lam, coef)[0])
 
-    def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
-        raise NotImplementedError("This penalty has no dual.")
-
-    def fenchel_gap(self, lam: Array, coef: Array, score: Array) -> Array:
-        raise NotImplementedError("This penalty has no dual.")
-
     def prox(self, lam: Array, point: Array) -> Array:
         return self.minimize(lam, point, 1 + 0 * point)
 

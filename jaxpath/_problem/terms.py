@@ -7,7 +7,7 @@ methods work on the host and inside kernels.
 import abc
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 
@@ -21,6 +21,7 @@ class Stiffness(NamedTuple):
     weight: Array  # (k,) the same throughout a group
     values: Array  # (B, k)
     groups: Groups | None = None
+    ridge: Array = 0.0  # more on the diagonal, along the rays too
 
 
 class Terms(abc.ABC):
@@ -40,16 +41,36 @@ class Terms(abc.ABC):
 
     @property
     def has_dual(self) -> bool:
-        """Whether `dual_scale` and `fenchel_gap` are known."""
+        """Whether `dual_gap` is known."""
         return True
 
-    @abc.abstractmethod
+    @property
+    def has_violation(self) -> bool:
+        return True
+
+    def move_of_prox(self, lam: Array, coef: Array, score: Array) -> Array:
+        """As `violation`: the move of a proximal gradient step, for each unit of its length."""
+        length = self.step_length(coef, score)
+        return (self.prox(length * lam, coef + length * score) - coef) / length
+
+    @staticmethod
+    def step_length(coef: Array, score: Array) -> Array:
+        """One for each row that does not depend on units."""
+        size, pull = (abs(a).max(axis=-1, keepdims=True) for a in (coef, score))
+        return namespace(coef, score).where((size > 0) & (pull > 0), size / pull, 1)
+
+    def dual_gap(self, lam: Array, coef: Array, score: Array) -> tuple[Array, Array]:
+        """`dual_scale`, and `fenchel_gap` at the score that it has scaled."""
+        scale = self.dual_scale(lam, coef, score)
+        return scale, self.fenchel_gap(lam, coef, scale[:, None] * score)
+
     def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
         """For each row, a factor within [0, 1] that makes the conjugate finite at the score."""
+        raise NotImplementedError(f"{type(self).__name__} has no dual.")
 
-    @abc.abstractmethod
     def fenchel_gap(self, lam: Array, coef: Array, score: Array) -> Array:
         """lambda P(coef) + (lambda P)*(score) - score'coef, at a score where that is finite."""
+        raise NotImplementedError(f"{type(self).__name__} has no dual.")
 
     @abc.abstractmethod
     def prox(self, lam: Array, point: Array) -> Array:
@@ -94,6 +115,11 @@ class Terms(abc.ABC):
     def is_separable(self) -> bool:
         """Whether it has the abilities of `SplitTerms`."""
         return False
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether it has `lower` and `upper`, and so may leave some coefficients `free`."""
+        return self.is_separable
 
     @property
     def is_smooth(self) -> bool:
@@ -150,6 +176,14 @@ class Terms(abc.ABC):
         """The fall in the loss times a large lambda, from what no lambda keeps at zero."""
         return 0 * score.sum()
 
+    def constant_from(self, top: Any) -> Array:
+        """The lambda from which the solution is the `Point` at the top of the path."""
+        return namespace(top.lam).where(self.smooth_gain(top.score) > 0, float("inf"), top.lam)
+
+    def count_free(self, coef: Array) -> Array | None:
+        """The degrees of freedom at each point, if it ties coefficients together."""
+        return None
+
     def nearly_null(self, score: Array, fall: Array) -> Array:
         """The lambda at which those coefficients lower the loss by a small `fall`; 0 if none."""
         gain = self.smooth_gain(score)
@@ -201,6 +235,11 @@ class SplitTerms(Terms):
         xp, low, high = namespace(coef), coef <= self.lower, coef >= self.upper
         inside = ((coef != 0) | self.always_active | (lam == 0)) & ~low & ~high
         return inside, xp.where(low, self.lower, xp.where(high, self.upper, 0))
+
+    def smooth_gain(self, score: Array) -> Array:
+        # At a large lambda, b is score / (lambda l2), and the loss falls by score'b.
+        xp, smooth = namespace(score), self.always_active & ~self.free
+        return xp.where(smooth, score**2 / xp.where(smooth, self.ridge, 1), 0).sum()
 
     def closure(self, mask: Array) -> Array:
         """The mask, widened to whole groups."""

@@ -16,6 +16,8 @@ def job_like(job: Job, path: Path) -> Job:
     )
     # A warm start has seen the held-out rows, and could steer a non-convex fit.
     job = job._replace(warm_start=None)
+    if settings.norms is not None:
+        return job._replace(settings=settings)
     if not path.internal.by_step:
         return job._replace(settings=settings._replace(lambdas=path.lambdas, lambda_min_ratio=None))
     fixed: dict[str, Any] = {}

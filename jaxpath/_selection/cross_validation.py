@@ -106,6 +106,11 @@ def validate_call(
         )
     if gammas != [None] and not placement.on_host:
         raise ValueError("relax needs X on the host; pass it as a NumPy or SciPy array.")
+    if gammas != [None] and any(penalty.offers("copies") for penalty in penalties):
+        raise ValueError("relax cannot blend fits of overlapping groups.")
+    if job.solver.by_step and call.warm_start is not None:
+        warn_caller("warm_start has seen the held-out rows, so the steps start from zero instead.")
+        studies = [study._replace(job=study.job._replace(warm_start=None)) for study in studies]
     splits = read_folds(folds, groups, seed, job)
     if len(splits) < 2:
         raise ValueError("folds must make at least two folds, or there is no standard error.")

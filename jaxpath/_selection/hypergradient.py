@@ -28,6 +28,11 @@ from jaxpath._selection.study import fit
 
 def check_differentiable(study: Prepared) -> None:
     job, solver = study.job, study.job.solver
+    if job.loss.has_corners or job.penalty.offers("copies") or job.settings.norms is not None:
+        raise ValueError(
+            "tune takes no norms, no loss with corners and no overlapping groups; use "
+            "cross_validate."
+        )
     with study.placement.context():
         scaled = scale_problem(job.data, job.loss, job.penalty, job.layout, job.settings)
     if not (

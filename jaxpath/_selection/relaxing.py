@@ -76,6 +76,7 @@ def _refit_features(job: Job, features: Array, m: int) -> _Refit:
         standardize=True,
         max_active=np.asarray(np.inf),
         may_stop=False,
+        norms=None,
     )
     narrow = job._replace(
         data=data._replace(X=data.X.take(features), lower=lower, upper=upper),

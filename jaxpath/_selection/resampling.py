@@ -125,7 +125,8 @@ def stability_selection(
     study = prepare_known(call, "stability_selection")
     (n, p), settings = call.data.X.shape, call.settings
     m = study.job.layout.size // p
-    if all(v is None for v in (settings.lambdas, settings.lambda_min_ratio, settings.max_active)):
+    grid = settings.lambdas, settings.lambda_min_ratio, settings.max_active, settings.norms
+    if all(option is None for option in grid):
         top = study.job.settings._replace(n_lambdas=1)
         free = fit(study.job._replace(settings=top), study.placement).internal.coefficients.values[
             0
@@ -180,7 +181,11 @@ def _fit_resamples(
             "its own; use solver=None."
         )
     path = fit_and_warn(job, placement)
-    settings = call.settings._replace(lambdas=path.lambdas, lambda_min_ratio=None, max_active=None)
+    settings = call.settings._replace(lambda_min_ratio=None, max_active=None)
+    if settings.norms is None:
+        settings = settings._replace(lambdas=path.lambdas)
+    else:
+        settings = settings._replace(norms=job.settings.norms[: len(path.lambdas)])
     counts *= np.asarray(job.data.weights)
     data = call.data._replace(offset=None if call.data.offset is None else job.data.offset)
     shared = call._replace(data=data, settings=settings, warm_start=None)

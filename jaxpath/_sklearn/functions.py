@@ -9,32 +9,13 @@ from sklearn.utils.validation import check_array, check_consistent_length
 
 from jaxpath._fit.fit_path import fit_path
 from jaxpath._penalties.base import Penalty
-from jaxpath._penalties.elastic_net import ElasticNet, Lasso
+from jaxpath._penalties.elastic_net import Lasso, Ridge
 from jaxpath._penalties.group_lasso import GroupLasso
-from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.backend import Array
 from jaxpath._solvers.base import check_count
 
 _STEERING = {"max_iter", "random_state", "selection", "do_screening"}  # of scikit-learn's descent
 _LOOSEST_TOL = 1e-7
-
-
-class _RowElasticNet(Penalty):
-    """`l1_ratio` times the norms of the rows, plus the rest times half their squares."""
-
-    l1_ratio: Array
-
-    def value(self, beta: Array) -> Array:
-        sizes = _row_norms(beta)
-        return (self.l1_ratio * sizes + (1 - self.l1_ratio) * sizes**2 / 2).sum()
-
-    def prox(self, beta: Array, strength: Array) -> Array:
-        xp, sizes = namespace(beta, strength), _row_norms(beta)
-        kept = xp.maximum(sizes - strength * self.l1_ratio, 0) / xp.where(sizes > 0, sizes, 1)
-        return beta * kept / (1 + strength * (1 - self.l1_ratio))
-
-    def conjugate(self, gradient: Array) -> Array:
-        excess = namespace(gradient).maximum(_row_norms(gradient) - self.l1_ratio, 0)
-        return (excess**2).sum() / (2 * (1 - self.l1_ratio))
 
 
 def _row_norms(matrix: Array) -> Array:
@@ -81,7 +62,7 @@ def enet_path(
     alphas = np.sort(np.asarray(alphas, float))[::-1]
     penalty: Penalty = Lasso() if y.ndim == 1 else GroupLasso()
     if l1_ratio < 1:
-        penalty = (ElasticNet if y.ndim == 1 else _RowElasticNet)(float(l1_ratio))
+        penalty = l1_ratio * penalty + (1 - l1_ratio) * Ridge()
     path = fit_path(
         X,
         y,

@@ -70,6 +70,7 @@ class Schedule(NamedTuple):
     n_steps: int
     keep_every: int | None
     points: int | None = None  # if given, the points are those that the pace keeps, and no others
+    radius: Array = float("inf")  # of the ball that the first point must be in
 
 
 class AtomSolver(Solver):
@@ -102,10 +103,13 @@ class AtomSolver(Solver):
             excess=goal.excess,
             rounding=goal.loss_rounding,
         )
-        pace, memory, n_steps, keep_every, points = self.schedule(outlook)
+        pace, memory, n_steps, keep_every, points, radius = self.schedule(outlook)
+        start, terms, xp = request.start, problem.terms, namespace(top.coef)
+        share = xp.fmin(radius / terms.value(start.coef), 1)
+        start = start._replace(coef=xp.where(terms.free, start.coef, share * start.coef))
         rule, memory = _AtomRule(pace, goal.tol), (memory, _first_hint(problem.terms, top.score))
         stored = points and points + 1  # `walk` keeps the start
-        found = walk(problem, request, rule, top, n_steps, keep_every, memory, stored)
+        found = walk(problem, request, rule, start, n_steps, keep_every, memory, stored)
         if points:
             rest = jax.tree.map(lambda a: a[1:], (found.lambdas, found.coef.values, *found[2:]))
             found = Solution(rest[0], found.coef.with_values(rest[1]), *rest[2:])

@@ -33,6 +33,7 @@ class Traits(NamedTuple):
     bounded: bool
     lambdas_given: bool
     on_host: bool
+    norms_given: bool = False
 
 
 class Request(NamedTuple):
@@ -45,6 +46,7 @@ class Request(NamedTuple):
     stop_loss: Array  # the path may end once the loss is below this
     max_active: Array  # or once more coefficients than this are not zero
     ratio_given: bool = False  # whether the user chose where the default grid ends
+    residual: Array | None = None  # at `top`, for a loss with corners, whose point does not tell it
 
 
 class Solution(NamedTuple):
@@ -75,6 +77,17 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def objection(self, traits: Traits) -> str | None:
         """Why it cannot fit such a problem, as words that follow its name; or None."""
+
+    def refusal(self, traits: Traits) -> str | None:
+        """`objection`, and what the searches that are wrapped around a solver ask of it."""
+        repeatable = self.is_exact and self.lambda_order == "falling"
+        needs = {"a loss with corners": traits.loss.has_corners, "norms": traits.norms_given}
+        for what in (what for what, needed in needs.items() if needed):
+            if not repeatable:
+                return f"cannot take {what}, since it is not exact at given lambdas"
+            if not traits.penalty.is_convex:
+                return f"takes {what} only with a convex penalty"
+        return self.objection(traits)
 
     @abc.abstractmethod
     def solve(self, problem: Problem, request: Request) -> Solution:

@@ -53,7 +53,7 @@ class FrankWolfe(AtomSolver):
             norms, _target(outlook, norms), floor, np.int32(most), np.bool_(self.one_step)
         )
         memory = _Place(np.int32(0), np.int32(0), zero)
-        return Schedule(pace, memory, n_steps, n_steps + 1, len(norms))
+        return Schedule(pace, memory, n_steps, n_steps + 1, len(norms), norms[0])
 
     def verdict(self, summary: Summary, details: dict[str, Array], outlook: Outlook) -> Summary:
         xp, own = namespace(summary.gap), details["suboptimality"]

@@ -35,7 +35,12 @@ class PathSeeker(descending.Descending):
     """
 
     def objection(self, traits: Traits) -> str | None:
-        if traits.penalty.offers("operator") or traits.penalty.mixes_coefficients:
+        penalty = traits.penalty
+        if (
+            penalty.offers("operator")
+            or penalty.offers("weights_by_rank")
+            or penalty.mixes_coefficients
+        ):
             return _NEEDS
         return descending.objection_to_steps(traits)
 
@@ -58,8 +63,8 @@ class PathSeeker(descending.Descending):
         n_steps = _STEPS_PER_COLUMN * min(problem.design.shape)
         n_steps = self.n_steps or min(max(n_steps, _FEWEST_STEPS), _MOST_STEPS)
         rule = _Seek(xp.where(grows, step, xp.nan), descending.Ending.of(problem, request, top))
-        memory = _Lambdas(xp.asarray(top.lam), xp.zeros_like(top.lam))
-        solution = walk(problem, request, rule, top, n_steps, self.keep_every, memory)
+        memory = _Lambdas(xp.minimum(top.lam, request.start.lam), xp.zeros_like(top.lam))
+        solution = walk(problem, request, rule, request.start, n_steps, self.keep_every, memory)
         return solution._replace(df=(abs(solution.coef.values) > 0).sum(axis=1))
 
 

@@ -81,10 +81,10 @@ def _follow_path(
     zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
     state = _State(zero, zero, zero > 0, zero > 0, Outlook.at(request.start), record, None)
     capacities = _capacities(problem, capacity)
-    top, terms = request.top, problem.terms
-    flat = terms.convex & terms.is_separable & (terms.smooth_gain(top.score) == 0) & (top.lam > 0)
+    flat = problem.terms.constant_from(request.top)
+    known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
     for size in capacities:
-        plan = _Plan(size, window, max_iter, xp.where(flat, top.lam, xp.inf))
+        plan = _Plan(size, window, max_iter, xp.where(known, flat, xp.inf))
         state = _follow(problem, request, plan, state, size == capacities[-1])
     return state.record.finish(lambdas, p)
 

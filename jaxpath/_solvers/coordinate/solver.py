@@ -35,7 +35,7 @@ class CoordinateDescent(Solver):
         if not (penalty.is_separable or by_prox):
             return "needs a penalty that splits by coordinates or groups, or a convex one's prox"
         if traits.bounded and not penalty.takes_bounds:
-            return "takes bounds only with a penalty that splits by coordinates"
+            return "takes bounds only with penalties that split by coordinates or groups"
         return None
 
     def solve(self, problem: Problem, request: Request) -> Solution:

@@ -73,22 +73,25 @@ class Face:
     def newton_step(self, lam: Array, coef: Array, intercept: Array) -> Step:
         """From the `chosen` coefficients."""
         xp, design = self.xp, self.part.design
-        eta, residual, hessian, solve = self._expand(coef, intercept)
+        eta, residual, hessian, solve = self._expand(lam, coef, intercept)
         total = self.part.intercept_score(residual)
-        error = design.correlate(residual) - self.own.ridge * coef - lam * self.slope
+        error = design.correlate(residual) - self.own.ridge_at(lam) * coef - lam * self.slope
         error = xp.where(self.active, error, 0)
         step = solve(hessian.reduce(error, total))
         shift = hessian.intercept_step(total, step)
         change = design.times(step, shift)
-        blur = score_blur(self.own, lam, coef, xp.sqrt(hessian.root**2 + self.own.ridge))
+        blur = score_blur(self.own, lam, coef, xp.sqrt(hessian.root**2 + self.own.ridge_at(lam)))
         still = abs(change).max() <= epsilon(coef) ** (1 / 3) * (1 + abs(eta).max())
         return Step(step, shift, eta, change, residual, (abs(error) <= blur).all(), still)
 
     def linearize(self, lam: Array, coef: Array, intercept: Array) -> Local:
-        xp, design, ridge = self.xp, self.problem.design, self.columns.ridge
-        _, residual, hessian, solve = self._expand(coef[self.chosen], intercept)
-        step = solve(self.slope)
-        step += solve(self.slope - step @ hessian.gram - self.own.ridge * step)  # undo the damping
+        xp, design, ridge = self.xp, self.problem.design, self.columns.ridge_at(lam)
+        _, residual, hessian, solve = self._expand(lam, coef[self.chosen], intercept)
+        slope = self.slope + self.own.l2 * coef[self.chosen]
+        step = solve(slope)
+        step += solve(
+            slope - step @ hessian.gram - self.own.ridge_at(lam) * step
+        )  # undo the damping
         shift, direction = hessian.intercept_step(0, step), self.spread(step)
         score = design.correlate(residual) - ridge * coef
         rate = design.correlate(hessian.metric.times(self.part.design.times(step, shift)))
@@ -98,7 +101,9 @@ class Face:
         tangent = Tangent(lam, coef, score, direction, rate + ridge * direction, root)
         return Local(tangent, intercept, shift)
 
-    def _expand(self, coef: Array, intercept: Array) -> tuple[Array, Array, Hessian, Callable]:
+    def _expand(
+        self, lam: Array, coef: Array, intercept: Array
+    ) -> tuple[Array, Array, Hessian, Callable]:
         """The predictor, the residual, the Hessian, and a solver for its active block."""
         xp, part = self.xp, self.part
         eta = part.predictor(coef, intercept)
@@ -106,7 +111,7 @@ class Face:
         hessian = build_hessian(part.design, metric, intercept=part.intercept, as_gram=True)
         damping = _DAMPING * epsilon(coef) * xp.maximum(hessian.root**2, hessian.diagonal)
         matrix = xp.where(self.active & self.active[:, None], hessian.gram, 0)
-        matrix += xp.diag(xp.where(self.active, self.own.ridge + damping, 1))
+        matrix += xp.diag(xp.where(self.active, self.own.ridge_at(lam) + damping, 1))
         return eta, residual, hessian, lambda right: _solve(matrix, self.active * right)
 
     def spread(self, values: Array) -> Array:

@@ -70,7 +70,7 @@ def descend(problem: Problem, plan: Plan, start: Descent, needed: Array) -> Desc
 
 def _line_search(face: Face, lam: Array, coef: Array, step: Step, longest: Array) -> Array:
     """The share of the step, at most `longest`, at which the objective is about least."""
-    xp, ridge = namespace(coef), face.own.ridge
+    xp, ridge = namespace(coef), face.own.ridge_at(lam)
     rise, bend = (lam * face.slope + ridge * coef) @ step.coef, ridge @ step.coef**2
     enough = _SLOPE_LEFT * abs(rise - step.residual @ step.change)
 

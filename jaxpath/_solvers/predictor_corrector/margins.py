@@ -14,6 +14,10 @@ class Columns(NamedTuple):
     ridge: Array
     allowed: Array  # not excluded
     noise: Array  # the rounding error of its score
+    l2: Array  # the part of the ridge that grows with lambda
+
+    def ridge_at(self, lam: Array) -> Array:
+        return self.ridge + lam * self.l2
 
 
 class Tangent(NamedTuple):

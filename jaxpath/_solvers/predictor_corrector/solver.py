@@ -22,10 +22,10 @@ _KNOTS_PER_COLUMN = 3
 
 
 class PredictorCorrector(Solver):
-    """Exact lasso paths that have a point at every knot, where a feature enters or leaves.
+    """Exact lasso and elastic-net paths, with a point wherever a feature enters or leaves.
 
     The path chooses its own lambdas, falling from lambda_max. Given `lambdas` are among them, and
-    the smallest ends it. For squared loss it is LARS-lasso, and by default ends at lambda = 0.
+    the smallest ends it. The squared-loss lasso is LARS, and by default ends at lambda = 0.
 
     Args:
         step: which points there are besides the knots. "knots": none for squared loss, and the
@@ -67,25 +67,31 @@ class PredictorCorrector(Solver):
         self._has_ridge = is_traced(self.ridge) or self.ridge > 0
 
     def objection(self, traits: Traits) -> str | None:
-        if not (traits.penalty.offers("coordinate_weights") and traits.penalty.is_norm):
-            return "needs a lasso penalty (its own `ridge` adds a fixed quadratic part)"
+        plain = traits.penalty.offers("coordinate_weights")
+        l1, l2 = traits.penalty.coordinate_weights() if plain else (None, None)
+        kinked = l1 is not None and (
+            l2 is None or is_traced((l1, l2)) or np.all((l1 > 0) | (l2 == 0))
+        )
+        if not kinked:
+            return "needs the lasso or the elastic net, with an l1 part in each penalised column"
         return "takes no bounds" if traits.bounded else None
 
     def solve(self, problem: Problem, request: Request) -> Solution:
-        follow = follow_lines if problem.fit.loss.quadratic else follow_curves
+        follow = follow_lines if _is_straight(problem) else follow_curves
         return follow(problem, request.goal, self._plan(problem, request))
 
     def _plan(self, problem: Problem, request: Request) -> Plan:
         terms: Any = problem.terms
         top, xp, (n, k) = request.top, namespace(request.lambdas), problem.design.shape
         noise = request.goal.score_rounding * problem.design.norm
-        columns = Columns(terms.l1, self.ridge * (terms.l1 > 0), terms.lower < terms.upper, noise)
-        listed, straight = request.lambdas, problem.fit.loss.quadratic
+        fixed, allowed = self.ridge * (terms.l1 > 0), terms.lower < terms.upper
+        columns = Columns(terms.l1, fixed, allowed, noise, terms.ridge + 0 * fixed)
+        listed, straight = request.lambdas, _is_straight(problem)
         if not request.given and (straight or self.step != "knots"):
             listed = listed[-1:] * (request.ratio_given or not straight)
         lam = xp.maximum(top.lam, listed[0]) if request.given else top.lam
         sign, none = terms.free.astype(top.coef.dtype), xp.zeros((), "int32")
-        capacity = k if self._has_ridge else min(n, k)
+        capacity = k if self._has_ridge or not terms.is_lasso else min(n, k)
         points = _KNOTS_PER_COLUMN * (capacity + 4) + len(listed)
         points += {"knots": 0, "fixed": FIXED_STEPS, "arc": 4 * FIXED_STEPS}[self.step]
         unit = lone_fit(problem, top, request.goal)[1] if self.step == "arc" else top.lam
@@ -109,3 +115,8 @@ class PredictorCorrector(Solver):
             "usual causes are separable classes or nearly dependent columns close to lambda = 0 "
             "(set `ridge`, or end earlier), and a path that needs more than `max_points`."
         )
+
+
+def _is_straight(problem: Problem) -> bool:
+    """Between its knots."""
+    return problem.fit.loss.quadratic and problem.terms.is_lasso

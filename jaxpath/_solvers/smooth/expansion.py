@@ -28,7 +28,7 @@ def rough_part(terms: Any, coef: Array) -> CoordinateTerms:
     if terms.is_piecewise_quadratic:
         return CoordinateTerms(terms.l1, None, terms.lower, terms.upper)
     kinked = (~terms.free & (not terms.is_smooth)).astype(coef.dtype)
-    if terms.is_separable:
+    if terms.has_bounds:
         return CoordinateTerms(kinked, None, terms.lower, terms.upper)
     return CoordinateTerms(kinked, None, kinked - np.inf, kinked + np.inf)
 

@@ -1,0 +1,55 @@
+"""Columns of a matrix, some of them several times, without a copy."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpath._runtime.backend import Array, namespace, on_host
+
+
+class Repeated(NamedTuple):
+    matrix: Any
+    columns: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], len(self.columns)
+
+    @property
+    def size(self) -> int:
+        return self.matrix.size
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.matrix.is_sparse
+
+    def times(self, coef: Array) -> Array:
+        return self.matrix.times(add_copies(coef, self.columns, self.matrix.shape[1]))
+
+    def correlate(self, rows: Array) -> Array:
+        return self.matrix.correlate(rows)[..., self.columns]
+
+    def take(self, columns: Array) -> Any:
+        return self.matrix.take(namespace(columns, self.columns).asarray(self.columns)[columns])
+
+    def transposed(self) -> Any:
+        return self.matrix.take(self.columns).transposed()
+
+    def toarray(self) -> Array:
+        return self.matrix.toarray()[:, self.columns]
+
+    def squares(self, weights: Array) -> Array:
+        return self.matrix.squares(weights)[self.columns]
+
+    def gram(self, weights: Array) -> Array:
+        return self.matrix.gram(weights)[self.columns][:, self.columns]
+
+
+def add_copies(values: Array, originals: Array, count: int) -> Array:
+    """Along the last axis: for each of `count` originals, the sum over its copies."""
+    if not on_host(values, originals):
+        return jnp.zeros((*values.shape[:-1], count), values.dtype).at[..., originals].add(values)
+    totals = np.zeros((count, *values.shape[:-1]), values.dtype)
+    np.add.at(totals, originals, np.moveaxis(values, -1, 0))
+    return np.moveaxis(totals, 0, -1)
