@@ -28,13 +28,17 @@ from jaxpath._penalties.overlapping import OverlappingGroupLasso
 from jaxpath._penalties.sorted_l1 import SortedL1
 from jaxpath._penalties.trace_norm import TraceNorm
 from jaxpath._results.cross_validation import CrossValidation
+from jaxpath._results.debiased import Debiased
 from jaxpath._results.loading import load
 from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.path import Path
+from jaxpath._results.resampled import Bootstrap, Stability
+from jaxpath._results.tuning import Tuning
 from jaxpath._runtime import debugging as _debugging
 from jaxpath._selection.cross_validation import cross_validate
-from jaxpath._selection.resampling import Bootstrap, Stability, bootstrap, stability_selection
-from jaxpath._selection.tuning import Tuning, tune
+from jaxpath._selection.debias import debias
+from jaxpath._selection.resampling import bootstrap, stability_selection
+from jaxpath._selection.tuning import tune
 from jaxpath._solvers.base import ConvergenceWarning
 from jaxpath._solvers.coordinate.solver import CoordinateDescent
 from jaxpath._solvers.frank_wolfe import FrankWolfe
@@ -59,6 +63,7 @@ __all__ = [
     "CoordinateDescent",
     "Cox",
     "CrossValidation",
+    "Debiased",
     "DerivativeReport",
     "DualStagewise",
     "ElasticNet",
@@ -102,6 +107,7 @@ __all__ = [
     "complete_matrix",
     "convex",
     "cross_validate",
+    "debias",
     "denoise",
     "fit_batch",
     "fit_path",
@@ -119,6 +125,7 @@ _debugging.shield_members(
     *Path.__bases__,
     Bootstrap,
     CrossValidation,
+    Debiased,
     DerivativeReport,
     MatrixPath,
     Path,

@@ -1,6 +1,6 @@
 """Every loss with every penalty and solver: it fits, or is refused with the solvers that can.
 
-The table of what combines is read from the manual. A solver other than the default compiles anew
+The table of what combines is that of the manual. A solver other than the default compiles anew
 for each loss, so its cells fit one loss each, in turn. Set WHOLE_TABLE=1 to fit them all.
 """
 
@@ -13,6 +13,7 @@ import pytest
 from reference import make
 
 import jaxpath as jp
+from docs.combinations import PENALTIES, SOLVERS, able_solvers, table
 from jaxpath._fit.fit_path import read_call
 from jaxpath._fit.launch import prepare
 
@@ -34,45 +35,13 @@ LOSSES = {
     "exponential": ("exponential", binary),
     "squared hinge": ("squared_hinge", binary),
 }
-GROUPS = np.arange(8) // 2
-PENALTIES = {
-    "Lasso": lambda m: jp.Lasso(),
-    "Ridge": lambda m: jp.Ridge(),
-    "ElasticNet": lambda m: jp.ElasticNet(0.5),
-    "GroupLasso": lambda m: jp.GroupLasso(GROUPS),
-    "SparseGroupLasso": lambda m: jp.SparseGroupLasso(GROUPS, 0.5),
-    "Bridge": lambda m: jp.Bridge(0.5),
-    "MCP": lambda m: jp.MCP(),
-    "SCAD": lambda m: jp.SCAD(),
-    "TraceNorm": lambda m: jp.TraceNorm(),
-    "GeneralizedLasso": lambda m: jp.GeneralizedLasso(jp.chain(8 * m)),
-    "a smooth function": lambda m: quartic,
-}
-LIKE_ANOTHER = ("ElasticNet", "SparseGroupLasso", "SCAD", "MCP")  # the same code as one that runs
+# These run the same code as another penalty.
+LIKE_ANOTHER = ("ElasticNet", "SparseGroupLasso", "SCAD", "MCP", "GroupLasso + Ridge")
+EVERY_LOSS = ("Lasso", "GroupLasso", "MCP")  # one for each inner method
 RESPONSES = {"multinomial": 3, "responses": 2}
 
 
-def quartic(beta):
-    return (beta**2 + beta**4).sum()
-
-
-def documented():
-    """For each penalty, the solvers that the manual says can fit it."""
-    text = (pathlib.Path(__file__).parent.parent / "docs" / "solvers.md").read_text()
-    lines = text.split("## What combines")[1].splitlines()
-    rows = [
-        [cell.strip(" `") for cell in line.strip("|").split("|")]
-        for line in lines
-        if line.startswith("|")
-    ]
-    return {
-        row[0]: [name for name, cell in zip(rows[0][1:], row[1:], strict=True) if cell]
-        for row in rows[2:]
-    }
-
-
-TABLE = documented()
-SOLVERS = sorted(set(itertools.chain(*TABLE.values())))
+TABLE = {name: able_solvers(name) for name in PENALTIES}
 
 
 def losses_for(penalty):
@@ -89,8 +58,12 @@ def arguments(loss, penalty, solver):
     }
 
 
+def test_the_manual_has_the_current_table():
+    assert table() in (pathlib.Path(__file__).parent.parent / "docs" / "solvers.md").read_text()
+
+
 @pytest.mark.parametrize("penalty", PENALTIES)
-def test_the_manual_says_what_is_refused(penalty):
+def test_a_refusal_names_the_solvers_that_can(penalty):
     for loss, solver in itertools.product(losses_for(penalty), SOLVERS):
         call = read_call(X, **arguments(loss, penalty, solver))
         if solver in TABLE[penalty]:
@@ -108,8 +81,10 @@ def cells():
     for penalty, solvers in TABLE.items():
         for solver in solvers:
             losses = losses_for(penalty)
-            if solver != "CoordinateDescent" and not os.environ.get("WHOLE_TABLE"):
-                losses = [] if penalty in LIKE_ANOTHER else [losses[next(turn) % len(losses)]]
+            usual = solver == "CoordinateDescent"
+            if not ((usual and penalty in EVERY_LOSS) or os.environ.get("WHOLE_TABLE")):
+                alike = penalty in LIKE_ANOTHER and not usual
+                losses = [] if alike else [losses[next(turn) % len(losses)]]
             yield from ((loss, penalty, solver) for loss in losses)
 
 

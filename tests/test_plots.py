@@ -105,3 +105,34 @@ def test_a_frame_has_a_row_for_each_point(path, library):
     close(table[list(table.columns)[-9:]].to_numpy(), np.c_[path.intercept, path.coef])
     assert table["df"].to_list() == path.df.tolist()
     assert "e" not in path.to_frame(coef=False).columns
+
+
+def test_the_top_counts_non_zeros_and_the_flat_tail_is_out_of_view(path, ax):
+    path.plot(ax, standardize=True)
+    close(ax.lines[0].get_ydata(), path.coef[:, 0] * X[:, 0].std())
+    (top,) = ax.child_axes
+    counts = (path.at(top.get_xticks()).coef != 0).sum(axis=1)
+    assert [label.get_text() for label in top.get_xticklabels()] == list(map(str, counts))
+    assert ax.get_xlim()[1] > 10 * path.lambdas[-1]
+    close(path.at(ax.get_xlim()[1]).coef[0], path.coef[-1], 0.03)
+    assert path.plot(Figure().subplots(), whole=True).get_xlim()[1] < path.lambdas[-1]
+
+
+def test_no_two_labelled_lines_share_a_colour(ax):
+    jp.fit_path(*make(p=40), n_lambdas=5).plot(ax)
+    colours = {line.get_label(): line.get_color() for line in ax.lines}
+    assert len({colours[text.get_text()] for text in ax.texts}) == len(ax.texts) == 14
+
+
+def test_a_panel_for_each_response():
+    both, panels = jp.fit_path(X, np.c_[y, -2 * y], n_lambdas=40), Figure().subplots(2)
+    assert both.plot(panels) is panels[0]
+    close(panels[1].lines[2].get_ydata(), both.coef[:, 2, 1])
+
+
+def test_candidates_are_named_and_tol_is_drawn(path, ax):
+    penalties = [jp.ElasticNet(0.5), jp.Lasso() + 2 * jp.Ridge()]
+    jp.cross_validate(X, y, folds=2, n_lambdas=3, penalty=penalties).plot(ax)
+    assert {"ElasticNet(0.5)", "Lasso() + 2 Ridge()"} < set(ax.get_legend_handles_labels()[1])
+    (line,) = path.plot_certificates(Figure().subplots()).collections
+    assert line.get_segments()[0][0, 1] == pytest.approx(1e-7 * y.var() / 2)

@@ -22,7 +22,7 @@ _HEADER = "header"
 
 
 def save(result: Any, file: Any) -> None:
-    """Write a path or a cross-validation. A named file is replaced whole or not at all."""
+    """Write a result. A named file is replaced whole or not at all."""
     if is_traced(result):
         raise TypeError("A traced result cannot be saved; save it outside jit, vmap and grad.")
     arrays: dict[str, Any] = {}

@@ -62,6 +62,7 @@ def assemble(
                 intercepts=problem.intercept * fit.loss.free_levels(problem.design.responses),
             ),
             lambda_max=problem.terms.constant_from(top),
+            spread=scaled.spread,
             df_counts=counts,
             by_step=by_step,
             convex=penalty.is_convex,

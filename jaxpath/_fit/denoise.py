@@ -1,5 +1,6 @@
 """The generalized lasso without a design matrix."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -12,15 +13,20 @@ from jaxpath._input.arrays import Checks, as_numbers
 from jaxpath._input.keywords import explains_keywords
 from jaxpath._linalg.differences import grid
 from jaxpath._linalg.operators import Operator
+from jaxpath._losses.base import Loss
 from jaxpath._losses.gaussian import Gaussian
+from jaxpath._losses.names import LossLike, as_loss
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._problem.coefficients import Coefficients
+from jaxpath._problem.datafit import DataFit, evaluate
 from jaxpath._problem.implicit import refuse_derivatives
+from jaxpath._problem.null import fit_null_model
 from jaxpath._results.path import Path
 from jaxpath._results.points import Internal, Statistics
 from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
 from jaxpath._runtime.devices import read_device
 from jaxpath._runtime.layout import Layout
+from jaxpath._solvers.base import Solver
 from jaxpath._solvers.generalized.denoising import Denoised, exact_path, lambda_max
 from jaxpath._solvers.generalized.derivative import differentiable_path
 from jaxpath._solvers.generalized.dual_stagewise import DualStagewise
@@ -36,6 +42,7 @@ def denoise(
     y: Any,
     D: Any = None,
     *,
+    loss: LossLike = "gaussian",
     solver: PrimalDual | DualStagewise | None = None,
     lambdas: Any = None,
     n_lambdas: int | None = None,
@@ -53,6 +60,8 @@ def denoise(
             gives JAX results in its own dtype, and may be traced.
         D: `chain`, `grid` or `graph`, or a dense or sparse matrix that acts on `y.ravel()`. The
             default is the grid of y's shape, which for a vector is the chain.
+        loss: with `DualStagewise`, any smooth convex loss of single entries, in place of the
+            squares. b is then on the scale of its linear predictor.
         solver: None for the exact path, or `DualStagewise`, which makes its own lambdas.
         lambdas: fitted whole and returned in the order given. By default, a geometric grid from
             the smallest lambda at which D b is zero.
@@ -66,29 +75,47 @@ def denoise(
         device: as for `fit_path`.
     """
     solver = _read_solver(solver, lambdas, n_lambdas, lambda_min_ratio)
+    loss = _read_loss(loss, solver)
     target, y = read_device(device, y), as_numbers(y, "y")
     if y.ndim == 0 or y.size < (2 if D is None else 1):
         raise ValueError(f"y must be an array of values to smooth, but has shape {y.shape}.")
     penalty, checks = GeneralizedLasso(grid(y.shape) if D is None else D), Checks()
     count = (10 if y.size > _LARGE else 100) if n_lambdas is None else n_lambdas
     settings = Settings(lambdas, count, lambda_min_ratio, False, False, tol, None)
-    placement = Placement.of(y, penalty, solver, settings, target=target)
+    placement = Placement.of(y, loss, penalty, solver, settings, target=target)
     with placement.context():
         y, penalty, solver, settings = placement.fetch((y, penalty, solver, settings))
         y, settings = placement.cast(y), read_settings(settings, placement, checks)
         checks.finite(y, "y")
-        for bad, problem in penalty.find_faults(y.shape):
+        faults = loss.find_faults(y.ravel(), 1 + 0 * y.ravel(), False)
+        for bad, problem in itertools.chain(faults, penalty.find_faults(y.shape)):
             checks.refuse(bad, problem)
         if isinstance(solver, DualStagewise):
             solver.check_step(checks)
-            y, solver = _fixed((y, solver), "DualStagewise; use the exact solver")
+            y, loss, solver = _fixed((y, loss, solver), "DualStagewise; use the exact solver")
         elif lambdas is None:
             y, settings = _fixed((y, settings), "the default grid; give lambdas")
         D = placement.cast_floats(_fixed(penalty.D, "D"))
         valid = checks.passed(read_flag(throw, "throw"))
-        path = placement.runner(_run)(y, D, placement.cast_floats(solver), settings, valid)
+        loss, solver = placement.cast_floats(placement.fetch((loss, solver)))
+        path = placement.runner(_run)(y, D, loss, solver, settings, valid)
     warn(solver, path)
     return placement.deliver(path)
+
+
+def _read_loss(given: LossLike, solver: Solver) -> Loss:
+    loss = as_loss(given)
+    if type(loss) is not Gaussian and solver.is_exact:
+        raise ValueError(
+            "The exact path of denoise is for squared error. For another loss use DualStagewise, "
+            "or fit_path with an identity matrix and GeneralizedLasso."
+        )
+    if loss.has_corners or loss.hessian_coupling != "none" or not loss.is_convex:
+        raise ValueError(
+            "denoise needs a smooth convex loss of single entries; mark a function of your own "
+            "with jaxpath.convex."
+        )
+    return loss
 
 
 def _read_solver(solver: Any, *grid_options: Any) -> PrimalDual | DualStagewise:
@@ -104,15 +131,16 @@ def _read_solver(solver: Any, *grid_options: Any) -> PrimalDual | DualStagewise:
     return solver or PrimalDual()
 
 
-def _run(y: Array, D: Operator, solver: Any, settings: Settings, valid: Array) -> Path:
+def _run(y: Array, D: Operator, loss: Loss, solver: Any, settings: Settings, valid: Array) -> Path:
     xp, layout, y = namespace(y), Layout.of_shape(y.shape), y.ravel()
     y = xp.where(valid, y, 0)
-    excess = ((y - y.mean()) ** 2).sum() / 2
-    signal = Signal(y, D, settings.tol * excess, valid)
+    fit = DataFit(loss, y, xp.full_like(y, 1 / len(y)))
+    null = _null_loss(fit)
+    signal = Signal(y, D, settings.tol * null[1], valid)
     if isinstance(solver, DualStagewise):
-        lambdas, fits, steps = solver.walk(signal)
+        lambdas, fits, steps = solver.walk(signal, loss)
         return _assemble(
-            signal, layout, excess, lambdas, fits, xp.inf + 0 * excess, {"step": steps}
+            signal, layout, fit, null, lambdas, fits, xp.inf + 0 * y[0], {"step": steps}
         )
     lambdas = (
         _default_grid(signal, solver, settings) if settings.lambdas is None else settings.lambdas
@@ -122,7 +150,16 @@ def _run(y: Array, D: Operator, solver: Any, settings: Settings, valid: Array) -
     fits, signs = path(signal, lambdas[order], solver.limits)
     top = xp.where(fits.verdict.converged & ~signs.any(axis=1), lambdas[order], xp.inf).min()
     fits = jax.tree.map(lambda values: values[xp.argsort(order)], fits)
-    return _assemble(signal, layout, excess, lambdas, fits, top, {})
+    return _assemble(signal, layout, fit, null, lambdas, fits, top, {})
+
+
+def _null_loss(fit: DataFit) -> tuple[Array, Array]:
+    """The summed loss of the best constant, and how far that is above a perfect fit's."""
+    if fit.loss.quadratic:
+        excess = ((fit.y - fit.y.mean()) ** 2).sum() / 2
+        return excess, excess
+    null = fit_null_model(fit, 0 * fit.y, True)
+    return len(fit.y) * null.loss, len(fit.y) * null.excess
 
 
 def _default_grid(signal: Signal, solver: PrimalDual, settings: Settings) -> Array:
@@ -138,7 +175,8 @@ def _default_grid(signal: Signal, solver: PrimalDual, settings: Settings) -> Arr
 def _assemble(
     signal: Signal,
     layout: Layout,
-    excess: Array,
+    fit: DataFit,
+    null: tuple[Array, Array],
     lambdas: Array,
     fits: Denoised,
     top: Array,
@@ -147,8 +185,10 @@ def _assemble(
     y, xp = signal.y, namespace(signal.y)
     one = xp.where(signal.valid, xp.ones((), y.dtype), xp.nan)
     coef, (gap, kkt, converged), n = fits.coef * one, fits.verdict, xp.asarray(len(y), y.dtype)
-    loss, size = ((y - coef) ** 2).sum(axis=1) / 2, abs(signal.D.times(coef)).sum(axis=1)
-    deviance = Gaussian().deviance_in_criteria(y, None, loss / n, n)
+    squares = fit.loss.quadratic  # which need no compiling
+    loss = ((y - coef) ** 2).sum(axis=1) / 2 if squares else n * evaluate(fit, coef)[0]
+    size, (worst, excess) = abs(signal.D.times(coef)).sum(axis=1), null
+    deviance = fit.loss.deviance_in_criteria(y, fit.weights, loss / n, n)
     return Path(
         lambdas=lambdas,
         intercept=xp.zeros_like(lambdas),
@@ -157,7 +197,7 @@ def _assemble(
         converged=converged & signal.valid,
         objective=loss + lambdas * size,
         penalty_value=size,
-        deviance_ratio=(excess - loss) / xp.where(excess > 0, excess, xp.inf),
+        deviance_ratio=(worst - loss) / xp.where(excess > 0, excess, xp.inf),
         df=fits.df * one,
         details=details,
         _internal=Internal(

@@ -21,6 +21,7 @@ from jaxpath._problem.implicit import differentiable, refuse_derivatives
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._results.path import Path
+from jaxpath._results.points import amended
 from jaxpath._runtime.backend import Array, constant, epsilon, namespace, on_host, select_rows
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import Request, Solution, Solver
@@ -70,6 +71,8 @@ def run_from(job: Job, found: Solution | None) -> tuple[Path, Solution | None]:
         solution = _end_early(_solve(job, problem, request, order), request)
     solution = checked_for_convexity(problem, solution, throw=job.throw)
     path = assemble(scaled, null, request.top, solution, job.penalty, job.solver.by_step)
+    goal = request.goal
+    path = amended(path, tolerance=constant(goal.gap if goal.by_gap else goal.kkt))
     if traced and not smooth:
         path = refuse_derivatives(
             path,

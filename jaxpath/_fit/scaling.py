@@ -60,6 +60,7 @@ class Scaled(NamedTuple):
     layout: Layout
     observations: Array  # the sum of the user's weights
     bounded: bool
+    spread: Array  # of each column of X
     originals: np.ndarray | None = None  # if coefficients are copies, the one that each adds to
 
     def from_user(self, coef: Coefficients, intercept: Array) -> tuple[Array, Array]:
@@ -133,8 +134,9 @@ def scale_problem(
         ),
     )
     problem = Problem(design, fit, offset, terms, settings.intercept)
+    spread = constant(columns.design.spread * columns.unit)
     scaling = Scaling(origin, unit, lower, upper)
-    return Scaled(problem, null, scaling, layout, data.weights.sum(), bounded, originals)
+    return Scaled(problem, null, scaling, layout, data.weights.sum(), bounded, spread, originals)
 
 
 def _scale_bound(bound: Array, unit: Array) -> Array:

@@ -10,6 +10,8 @@ from jaxpath._results.path import Path
 from jaxpath._results.points import amended, map_points
 from jaxpath._runtime.backend import Array, select_rows
 
+_MOST_SPREADS = 1 << 24  # more would outweigh the sparse coefficients that they are kept for
+
 
 def stack_paths(paths: Sequence[Path]) -> Path:
     """On the host. Short paths end in NaN, and only columns that some member uses are stored."""
@@ -23,6 +25,8 @@ def stack_paths(paths: Sequence[Path]) -> Path:
     coef = Coefficients.stack([path.internal.coefficients for path in paths])
     values = coef.values.reshape(len(paths), count, -1 if coef.values.size else 0)
     bare = [amended(path, coefficients=None) for path in paths]
+    if len(paths) * coef.width > _MOST_SPREADS:
+        bare = [amended(path, spread=None) for path in bare]
     stacked = jax.tree.map(_stack_leaves, *bare)
     values[np.isnan(stacked.lambdas)] = np.nan
     if not values.size:  # a column to carry the NaN of a bad member

@@ -63,6 +63,9 @@ class Loss(eqx.Module):
     # The rest is the solvers' side of a loss.
 
     may_have_many_minima: ClassVar[bool] = False
+    curves_abruptly: ClassVar[bool] = False  # so that a Hessian serves only where it was taken
+    is_likelihood: ClassVar[bool] = False  # minus its log, with no dispersion to estimate
+    ratio: ClassVar[str | None] = None  # what exp(coefficient) is called, if it means anything
     takes_labels: ClassVar[bool] = False
     class_boundary: ClassVar[float] = 0.5  # the response above which the second class is predicted
     takes_columns: ClassVar[bool] = False  # whether y may be a matrix

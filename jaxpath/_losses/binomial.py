@@ -26,6 +26,7 @@ class Binomial(Loss):
 
     convex: ClassVar[bool] = True
     takes_labels: ClassVar[bool] = True
+    is_likelihood: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.link not in _LINKS:
@@ -34,6 +35,10 @@ class Binomial(Loss):
     @property
     def max_curvature(self) -> float:  # type: ignore[override]
         return _LINKS[self.link]
+
+    @property
+    def ratio(self) -> str | None:  # type: ignore[override]
+        return {"logit": "odds_ratio", "cloglog": "hazard_ratio"}.get(self.link)
 
     def value(self, y: Array, eta: Array) -> Array:
         if self.link == "logit":

@@ -41,6 +41,8 @@ class Cox(Loss):
 
     convex: ClassVar[bool] = True
     takes_columns: ClassVar[bool] = True
+    is_likelihood: ClassVar[bool] = True
+    ratio: ClassVar[str | None] = "hazard_ratio"
     takes_events: ClassVar[bool] = True
     sums_log_sum_exps: ClassVar[bool] = True
     ignores_level: ClassVar[bool] = True

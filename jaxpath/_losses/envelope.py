@@ -13,6 +13,7 @@ class Envelope(Loss):
     width: Array
 
     convex: ClassVar[bool] = True
+    curves_abruptly: ClassVar[bool] = True
 
     def value(self, y: Array, eta: Array) -> Array:
         nearest = self.loss.prox(y, eta, self.width)

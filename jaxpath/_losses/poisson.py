@@ -13,6 +13,8 @@ from jaxpath._runtime.backend import Array, namespace
 class LogLink(Loss):
     """A loss whose mean is exp(eta)."""
 
+    ratio: ClassVar[str | None] = "rate_ratio"
+
     def mean(self, eta: Array) -> Array:
         return namespace(eta).exp(eta)
 
@@ -26,6 +28,7 @@ class Poisson(LogLink):
     """exp(eta) - y eta, for counts or rates that are not negative."""
 
     convex: ClassVar[bool] = True
+    is_likelihood: ClassVar[bool] = True
 
     def value(self, y: Array, eta: Array) -> Array:
         return jnp.exp(eta) - y * eta

@@ -84,6 +84,7 @@ class NegativeBinomial(LogLink):
     theta: Array = eqx.field(default=1.0, converter=as_scalar)
 
     convex: ClassVar[bool] = True
+    is_likelihood: ClassVar[bool] = True
 
     def value(self, y: Array, eta: Array) -> Array:
         odds = eta - jnp.log(self.theta)

@@ -73,7 +73,7 @@ class Sum(Penalty):
 
     @property
     def mixes_coefficients(self) -> bool:  # type: ignore[override]
-        return not self.is_separable
+        return not self.is_separable or any(part.mixes_coefficients for part in self.parts)
 
     @property
     def is_norm(self) -> bool:

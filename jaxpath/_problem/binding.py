@@ -102,7 +102,8 @@ def _bind_sum(penalty: Any, layout: Layout, columns: Columns) -> SumTerms:
                 xp.minimum(plain.upper, terms.upper),
             )
             plain = dataclasses.replace(plain, lower=lower, upper=upper)
-    return SumTerms(plain, tuple(sorted(parts, key=lambda part: part.terms.block_size)))
+    covered = not all(part.offers("operator") for _, part in penalty.summands())
+    return SumTerms(plain, tuple(sorted(parts, key=lambda part: part.terms.block_size)), covered)
 
 
 def _bind_profile(penalty: Any, layout: Layout, columns: Columns) -> ProfileTerms:

@@ -102,7 +102,7 @@ class CoordinateTerms(SplitTerms):
         return self.l2 is not None
 
     def stiffness(self, coef: Array) -> Stiffness:
-        return Stiffness(self.l2, namespace(coef).ones_like(coef))
+        return Stiffness(self.ridge + 0 * self.l1, namespace(coef).ones_like(coef))
 
     def minimize(self, pull: Array, curvature: Array, kink: Array) -> Array:
         """The b within bounds that minimises curvature b^2 / 2 - pull b + kink |b|."""

@@ -24,6 +24,7 @@ from jaxpath._runtime.backend import (
     map_rows,
     namespace,
     on_host,
+    row_dot,
 )
 from jaxpath._runtime.compiling import kernel
 
@@ -105,7 +106,8 @@ def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> A
             return _by_columns(shared[columns][:, columns], face, some)
         design = problem.design if len(columns) == k else problem.design.take(columns)
         if len(columns) > n and has_row_form(problem):
-            return _by_rows(problem, cast(Design, design), eta, face, some)
+            weights = metric_at(problem.fit, eta).diagonal
+            return reach_by_rows(problem, cast(Design, design), weights, face, some) @ weights
         return _by_columns(_gram(problem, design, eta), face, some)
 
     return map_rows(trace, (face, etas))
@@ -117,7 +119,12 @@ def _gram(problem: Problem, design: AnyDesign, eta: Array) -> Array:
 
 
 def _by_columns(gram: Array, face: Face, labels: Array) -> Array:
-    """At one point, or along a leading axis."""
+    gram, matrix = with_penalty(gram, face, labels)
+    return namespace(gram).linalg.solve(matrix, gram).trace(axis1=-2, axis2=-1)
+
+
+def with_penalty(gram: Array, face: Face, labels: Array) -> tuple[Array, Array]:
+    """H and H + lambda P'' on the support, at one point or along a leading axis."""
     xp, moving = namespace(gram), face.moving
     gram = gram * (moving[..., None] & moving[..., None, :])
     size = abs(gram.diagonal(axis1=-2, axis2=-1))
@@ -126,35 +133,41 @@ def _by_columns(gram: Array, face: Face, labels: Array) -> Array:
     if face.ray is not None:
         pairs = (face.weight * face.ray)[..., None] * face.ray[..., None, :]
         matrix -= pairs * (labels[:, None] == labels)
-    return xp.linalg.solve(matrix, gram).trace(axis1=-2, axis2=-1)
+    return gram, matrix
 
 
-def _by_rows(problem: Problem, design: Design, eta: Array, face: Face, labels: Array) -> Array:
-    """Woodbury's identity twice: for the diagonal of P'', then for where P'' is flat."""
-    xp, (n, k), weights = namespace(eta), design.shape, metric_at(problem.fit, eta).diagonal
+def reach_by_rows(
+    problem: Problem, design: Design, weights: Array, face: Face, labels: Array
+) -> Array:
+    """z' inv(H + lambda P'') z for each centred row z, where the rows have these curvatures.
+
+    By Woodbury's identity twice: for the diagonal of P'', then for where P'' is flat.
+    """
+    xp, (n, k) = namespace(weights), design.shape
     size = weights.sum() * xp.where(design.norm > 0, design.norm, 1) ** 2
 
     def centred(rows: Array) -> Array:
         return rows - (problem.intercept * (rows @ weights) / weights.sum())[:, None]
 
     # A column that is hardly penalised borrows some bend, and returns it as a flat direction.
-    loose = face.moving & (face.bend < epsilon(eta) ** 0.5 * size)
+    loose = face.moving & (face.bend < epsilon(weights) ** 0.5 * size)
     flats = (_some(loose, _MAX_LOOSE)[:, None] == xp.arange(k)) & loose
     diagonal = face.diagonal(size) + xp.where(flats.any(axis=0), size, 0)
-    flats, strength = flats * xp.sqrt(size), xp.ones(len(flats), eta.dtype)
+    flats, strength = flats * xp.sqrt(size), xp.ones(len(flats), weights.dtype)
     if face.ray is not None:
         groups = Groups.of(labels)
         members = _some(groups.max(abs(face.ray)) > 0, n)[:, None] == groups.index
         flats = xp.concatenate([flats, members * face.ray])
         strength = xp.concatenate([strength, face.weight[members.argmax(axis=1)]])
     softness = xp.where(face.moving, 1 / diagonal, 0)
-    spread = centred(centred(design.row_gram(softness)).T) * weights
-    unexplained = xp.linalg.inv(xp.eye(n, dtype=eta.dtype) + spread)
+    spread = centred(centred(design.row_gram(softness)).T)
+    unexplained = xp.linalg.inv(xp.eye(n, dtype=weights.dtype) + spread * weights)
     fits = centred(design.times(flats * softness))
-    left, right = (fits * weights) @ unexplained, unexplained @ fits.T
-    overlap = (flats * softness) @ flats.T - left @ fits.T
-    capacitance = xp.eye(len(flats), dtype=eta.dtype) - overlap * strength
-    return n - unexplained.trace() + xp.linalg.solve(capacitance, left @ right * strength).trace()
+    left = unexplained @ fits.T
+    overlap = (flats * softness) @ flats.T - (left.T * weights) @ fits.T
+    capacitance = xp.eye(len(flats), dtype=weights.dtype) - overlap * strength
+    along_flats = row_dot(left * strength, xp.linalg.solve(capacitance, left.T).T)
+    return row_dot(unexplained, spread) + along_flats
 
 
 def _some(mask: Array, most: int) -> Array:
@@ -176,7 +189,9 @@ def smooth_traces(problem: Problem, lambdas: Array, coef: Array, intercept: Arra
         both = moving[columns] & moving[columns, None]
         gram = _gram(problem, design, problem.predictor(coef, intercept)) * both
         bends = in_chunks(
-            lambda rows: _penalty_hessian(problem.terms, coef, rows), columns, _HESSIAN_ROWS
+            lambda rows: _penalty_hessian(problem.terms, coef, rows),
+            xp.asarray(columns),
+            _HESSIAN_ROWS,
         )
         matrix = gram + lam * bends[:, columns] * both
         size = abs(matrix.diagonal()) * epsilon(coef) ** (2 / 3)

@@ -9,16 +9,31 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.terms import Terms
-from jaxpath._runtime.backend import Array, clip, constant, epsilon, namespace, row_dot, while_loop
+from jaxpath._runtime.backend import (
+    Array,
+    clip,
+    constant,
+    epsilon,
+    in_chunks,
+    namespace,
+    on_host,
+    row_dot,
+    surely,
+    while_loop,
+)
+from jaxpath._runtime.compiling import loop_kernel
 
 _MAX_STEPS = 5000
-_SETTLED = 8  # machine epsilons, by which no share changes any more
-_ZERO = 0.75  # a power of the machine epsilon, below which what the shares leave counts as zero
 _MAX_RATIO_STEPS = 50
-_ABOVE = 0.5  # the same, by which `lambda_max` is raised so that shares have some room
+_ROWS = 20  # for each call of the compiled loop, so that it compiles once
+# Powers of the machine epsilon:
+_SETTLED = 0.85  # a change of the shares that is too small to count
+_ZERO = 0.7  # below this, what the shares leave is zero
+_ABOVE = 0.5  # by which `lambda_max` is raised, so that the shares have some room
 
 
 class Part(NamedTuple):
@@ -56,6 +71,8 @@ class Part(NamedTuple):
 class SumTerms(Terms):
     plain: CoordinateTerms  # the bounds, and all that splits by coordinates
     parts: tuple[Part, ...]  # smaller groups first
+    # Whether anything but an operator can take the last bit of a score, as a gap needs.
+    covered: bool = dataclasses.field(default=True, metadata={"static": True})
 
     @property
     def lower(self) -> Array:
@@ -78,7 +95,7 @@ class SumTerms(Terms):
 
     @property
     def has_dual(self) -> bool:
-        return all(part.terms.has_dual for part in self.parts)
+        return self.covered and all(part.terms.has_dual for part in self.parts)
 
     @property
     def is_differentiable(self) -> bool:
@@ -92,7 +109,8 @@ class SumTerms(Terms):
         return self.plain.value(coef) + sum(c * terms.value(coef) for c, terms in self.parts)
 
     def violation(self, lam: Array, coef: Array, score: Array) -> Array:
-        return self.move_of_prox(lam, coef, score)
+        exact = self.plain.violation(lam, coef, score)  # the gap needs it for free coefficients
+        return namespace(coef).where(self.free, exact, self.move_of_prox(lam, coef, score))
 
     def prox(self, lam: Array, point: Array) -> Array:
         xp, coef = namespace(point), self._split(lam, point)[0]
@@ -126,11 +144,13 @@ class SumTerms(Terms):
         """The largest ratio of score'b to P(b), to which a few proxes climb (Dinkelbach)."""
         xp, kinked = namespace(score), self._kinked()
         pull = xp.atleast_2d(score) * ~kinked.free
+        pull = pull - kinked.unchecked(pull)
         fixed, known = constant((kinked, pull))
+        least = epsilon(pull) ** _ZERO * fixed.value(known)
 
         def ratio(terms: Terms, pull: Array, coef: Array) -> Array:
             size = terms.value(coef)
-            return xp.where(size > 0, row_dot(pull, coef) / xp.where(size > 0, size, 1), 0)
+            return xp.where(size > least, row_dot(pull, coef) / xp.where(size > least, size, 1), 0)
 
         def climb(state: tuple) -> tuple:
             coef = fixed.prox(state[0][:, None], known)
@@ -145,9 +165,7 @@ class SumTerms(Terms):
 
     def smooth_gain(self, score: Array) -> Array:
         """From what no lambda keeps at zero, as if those coefficients were alone."""
-        xp, kinked = namespace(score), self._kinked()
-        far, known = constant((2 * self.lambda_max(score)[None, None], score[None]))
-        moving = constant(kinked).prox(far, known)[0] * ~self.free
+        xp, moving = namespace(score), self._kinked().unchecked(score[None])[0] * ~self.free
         energy = moving @ moving
         unit = moving / xp.where(energy > 0, energy**0.5, 1)
         values = self.value(xp.stack([2 * unit, unit, 0 * unit]))
@@ -164,6 +182,11 @@ class SumTerms(Terms):
     def confine(self, lam: Array, coef: Array, side: Array) -> Array:
         return self.plain.confine(lam, coef, side)
 
+    def unchecked(self, score: Array) -> Array:
+        """For a sum of norms: the part of each score that no lambda holds back."""
+        terms, score = constant((self, score))
+        return terms.prox(abs(score).max(axis=-1, keepdims=True) / epsilon(score) ** _ABOVE, score)
+
     def _kinked(self) -> "SumTerms":
         """What counts near zero: the norms, and the bounds that are at zero."""
         xp, plain = namespace(self.lower), self.plain
@@ -172,37 +195,47 @@ class SumTerms(Terms):
         return SumTerms(CoordinateTerms(plain.l1, None, *cone), parts)
 
     def _split(self, lam: Array, point: Array) -> tuple[Array, list[Array]]:
-        """The prox, and each part's share, by accelerated steps with restarts."""
-        xp, parts = namespace(lam, point), self.parts
+        """The prox, and each part's share."""
+        xp = namespace(lam, point)
         left, shares = dataclasses.replace(self.plain, l2=None).prox(lam, point), []
-        for part in parts:
+        for part in self.parts:
             seen = part.see(left)
-            shares.append(part.share(lam, seen, 1.0) * (part.operator is None))
+            shares.append(part.share(lam, seen, 1.0) if part.operator is None else 0 * seen)
             left = left - part.push(shares[-1])
-        lengths = [1 / (len(parts) * part.gain()) for part in parts]
-        least = _SETTLED * epsilon(point) * abs(point).max(axis=-1, keepdims=True)
+        if self.parts and not surely(~self.ascend(lam, point, shares)[1]):
+            rows = xp.broadcast_to(lam, (len(point), 1)), point, shares
+            size = _ROWS if on_host(point) else len(point)
+            shares = in_chunks(lambda rows: _accelerate(self, *rows), rows, size)
+        return self._left_by(lam, point, shares), shares
 
-        def primal(shares: list[Array]) -> Array:
-            return self.plain.prox(lam, point - sum(map(Part.push, parts, shares)))
+    def ascend(self, lam: Array, point: Array, shares: list[Array]) -> tuple[list[Array], Array]:
+        """A gradient step on the shares, and whether it has changed them."""
+        coef, new = self._left_by(lam, point, shares), []
+        least = epsilon(point) ** _SETTLED * abs(point).max(axis=-1, keepdims=True)
+        for part, share in zip(self.parts, shares, strict=True):
+            length = 1 / (len(self.parts) * part.gain())
+            new.append(part.share(lam, share + length * part.see(coef), length))
+        moving = [(abs(a - b) > least).any() for a, b in zip(new, shares, strict=True)]
+        return new, namespace(point).stack(moving).any()
 
-        def step(state: tuple) -> tuple:
-            shares, ahead, age, _, count = state
-            coef = primal(ahead)
-            new = [
-                part.share(lam, share + length * part.see(coef), length)
-                for part, share, length in zip(parts, ahead, lengths, strict=True)
-            ]
-            moves = [a - b for a, b in zip(new, ahead, strict=True)]
-            turns = [a - b for a, b in zip(new, shares, strict=True)]
-            age = xp.where(sum(map(row_dot, moves, turns))[:, None] < 0, 0, age + 1)
-            ahead = [share + age / (age + 3) * turn for share, turn in zip(new, turns, strict=True)]
-            moving = xp.stack([(abs(move) > least).any() for move in moves]).any()
-            return new, ahead, age, moving, count + 1
+    def _left_by(self, lam: Array, point: Array, shares: list[Array]) -> Array:
+        return self.plain.prox(lam, point - sum(map(Part.push, self.parts, shares)))
 
-        if parts:
-            start = shares, shares, 0 * least, xp.asarray(True), xp.asarray(0)
-            shares = while_loop(lambda s: s[3] & (s[4] < _MAX_STEPS), step, start)[0]
-        return primal(shares), shares
+
+@loop_kernel
+def _accelerate(terms: SumTerms, lam: Array, point: Array, shares: list[Array]) -> list[Array]:
+    """Nesterov's steps, which start afresh wherever they turn back."""
+
+    def step(state: tuple) -> tuple:
+        shares, ahead, age, _, count = state
+        new, moving = terms.ascend(lam, point, ahead)
+        moves, turns = ([a - b for a, b in zip(new, old, strict=True)] for old in (ahead, shares))
+        age = jnp.where(jnp.stack([*map(row_dot, moves, turns)]).sum(0)[:, None] < 0, 0, age + 1)
+        ahead = [share + age / (age + 3) * turn for share, turn in zip(new, turns, strict=True)]
+        return new, ahead, age, moving, count + 1
+
+    start = shares, shares, jnp.zeros_like(point[:, :1]), jnp.asarray(True), 0
+    return while_loop(lambda state: state[3] & (state[4] < _MAX_STEPS), step, start)[0]
 
 
 def _spares(part: Part) -> Array:

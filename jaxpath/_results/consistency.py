@@ -39,9 +39,16 @@ def check_path(fields: dict[str, Any], slots: list) -> None:
         raise ValueError("feature_names do not match frame and structure")
 
 
+def check_about_path(fields: dict[str, Any]) -> None:
+    for name in fields.keys() & {"path", "resamples"}:
+        if not isinstance(fields[name], Path):
+            raise ValueError(f"{name} is not a path")
+    for name in ("estimate", "se") if "estimate" in fields else ():
+        _require_shape(fields, name, fields["path"].internal.layout.shape)
+
+
 def check_choice(fields: dict[str, Any]) -> None:
-    if not isinstance(fields["path"], Path):
-        raise ValueError("path is not a path")
+    check_about_path(fields)
     points = fields["path"].lambdas.shape
     for name in ("lambdas", "mean", "se"):
         _require_shape(fields, name, points)

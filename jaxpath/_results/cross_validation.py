@@ -8,8 +8,8 @@ import numpy as np
 from jaxpath._files.format import save
 from jaxpath._input.keywords import explains_keywords
 from jaxpath._penalties.base import Penalty
+from jaxpath._results.charts import plot_cross_validation
 from jaxpath._results.path import Path
-from jaxpath._results.plots import plot_cross_validation
 from jaxpath._results.tables import modelled
 from jaxpath._runtime.backend import Array, is_traced
 
@@ -40,6 +40,8 @@ class CrossValidation(eqx.Module):
         candidates: the curve of every penalty and gamma, the best among them.
         measure: its name.
         maximize: whether larger scores are better, as for "auc", "concordance" and scorers.
+        predictions: with `keep=True`, (K, n, ...) each row's response from the fit that held it
+            out. It is NaN for a row that none did, and the mean if several did.
     """
 
     lambdas: Array
@@ -54,6 +56,15 @@ class CrossValidation(eqx.Module):
     candidates: tuple[Curve, ...]
     measure: str = eqx.field(static=True)
     maximize: bool = eqx.field(static=True)
+    predictions: Array | None = None
+
+    @property
+    def feature_names(self) -> tuple[str, ...] | None:
+        return self.path.feature_names
+
+    @property
+    def classes(self) -> Array | None:
+        return self.path.classes
 
     @property
     def lambda_min(self) -> Array:
@@ -95,6 +106,20 @@ class CrossValidation(eqx.Module):
         if isinstance(at, str):
             return self.best(at).predict(X, kind=kind, offset=offset)[0]
         return self.path.predict(X, at, kind, offset)
+
+    @explains_keywords
+    def survival(
+        self, X: Any, times: Any, at: Any = "lambda_min", strata: Any = None, offset: Any = None
+    ) -> Array:
+        """As `Path.survival`, where `at` may also be "lambda_min" or "lambda_1se"."""
+        if isinstance(at, str):
+            return self.best(at).survival(X, times, strata=strata, offset=offset)[0]
+        return self.path.survival(X, times, at, strata, offset)
+
+    @explains_keywords
+    def summary(self, at: Any = "lambda_min", *, library: str | None = None) -> Any:
+        """As `Path.summary`, where `at` may also be "lambda_min" or "lambda_1se"."""
+        return self.best(at).summary(library=library)
 
     def plot(self, ax: Any = None) -> Any:
         """`mean` and `se` against lambda, with both choices marked. It needs matplotlib."""

@@ -17,7 +17,7 @@ from jaxpath._runtime.layout import Layout
 
 
 def load(file: Any, *, loss: Any = None, like: Any = None) -> Any:
-    """The `Path` or `CrossValidation` that `save` wrote, with NumPy arrays. It runs no saved code.
+    """The result that `save` wrote, with NumPy arrays. It runs no saved code.
 
     Args:
         file: a file name or a binary file.

@@ -11,7 +11,8 @@ from jaxpath._files.format import save
 from jaxpath._input.arrays import as_numbers
 from jaxpath._input.frames import check_indexes, is_frame, read_frame
 from jaxpath._input.keywords import explains_keywords
-from jaxpath._results import batches, plots, tables
+from jaxpath._input.schema import row_index
+from jaxpath._results import batches, charts, plots, tables
 from jaxpath._results.events import find_events
 from jaxpath._results.interpolation import bracket
 from jaxpath._results.points import Points, map_points
@@ -177,22 +178,58 @@ class Path(Points):
         over: "Path | None" = None,
         labels: bool = True,
         knots: bool = False,
+        standardize: bool = False,
+        whole: bool = False,
     ) -> Any:
-        """Draw a line for each coefficient on a matplotlib Axes, and return that.
+        """Draw a line for each coefficient, and return the matplotlib Axes.
 
-        `x` is lambda, `penalty_value` or `deviance_ratio`. `over` is another path, drawn beneath
-        as pale bands. `labels` names the largest lines, and `knots` marks the `events`.
+        Args:
+            ax: where to draw. With several responses or classes, each gets a panel and the first
+                is returned, unless one Axes is given; a list gives one for each.
+            x: lambda, `penalty_value` or `deviance_ratio`.
+            over: another path, drawn beneath as pale bands.
+            labels: whether to name the largest lines.
+            knots: whether to mark the `events`.
+            standardize: whether to draw each coefficient for one standard deviation of its column.
+            whole: whether to show a long tail in which nothing moves.
         """
         if over is not None:
             plots.require_comparable(self, over)
         lines = [self._lines(path) for path in (self, over) if path is not None]
-        return plots.plot_path(lines, ax, x, labels, knots)
+        lines = [each.standardized() if standardize else each for each in lines]
+        style = plots.Style(x, labels, knots, whole, self.internal.outer is None)
+        return plots.plot_responses(lines, ax, style)
+
+    @explains_keywords
+    def plot_survival(
+        self, X: Any, ax: Any = None, *, at: Any = None, strata: Any = None, offset: Any = None
+    ) -> Any:
+        """Draw the `survival` of each row of X at one lambda, and return the Axes."""
+        point, steps = self._one_point(at, "plot_survival"), self.internal.hazard_steps
+        times = np.unique(np.append([] if steps is None else steps.time, 0))
+        curves, names = point.survival(X, times, strata=strata, offset=offset)[0], row_index(X)
+        return charts.plot_survival(
+            times, curves, range(len(curves)) if names is None else names, ax
+        )
 
     def plot_certificates(
         self, ax: Any = None, *, x: Literal["lambda", "norm", "deviance"] = "lambda"
     ) -> Any:
-        """Draw `gap` and `kkt`, and mark the points that did not meet `tol`."""
-        return plots.plot_certificates(self, ax, x)
+        """Draw `gap`, `kkt` and `tol`, and mark the points that did not meet it."""
+        return charts.plot_certificates(self, ax, x)
+
+    @explains_keywords
+    def summary(self, at: Any = None, *, library: str | None = None) -> Any:
+        """The model at one lambda, as a table of the intercept and the non-zero coefficients.
+
+        Its columns are `feature`, `coef`, `coef_per_sd` (for one standard deviation of the
+        feature) and, if the link gives one, `odds_ratio`, `rate_ratio` or `hazard_ratio`.
+
+        Args:
+            at: one lambda. A path of one point needs none.
+            library: "pandas" or "polars"; by default, the first that is installed.
+        """
+        return tables.as_frame(tables.model_columns(self._one_point(at, "summary")), library)
 
     def to_frame(self, *, coef: bool | None = None, library: str | None = None) -> Any:
         """A table with a row for each point: its numbers, then, if `coef`, its coefficients.
@@ -214,6 +251,16 @@ class Path(Points):
         positions = np.asarray(stored.restrict(np.arange(stored.width)))
         values = np.asarray(stored.values)
         return plots.Lines(path, positions, values, stored.width, "coefficient", names)
+
+    def _one_point(self, at: Any, caller: str) -> "Path":
+        batches.require_single(self, caller)
+        point = self if at is None else self.at(at)
+        if len(point.lambdas) != 1:
+            raise ValueError(
+                f"{caller} needs one lambda, not {len(point.lambdas)}: give at=, or pick a point "
+                "with path[k]."
+            )
+        return point
 
     def _of_members(self, first: Any, *rest: Any) -> "Path":
         chosen = batches.members(self, first)

@@ -1,25 +1,31 @@
-"""Pictures of paths, of their certificates and of cross-validation."""
+"""Pictures of the coefficients along a path."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpath._results.batches import require_single
+from jaxpath._results.axes import (
+    COLOURS,
+    count_on_top,
+    given_or_new,
+    literal,
+    new_panels,
+    places_of,
+    set_axis,
+)
 from jaxpath._results.events import find_events
 from jaxpath._results.points import Points
+from jaxpath._results.tables import coefficient_names, response_suffixes
 
-_AXES = {
-    "lambda": ("lambdas", "lambda"),
-    "norm": ("penalty_value", "value of the penalty"),
-    "deviance": ("deviance_ratio", "share of deviance explained"),
-}
 _MOST_LINES = 300
-_MOST_LABELS = 14
+_MOST_PANELS = 12
+_MOST_BANDS = 6
 _LABEL_GAP = 0.05  # of the height
 _LABEL_LENGTH = 28
 _STRAIGHT_RATIO = 1.3  # between lambdas, up to which a straight line looks so on a log axis
-_GREY = "0.45"
+_FLAT = 0.01  # of the height: a tail in which no line moves more is not shown,
+_LONG_TAIL = 0.15  # if it has this share of the points
 
 
 class Lines(NamedTuple):
@@ -32,88 +38,118 @@ class Lines(NamedTuple):
     unit: str
     names: Callable[[np.ndarray], list[str]]
 
+    def standardized(self) -> "Lines":
+        spread = self.path.internal.spread
+        if spread is None or not self.path.internal.predicts:
+            raise ValueError(
+                "standardize needs the columns' spreads, which this path does not have."
+            )
+        values = self.values * np.asarray(spread)[self.positions // (self.size // len(spread))]
+        return self._replace(values=values, unit="coefficient per standard deviation")
 
-def plot_path(lines: list[Lines], ax: Any, x: str, labels: bool, knots: bool) -> Any:
+    def of_response(self, response: int, count: int) -> "Lines":
+        own, features = self.positions % count == response, self.path.feature_names
+
+        def names(positions: np.ndarray) -> list[str]:
+            return [features[j] if features else f"x{j}" for j in positions]
+
+        positions, values = self.positions[own] // count, self.values[:, own]
+        return Lines(self.path, positions, values, self.size // count, self.unit, names)
+
+
+class Style(NamedTuple):
+    x: str = "lambda"
+    labels: bool = True
+    knots: bool = False
+    whole: bool = False
+    counts: bool = True
+
+
+def plot_responses(lines: list[Lines], ax: Any, style: Style) -> Any:
+    """A panel for each response or class, unless one Axes is given. Returns the first."""
+    path = lines[0].path
+    titles = response_suffixes(path) if path.internal.predicts else [""]
+    listed = isinstance(ax, list | tuple | np.ndarray)
+    if not listed and (ax is not None or not 1 < len(titles) <= _MOST_PANELS):
+        return plot_path(lines, ax, style)
+    panels = list(np.ravel(ax)) if listed else new_panels(len(titles))
+    if len(panels) != len(titles):
+        raise ValueError(f"ax must be one Axes, or {len(titles)} of them, not {len(panels)}.")
+    for response, (panel, title) in enumerate(zip(panels, titles, strict=True)):
+        plot_path([each.of_response(response, len(titles)) for each in lines], panel, style)
+        panel.set_title(literal(title[1:-1]))
+    return panels[0]
+
+
+def plot_path(lines: list[Lines], ax: Any, style: Style) -> Any:
     """The first of `lines`, over any second."""
-    path, places = lines[0].path, [_places(each.path, x) for each in lines]
-    shown, total = _choose(lines)
-    ax = _axes(ax)
-    log = _set_axis(ax, x, np.concatenate([at for _, at in places]))
+    path, places = lines[0].path, [places_of(each.path, style.x) for each in lines]
+    (order, at), (shown, total), ax = places[0], _choose(lines), given_or_new(ax)
+    log = set_axis(ax, style.x, np.concatenate([at for _, at in places]))
     drawn = [
         _refine(at, _columns(found.positions, found.values, shown)[order], log)
         for found, (order, at) in zip(lines, places, strict=True)
     ]
-    names, colours = lines[0].names(shown), [f"C{position % 10}" for position in shown]
+    edge, ends = max(
+        ((at[-1], values[-1]) for at, values in drawn),
+        key=lambda end: end[0] * (-1 if style.x == "lambda" else 1),
+    )
+    largest = np.sort(np.argsort(-abs(ends), kind="stable")[: len(COLOURS)])
+    names, colours = lines[0].names(shown), dict(zip(largest, COLOURS, strict=False))
     # The other path is a pale band, so that it shows whether or not the two agree.
-    styles = {"linewidth": 1.4}, {"linewidth": 4.5, "alpha": 0.25, "zorder": 1.5}
-    for (at, values), style, named in zip(drawn, styles, (True, False), strict=False):
-        marker = "o" if len(at) == 1 else None
-        for column, name, colour in zip(values.T, names, colours, strict=True):
-            label = name.replace("$", r"\$") if named else None
-            ax.plot(at, column, color=colour, label=label, marker=marker, **style)
-    if knots:
-        order, at = places[0]
+    looks = {"linewidth": 1.4}, {"linewidth": 4.5, "alpha": 0.25, "zorder": 1.5}
+    for (along, values), look, named in zip(drawn, looks, (True, False), strict=False):
+        for line, (column, name) in enumerate(zip(values.T, names, strict=True)):
+            own = {"color": colours[line]} if line in colours else {"color": "0.75", "zorder": 1.8}
+            own |= {"label": literal(name) if named else None, "marker": "o" * (len(along) == 1)}
+            ax.plot(along, column, **look | own)
+    if style.knots:
         changes = at[np.isin(np.asarray(path.lambdas)[order], [e[0] for e in find_events(path)])]
         band = ax.get_xaxis_transform()
         ax.vlines(changes, 0, 1, transform=band, colors="0.8", linewidth=0.7, zorder=1)
-    if labels:
-        furthest = max(drawn, key=lambda each: each[0][-1] * (-1 if x == "lambda" else 1))
-        _label_ends(ax, furthest[1][-1], names, colours)
+    if log and len(lines) == 1 and not (style.whole or path.internal.by_step):
+        edge = _hide_flat_tail(ax, *drawn[0])
+    if style.labels:
+        _label_ends(ax, edge, {line: ends[line] for line in largest if ends[line]}, names, colours)
+    if style.counts:
+        count_on_top(ax, at, np.count_nonzero(lines[0].values, axis=1)[order])
     ax.set_ylabel(lines[0].unit + (f" (largest {len(shown)} of {total})" * (total > len(shown))))
     return ax
 
 
-def plot_certificates(path: Points, ax: Any, x: str) -> Any:
-    (order, at), ax = _places(path, x), _axes(ax)
-    _set_axis(ax, x, at)
-    gap, kkt, converged = (np.asarray(a)[order] for a in (path.gap, path.kkt, path.converged))
-    positive = np.concatenate([gap[gap > 0], kkt[kkt > 0]])
-    floor = positive.min() / 10 if len(positive) else np.finfo(float).eps
-    for values, name in ((gap, "duality gap"), (kkt, "KKT residual")):
-        if np.isfinite(values).any():
-            ax.plot(at, np.maximum(values, floor), ".-", markersize=4, linewidth=1, label=name)
-    if not converged.all():
-        marks = np.full((~converged).sum(), 0.98)
-        band = ax.get_xaxis_transform()
-        ax.plot(at[~converged], marks, "|", color="C3", transform=band, label="tol not met")
-    ax.set_yscale("log")
-    ax.set_ylabel("certificate" + " (zero is drawn lowest)" * bool(((gap == 0) | (kkt == 0)).any()))
-    ax.legend(frameon=False)
-    return ax
-
-
-def plot_cross_validation(cv: Any, ax: Any = None) -> Any:
-    (order, at), ax = _places(cv.path, "lambda"), _axes(ax)
-    _set_axis(ax, "lambda", at)
-    for curve in cv.candidates if len(cv.candidates) > 1 else ():
-        rising = np.argsort(np.asarray(curve.lambdas))
-        ax.plot(
-            *(np.asarray(a)[rising] for a in (curve.lambdas, curve.mean)), color="0.8", zorder=1
+def plot_bands(path: Points, positions: np.ndarray, low: Any, high: Any, ax: Any) -> Any:
+    """The largest coefficients, between bounds that have a column for each of `positions`."""
+    (order, at), ax, stored = (
+        places_of(path, "lambda"),
+        given_or_new(ax),
+        path.internal.coefficients,
+    )
+    set_axis(ax, "lambda", at)
+    own = np.asarray(stored.restrict(np.arange(stored.width)))
+    values = _columns(own, np.asarray(stored.values), positions)
+    largest = np.sort(np.argsort(-abs(values).max(axis=0), kind="stable")[:_MOST_BANDS])
+    names, colours = coefficient_names(path, positions), dict(zip(largest, COLOURS, strict=False))
+    for line, colour in colours.items():
+        ax.plot(at, values[order, line], color=colour, label=literal(names[line]))
+        ax.fill_between(
+            at, low[order, line], high[order, line], color=colour, alpha=0.15, linewidth=0
         )
-    mean, se = np.asarray(cv.mean)[order], np.asarray(cv.se)[order]
-    ax.errorbar(at, mean, se, fmt="o", markersize=3, color="C0", ecolor="0.7", elinewidth=1)
-    for name, style in (("lambda_min", "--"), ("lambda_1se", ":")):
-        lam = float(getattr(cv, name))
-        ax.axvline(lam, color=_GREY, linestyle=style, linewidth=1.2, label=f"{name} = {lam:.3g}")
-    ax.set_ylabel(f"held-out {cv.measure}", parse_math=False)
-    ax.legend()
+    _label_ends(ax, at[-1], {line: values[order[-1], line] for line in largest}, names, colours)
+    ax.set_ylabel("coefficient")
     return ax
 
 
-def _axes(ax: Any) -> Any:
-    if ax is not None:
-        if not hasattr(ax, "plot"):
-            raise TypeError(
-                f"ax must be a matplotlib Axes, not {ax!r}; the other options go by name."
-            )
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need matplotlib: pip install 'jaxpath[plot]'.") from error
-    ax = pyplot.subplots(layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
+def _hide_flat_tail(ax: Any, at: np.ndarray, values: np.ndarray) -> float:
+    """Returns where the view ends."""
+    moving = (
+        np.flatnonzero((abs(values - values[-1]) > _FLAT * np.ptp(values, None)).any(axis=1))
+        if values.size
+        else []
+    )
+    if not len(moving) or moving[-1] + 1 > (1 - _LONG_TAIL) * len(at):
+        return at[-1]
+    ax.set_xlim(ax.get_xlim()[0], at[moving[-1] + 1])
+    return at[moving[-1] + 1]
 
 
 def require_comparable(path: Points, other: Any) -> None:
@@ -126,44 +162,6 @@ def require_comparable(path: Points, other: Any) -> None:
         )
     if len({path.feature_names, other.feature_names} - {None}) > 1:
         raise ValueError("over must have the same features, in the same order.")
-
-
-def _places(path: Points, x: str) -> tuple[np.ndarray, np.ndarray]:
-    """The points that were reached, from the most penalised on, and where each is drawn."""
-    require_single(path, "A plot")
-    if x not in _AXES:
-        raise ValueError(f"x must be one of {', '.join(map(repr, _AXES))}, not {x!r}.")
-    at = np.asarray(getattr(path, _AXES[x][0]), float)
-    order = np.flatnonzero(np.isfinite(at) & np.isfinite(np.asarray(path.penalty_value)))
-    if not len(order):
-        raise ValueError(f"No point of this path has a finite {_AXES[x][0]}, so none can be drawn.")
-    if not path.internal.by_step:
-        order = order[np.argsort(-np.asarray(path.lambdas)[order], kind="stable")]
-    return order, at[order]
-
-
-def _set_axis(ax: Any, x: str, at: np.ndarray) -> bool:
-    """Fits loosen from left to right. True if the scale is logarithmic."""
-    least = at[at > 0].min(initial=np.inf)
-    if x == "lambda" and at.max() > 10 * least:
-        if at.min() > 0:
-            _set_log_scale(ax, short=at.max() < 100 * least)
-        else:
-            ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least)), linscale=0.3)
-    ax.xaxis.set_inverted(x == "lambda")
-    ax.set_autoscalex_on(True)
-    ax.set_xlabel(_AXES[x][1])
-    return ax.get_xscale() != "linear"
-
-
-def _set_log_scale(ax: Any, short: bool) -> None:
-    from matplotlib import ticker
-
-    ax.set_xscale("log")
-    if short:  # matplotlib's own labels would run into each other
-        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        ax.xaxis.set_major_formatter("{x:g}")
-        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _choose(lines: list[Lines]) -> tuple[np.ndarray, int]:
@@ -201,18 +199,33 @@ def _refine(at: np.ndarray, values: np.ndarray, log: bool) -> tuple[np.ndarray, 
     return np.append(fine, at[-1]), np.vstack([blended, values[-1:]])
 
 
-def _label_ends(ax: Any, ends: np.ndarray, names: list[str], colours: list[str]) -> None:
-    """Name the largest lines in the right margin, moved apart as little as keeps them legible."""
+def _label_ends(ax: Any, edge: float, ends: dict, names: list[str], colours: dict) -> None:
+    """Name lines in the right margin, moved apart as little as keeps them legible."""
     from scipy.optimize import isotonic_regression
 
-    chosen = np.argsort(-abs(ends), kind="stable")[: min(_MOST_LABELS, np.count_nonzero(ends))]
-    if not len(chosen):
+    if not ends:
         return
-    chosen, (low, high) = chosen[np.argsort(ends[chosen])], ax.get_ylim()
-    offsets = _LABEL_GAP * np.arange(len(chosen))
-    heights = isotonic_regression((ends[chosen] - low) / (high - low) - offsets).x
-    for line, height in zip(chosen, np.clip(heights, 0, 1 - offsets[-1]) + offsets, strict=True):
-        name = names[line]
+    lines, (low, high) = sorted(ends, key=ends.__getitem__), ax.get_ylim()
+    offsets = _LABEL_GAP * np.arange(len(lines))
+    heights = isotonic_regression((np.sort([*ends.values()]) - low) / (high - low) - offsets).x
+    for line, height in zip(lines, np.clip(heights, 0, 1 - offsets[-1]) + offsets, strict=True):
+        name, colour = names[line], colours[line]
         name = name if len(name) <= _LABEL_LENGTH else name[: _LABEL_LENGTH - 1] + "…"
         text = {"fontsize": "small", "va": "center", "parse_math": False, "usetex": False}
-        ax.text(1.01, height, name, transform=ax.transAxes, color=colours[line], **text)
+        tie = {
+            "arrowstyle": "-",
+            "color": colour,
+            "linewidth": 0.6,
+            "linestyle": ":",
+            "relpos": (0, 0.5),
+        }
+        ax.annotate(
+            name,
+            (edge, ends[line]),
+            (1.04, height),
+            textcoords="axes fraction",
+            color=colour,
+            arrowprops=tie,
+            annotation_clip=False,
+            **text,
+        )

@@ -1,6 +1,8 @@
 """A path as plain data. `Path` adds the methods."""
 
 import dataclasses
+import math
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,9 +10,10 @@ import equinox as eqx
 import jax
 
 from jaxpath._input.schema import Schema
+from jaxpath._linalg.special import special
 from jaxpath._losses.base import Loss
 from jaxpath._problem.coefficients import Coefficients
-from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.backend import Array, is_traced, namespace
 from jaxpath._runtime.compiling import device_context
 from jaxpath._runtime.layout import Layout
 
@@ -48,6 +51,8 @@ class Internal:
     hazard_steps: HazardSteps | None = None
     # For matrices: (S, rows) and (S, columns). The coefficients weigh their outer products.
     outer: tuple[Array, Array] | None = None
+    spread: Array | None = None  # the standard deviation of each column of X
+    tolerance: Array | None = None  # what `tol` allowed of the gap, or without one, of `kkt`
     schema: Schema | None = eqx.field(default=None, static=True)
     df_counts: bool = eqx.field(default=False, static=True)  # whether df counts the non-zeros
     by_step: bool = eqx.field(default=False, static=True)  # whether lambdas may rise again
@@ -78,12 +83,28 @@ class Points(eqx.Module):
 
     @property
     def aic(self) -> Array:
+        """(K,) Akaike's criterion: minus twice the log-likelihood, plus 2 for each parameter."""
         return self._criterion(2)
 
     @property
     def bic(self) -> Array:
+        """(K,) the same with log(n) for each parameter. With more columns than rows, use `ebic`."""
         observations = self.internal.statistics.observations
         return self._criterion(namespace(self.lambdas).log(observations)[..., None])
+
+    def ebic(self, gamma: float = 0.5) -> Array:
+        """(K,) `bic`, plus 2 gamma times the log of the number of models with as many non-zeros.
+
+        Args:
+            gamma: from 0, which gives `bic`, to 1, which gives the smallest models.
+        """
+        if not (is_traced(gamma) or (isinstance(gamma, numbers.Real) and 0 <= gamma < math.inf)):
+            raise ValueError(f"gamma must be one number that is not negative, not {gamma!r}.")
+        stored = self.internal.coefficients
+        chosen, p = (stored.values != 0).sum(axis=-1).astype(self.lambdas.dtype), stored.width
+        factorial = special(chosen).gammaln
+        models = math.lgamma(p + 1) - factorial(chosen + 1) - factorial(p - chosen + 1)
+        return self.bic + 2 * gamma * models
 
     def _criterion(self, price: Array) -> Array:
         deviance, _, intercepts = self.internal.statistics

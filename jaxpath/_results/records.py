@@ -9,17 +9,21 @@ import numpy as np
 
 from jaxpath._files.kinds import KINDS, Kind, plain_kind
 from jaxpath._problem.coefficients import Coefficients
-from jaxpath._results.consistency import check_choice, check_matrices, check_path
+from jaxpath._results.consistency import check_about_path, check_choice, check_matrices, check_path
 from jaxpath._results.cross_validation import CrossValidation, Curve
+from jaxpath._results.debiased import Debiased
 from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.path import Path
 from jaxpath._results.points import POINTWISE, HazardSteps, Internal, Statistics
+from jaxpath._results.resampled import Bootstrap, Stability
+from jaxpath._results.tuning import Tuning
 from jaxpath._runtime.layout import Layout
 
-RESULTS = Path, CrossValidation
+RESULTS = Path, CrossValidation, Bootstrap, Stability, Tuning, Debiased
 _PUBLIC = *POINTWISE, "details", "classes", "feature_names"
+_SINCE_2 = {"has_offset": False, "spread": None, "tolerance": None}  # and what version 1 meant
 _INTERNAL = {"frame": "schema", "has_design": "predicts"} | {
-    name: name for name in ("lambda_max", "loss", "df_counts", "by_step", "convex", "has_offset")
+    name: name for name in ("lambda_max", "loss", "df_counts", "by_step", "convex", *_SINCE_2)
 }
 
 
@@ -61,7 +65,7 @@ def _write_path(path: Path) -> dict[str, Any]:
 
 
 def _read_points(cls: type[Path], outer: Any, fields: dict[str, Any]) -> Path:
-    fields.setdefault("has_offset", False)  # version 1 did not record it
+    fields = _SINCE_2 | fields
     slots, structure = jax.tree.flatten(_with_lists(fields["structure"]))
     points, times = np.shape(fields["lambdas"]), fields["hazard_times"]
     for name in (*POINTWISE, "values", "deviance"):
@@ -97,6 +101,14 @@ def _read_choice(**fields: Any) -> CrossValidation:
     return CrossValidation(**fields)
 
 
+def _about_a_path(cls: type, *names: str) -> Kind:
+    def read(**fields: Any) -> Any:
+        check_about_path(fields)
+        return cls(**fields)
+
+    return plain_kind(cls, "path", *names, read=read)
+
+
 def _outline(node: Any) -> Any:
     """The tree in plain containers. Any other class becomes its fields, in their order."""
     if node is None or isinstance(node, Slot):
@@ -124,7 +136,14 @@ _CHOICE = "scores", "index_min", "index_1se", "path", "candidates", "measure", "
 KINDS.update(
     path=Kind(Path, _write_path, _read_path),
     matrix_path=Kind(MatrixPath, _write_matrices, _read_matrices),
-    cross_validation=plain_kind(CrossValidation, *_CURVE, *_CHOICE, read=_read_choice),
+    cross_validation=plain_kind(
+        CrossValidation, *_CURVE, *_CHOICE, "predictions", read=_read_choice
+    ),
+    bootstrap=_about_a_path(Bootstrap, "resamples"),
+    stability=_about_a_path(Stability, "lambdas", "scores", "mean_selected", "_frequency"),
+    tuning=_about_a_path(Tuning, "lam", "penalty", "history", "step"),
+    debiased=_about_a_path(Debiased, "estimate", "se", "freedom", "robust"),
+    coefficients=plain_kind(Coefficients, "values", "support", "width"),
     curve=plain_kind(Curve, *_CURVE),
     slot=plain_kind(Slot, "shape"),
     list=plain_kind(Items, "items"),

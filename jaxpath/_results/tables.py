@@ -17,6 +17,7 @@ from jaxpath._runtime.memory import require_memory
 
 _SHOWN_ROWS = 11
 _SHOWN_FEATURES = 8
+_LONGEST_NAME = 40
 _FORMATS = {
     "lambdas": ".4g",
     "df": ".4g",
@@ -35,9 +36,7 @@ _IN_FRAME = (
 def describe(path: Points) -> str:
     if not _is_known(path):
         return f"Path(points={getattr(path.lambdas, 'shape', None)})"
-    columns = [[cell.rjust(max(map(len, column))) for cell in column] for column in _cells(path)]
-    rows = ("  ".join(row) for row in zip(*columns, strict=True))
-    return "\n".join([_title(path), *rows, *modelled(path), *_first_in(path)])
+    return "\n".join([_title(path), *_aligned(_cells(path)), *modelled(path), *_first_in(path)])
 
 
 def describe_in_html(path: Points) -> str:
@@ -71,18 +70,13 @@ def modelled(path: Points) -> list[str]:
 
 def to_frame(path: Points, coef: Callable[[], Any] | None, library: str | None) -> Any:
     """`coef` builds the coefficients, if they are wanted."""
-    library = library or ("pandas" if importlib.util.find_spec("pandas") else "polars")
-    if library not in ("pandas", "polars"):
-        raise ValueError(f"library must be 'pandas' or 'polars', not {library!r}.")
-    if importlib.util.find_spec(library) is None:
-        raise ImportError(f"to_frame needs pandas or polars, but {library} is not installed.")
     shape, rows = path.lambdas.shape, path.lambdas.size
     columns = {"member": np.arange(rows) // shape[-1]} if len(shape) > 1 else {}
     numbers = {"lambda": path.lambdas} | {name: getattr(path, name) for name in _IN_FRAME}
     numbers |= {name: value for name, value in path.details.items() if value.shape == shape}
     columns |= {name: np.ravel(value) for name, value in numbers.items()}
     if path.internal.predicts:
-        names = [f"intercept{suffix}" for suffix in _response_suffixes(path)]
+        names = [f"intercept{suffix}" for suffix in response_suffixes(path)]
         columns |= zip(names, np.reshape(np.asarray(path.intercept), (rows, -1)).T, strict=True)
     if coef is not None:
         size = path.internal.layout.size
@@ -92,14 +86,76 @@ def to_frame(path: Points, coef: Callable[[], Any] | None, library: str | None) 
             while name in columns:
                 name += "_"
             columns[name] = values
+    return as_frame(columns, library)
+
+
+def as_frame(columns: dict[str, Any], library: str | None) -> Any:
+    library = library or ("pandas" if importlib.util.find_spec("pandas") else "polars")
+    if library not in ("pandas", "polars"):
+        raise ValueError(f"library must be 'pandas' or 'polars', not {library!r}.")
+    if importlib.util.find_spec(library) is None:
+        raise ImportError(f"A table needs pandas or polars, but {library} is not installed.")
     return importlib.import_module(library).DataFrame(columns)
+
+
+def model_columns(point: Points) -> dict[str, np.ndarray]:
+    """The intercepts and the non-zero coefficients of a path of one point."""
+    internal, stored = point.internal, point.internal.coefficients
+    if internal.outer is not None:
+        raise ValueError("A path of matrices has no features to list; see factors.")
+    coef = np.asarray(stored.values[0])
+    positions, coef = (
+        np.asarray(stored.restrict(np.arange(stored.width)))[coef != 0],
+        coef[coef != 0],
+    )
+    names, suffixes = coefficient_names(point, positions), response_suffixes(point)
+    spread = np.nan
+    if internal.predicts and internal.spread is not None:
+        spread = np.asarray(internal.spread)[positions // len(suffixes)]
+    columns = {"feature": np.array(names, str), "coef": coef, "coef_per_sd": coef * spread}
+    if ratio := getattr(internal.loss, "ratio", None):
+        with np.errstate(over="ignore"):
+            columns[ratio] = np.exp(coef)
+    if not (internal.predicts and internal.statistics.intercepts > 0):
+        return columns
+    first = {"feature": [f"(intercept){s}" for s in suffixes], "coef": np.ravel(point.intercept)}
+    blank = np.full(len(suffixes), np.nan)
+    return {name: np.concatenate([first.get(name, blank), rest]) for name, rest in columns.items()}
+
+
+def sorted_by(columns: dict[str, np.ndarray], name: str, sign: int = 1) -> dict[str, np.ndarray]:
+    order = np.argsort(sign * columns[name], kind="stable")
+    return {key: values[order] for key, values in columns.items()}
+
+
+def excerpt(title: str, columns: dict[str, np.ndarray], path: Points) -> str:
+    """The first rows of a table, as text."""
+
+    def text(cell: Any) -> str:
+        return cell[:_LONGEST_NAME] if isinstance(cell, str) else format(cell, ".4g")
+
+    cells = [[name, *map(text, values[:_SHOWN_ROWS].tolist())] for name, values in columns.items()]
+    rest = len(columns["feature"]) - _SHOWN_ROWS
+    more = [f"and {rest} more; see to_frame()"] * (rest > 0)
+    return "\n".join([title, *_aligned(cells), *more, *modelled(path)])
+
+
+def read_level(level: Any) -> float:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, not {level!r}.")
+    return level
+
+
+def _aligned(columns: list[list[str]]) -> list[str]:
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    return ["  ".join(row) for row in zip(*padded, strict=True)]
 
 
 def coefficient_names(path: Points, positions: Any) -> list[str]:
     """For some of the flat coefficients."""
     layout = path.internal.layout
     if path.internal.predicts:
-        suffixes, names = _response_suffixes(path), path.feature_names
+        suffixes, names = response_suffixes(path), path.feature_names
         places = (divmod(int(position), len(suffixes)) for position in positions)
         return [(names[j] if names else f"x{j}") + suffixes[k] for j, k in places]
     leaves = jax.tree.leaves_with_path(layout.structure.unflatten(range(len(layout.shapes))))
@@ -114,7 +170,7 @@ def coefficient_names(path: Points, positions: Any) -> list[str]:
     return [name(position) for position in positions]
 
 
-def _response_suffixes(path: Points) -> list[str]:
+def response_suffixes(path: Points) -> list[str]:
     if len(path.internal.layout.shape) < 2:
         return [""]
     count = path.internal.layout.shape[1]

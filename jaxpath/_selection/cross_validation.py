@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpath._design.repeated import add_copies
 from jaxpath._fit.fit_path import LASSO, read_call
 from jaxpath._fit.launch import Call, Prepared, prepare, with_labels
 from jaxpath._fit.model import read_penalty
 from jaxpath._fit.pipeline import Job
+from jaxpath._fit.settings import read_flag
 from jaxpath._fit.workers import count_threads, map_tasks
 from jaxpath._input.keywords import explains_keywords
 from jaxpath._input.schema import listed
+from jaxpath._losses.base import Loss
 from jaxpath._results.cross_validation import CrossValidation, Curve
 from jaxpath._results.path import Path
 from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
@@ -28,10 +31,13 @@ from jaxpath._selection.folds import (
     read_folds,
     training_job,
 )
+from jaxpath._selection.leave_one_out import check_one_fit, predict_left_out
 from jaxpath._selection.measures import HeldOut, Measure, fold_sizes, read_measure
 from jaxpath._selection.relaxing import blend, read_gammas, refit
 from jaxpath._selection.study import fit, fit_and_warn
 from jaxpath._solvers.base import ConvergenceWarning
+
+_SCORED_PARTS = 10
 
 
 @explains_keywords
@@ -44,6 +50,7 @@ def cross_validate(
     measure: str | Callable[..., float] = "deviance",
     penalty: Any = LASSO,
     relax: Any = False,
+    keep: bool = False,
     seed: Any = 0,
     threads: int | None = None,
     progress: bool | None = None,
@@ -57,7 +64,8 @@ def cross_validate(
         X, y: as for `fit_path`. Under `jit`, `vmap` or `grad` it takes one penalty, no `relax`,
             and a measure that is an average of errors.
         folds: a count, for random folds that keep classes (or events) in balance; a label for
-            each row; a scikit-learn splitter; or (train, test) pairs of positions.
+            each row; a scikit-learn splitter; or (train, test) pairs of positions. Or "alo",
+            which leaves out each row approximately, from the one fit.
         groups: a label for each row. Random folds keep groups whole; a splitter is given them.
         measure: "deviance", "mse", "mae", "misclassification", "auc" or "concordance"; a function
             `(y, prediction) -> error or score`; or a scikit-learn scorer or its name. Functions
@@ -65,6 +73,7 @@ def cross_validate(
         penalty: one, or a list to choose from on the same folds.
         relax: True to choose also a blend of each fit with an unpenalised refit of its features;
             or the shares `gamma` of the penalised fit to try.
+        keep: whether to keep each row's held-out `predictions`.
         seed: for random folds.
         threads: how many folds to fit at once. The default suits the size of X.
         progress: whether to show a bar. By default long runs do, in a terminal or notebook.
@@ -76,7 +85,10 @@ def cross_validate(
     rows = {name: options.get(name) for name in ("weights", "offset")}
     check_fold_indexes(folds, X=X, y=y, **rows, groups=groups)
     call = read_call(X, y, **options)
-    return validate_call(call, penalty, folds, measure, relax, threads, groups, seed, progress)
+    keep = read_flag(keep, "keep")
+    return validate_call(
+        call, penalty, folds, measure, relax, threads, groups, seed, progress, keep=keep
+    )
 
 
 def validate_call(
@@ -90,6 +102,7 @@ def validate_call(
     seed: Any = 0,
     progress: bool | None = False,
     category: type[Warning] = ConvergenceWarning,
+    keep: bool = False,
 ) -> CrossValidation:
     """`cross_validate`, with warnings of `category` for fits that miss `tol`."""
     penalties = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
@@ -111,20 +124,19 @@ def validate_call(
     if job.solver.by_step and call.warm_start is not None:
         warn_caller("warm_start has seen the held-out rows, so the steps start from zero instead.")
         studies = [study._replace(job=study.job._replace(warm_start=None)) for study in studies]
-    splits = read_folds(folds, groups, seed, job)
-    if len(splits) < 2:
-        raise ValueError("folds must make at least two folds, or there is no standard error.")
-    for index, fold in enumerate(() if traced else splits):
-        training_job(job, fold, index, classes)  # refuse any before fitting the first
-    if distinct_folds(splits) == 1:
-        warn_caller("All folds hold out the same rows, so se is NaN and lambda_1se is lambda_min.")
+    one_fit = isinstance(folds, str) and folds == "alo"
+    for study in studies if one_fit else ():
+        check_one_fit(study.job, gammas != [None], groups)
+    splits = (
+        _scored_parts(job, seed) if one_fit else _checked_folds(studies[0], folds, groups, seed)
+    )
     scoring = read_measure(measure, studies[0], splits, weighted=call.data.weights is not None)
-    plan = _Plan(splits, scoring, gammas, count_threads(threads, job.data.X), category)
-
-    with showing(progress, "cross_validate", len(studies) * (1 + len(plan.folds))) as bar:
+    plan = _Plan(splits, scoring, gammas, count_threads(threads, job.data.X), category, keep)
+    fits = len(studies) * (1 if one_fit else 1 + len(splits))
+    with showing(progress, "cross_validate", fits) as bar:
         trials = []
         for study, given in zip(studies, penalties, strict=True):
-            trials += _try_penalty(study, given, plan, bar)
+            trials += (_try_one_fit if one_fit else _try_penalty)(study, given, plan, bar)
     sign = -1 if plan.measure.maximize else 1
     best = trials[0] if traced else min(trials, key=lambda t: _errors(sign * t.curve.mean).min())
     path, curve = best.path, best.curve
@@ -132,8 +144,8 @@ def validate_call(
     if curve.gamma is not None:
         with host_context():
             path = blend(best.job, path, refit(best.job, path), curve.gamma)
-    path, scores, curve, curves = placement.deliver(
-        (path, best.scores, curve, tuple(trial.curve for trial in trials))
+    path, scores, predictions, curve, curves = placement.deliver(
+        (path, best.scores, best.predictions, curve, tuple(trial.curve for trial in trials))
     )
     return CrossValidation(
         lambdas=curve.lambdas,
@@ -148,6 +160,7 @@ def validate_call(
         candidates=curves,
         measure=plan.measure.name,
         maximize=plan.measure.maximize,
+        predictions=predictions,
     )
 
 
@@ -156,7 +169,7 @@ def best_lambda(study: Prepared, folds: list[Fold], progress: bool | None) -> Ar
     measure = read_measure("deviance", study, folds, weighted=False)
     plan = _Plan(folds, measure, [None], count_threads(None, study.job.data.X), ConvergenceWarning)
     with showing(progress, "cross_validate", 1 + len(folds)) as bar:
-        curve, _, path, _ = _try_penalty(study, study.job.penalty, plan, bar)[0]
+        curve, _, path, *_ = _try_penalty(study, study.job.penalty, plan, bar)[0]
     return curve.lambdas[_choose(curve.mean, curve.se, path)[0]]
 
 
@@ -166,6 +179,7 @@ class _Plan(NamedTuple):
     gammas: list[Any]
     threads: int
     category: type[Warning]
+    keep: bool = False
 
     @property
     def relaxes(self) -> bool:
@@ -177,6 +191,55 @@ class _Trial(NamedTuple):
     scores: Array
     path: Path  # not yet relaxed
     job: Job
+    predictions: Array | None
+
+
+def _checked_folds(study: Prepared, folds: Any, groups: Any, seed: Any) -> list[Fold]:
+    splits = read_folds(folds, groups, seed, study.job)
+    if len(splits) < 2:
+        raise ValueError("folds must make at least two folds, or there is no standard error.")
+    for index, fold in enumerate(() if is_traced(study.job) else splits):
+        training_job(study.job, fold, index, study.classes)  # refuse any before fitting the first
+    if distinct_folds(splits) == 1:
+        warn_caller("All folds hold out the same rows, so se is NaN and lambda_1se is lambda_min.")
+    return splits
+
+
+def _scored_parts(job: Job, seed: Any) -> list[Fold]:
+    """For a measure such as the AUC, which a single row does not have."""
+    return read_folds(min(_SCORED_PARTS, int(np.count_nonzero(job.data.weights))), None, seed, job)
+
+
+def _try_one_fit(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> list[_Trial]:
+    job, path = study.job, fit_and_warn(study.job, study.placement, plan.category)
+    eta, (y, weights, loss) = predict_left_out(job, path), to_host((*job.data[1:3], job.loss))
+    by_row, live = plan.measure.averages, np.flatnonzero(weights)
+    folds = [Fold(live[:0], live)] if by_row else plan.folds
+    with host_context():
+        held = (
+            HeldOut(loss, job.data.X, y, weights, fold, i, 1, len(live), by_row)
+            for i, fold in enumerate(folds)
+        )
+        scores = np.vstack([plan.measure.score(each, eta[:, each.fold.test]) for each in held])
+        kept = (
+            _gathered(loss, [eta[:, live]], [Fold(live[:0], live)], len(y)) if plan.keep else None
+        )
+    bar.advance()
+    sizes = weights[live] if by_row else fold_sizes(job, folds, deviance=False)
+    curve = Curve(penalty, None, path.lambdas, *_summarize(scores, sizes, len(sizes)))
+    return [_Trial(curve, scores, path, job, kept)]
+
+
+def _gathered(loss: Loss, etas: list[Array], folds: list[Fold], n: int) -> Array:
+    """Each row's mean response in the folds that held it out."""
+    rows = np.concatenate([fold.test for fold in folds])
+    xp = namespace(*etas)
+    responses = xp.moveaxis(loss.mean_response(xp.concatenate(etas, axis=1)), 1, -1)
+    with device_context():
+        means = add_copies(responses, rows, n) / np.bincount(rows, minlength=n).astype(
+            responses.dtype
+        )
+    return xp.moveaxis(means, -1, 1)
 
 
 def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> list[_Trial]:
@@ -191,33 +254,32 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
     if not (study.placement.runs_on_host or job.solver.lambda_order == "own" or plan.relaxes):
         together = predict_folds(job, study.placement, plan.folds, plan.measure.all_rows)
 
-    def score(index: int) -> tuple[Array, Array]:
+    def score(index: int) -> tuple[Array, Array, list[Array]]:
         etas, met = together[index] if together else _predict_fold(study, job, path, plan, index)
         held = HeldOut(
             loss, job.data.X, y, weights, plan.folds[index], index, sizes[index], longest
         )
         with device_context() if traced else host_context():
-            scores = [plan.measure.score(held, eta) for eta in ([etas] if together else etas)]
-        return namespace(*scores).stack(scores), met
+            scores = [plan.measure.score(held, eta) for eta in etas]
+        rows = held.fold.test if plan.measure.all_rows else slice(None)
+        return namespace(*scores).stack(scores), met, [eta[:, rows] for eta in etas if plan.keep]
 
     threads = plan.threads if study.placement.runs_on_host else 1
-    scores, met = zip(*map_tasks(score, range(len(plan.folds)), threads, bar), strict=True)
+    scores, met, kept = zip(*map_tasks(score, range(len(plan.folds)), threads, bar), strict=True)
     if not traced and not all(met):
         warn_caller(
             f"Some points did not meet tol in folds {listed(i for i, m in enumerate(met) if not m)}"
             "; they are scored as they stand.",
             plan.category,
         )
-    count = distinct_folds(plan.folds)
-    return [
-        _Trial(
-            Curve(penalty, gamma, path.lambdas, *_summarize(each, sizes, count)),
-            each,
-            path,
-            study.job,
+    trials, count = [], distinct_folds(plan.folds)
+    for i, each in enumerate(namespace(*scores).stack(scores, axis=1)):
+        curve = Curve(penalty, plan.gammas[i], path.lambdas, *_summarize(each, sizes, count))
+        held_out = (
+            _gathered(loss, [etas[i] for etas in kept], plan.folds, len(y)) if plan.keep else None
         )
-        for gamma, each in zip(plan.gammas, namespace(*scores).stack(scores, axis=1), strict=True)
-    ]
+        trials.append(_Trial(curve, each, path, study.job, held_out))
+    return trials
 
 
 def _predict_fold(

@@ -17,7 +17,7 @@ from jaxpath._solvers.base import Solution
 
 def predict_folds(
     job: Job, placement: Placement, folds: list[Fold], all_rows: bool
-) -> list[tuple[Array, Array]]:
+) -> list[tuple[list[Array], Array]]:
     """For each fold: linear predictors of its held-out rows or of all, and whether it met tol."""
     n, longest = len(job.data.weights), max(len(fold.test) for fold in folds)
     own = {"counts": np.stack([fold.training_weights(np.ones(n, np.int32)) for fold in folds])}
@@ -26,7 +26,7 @@ def predict_folds(
     with placement.context():
         eta, met = to_host(placement.runner(_predict_folds)(job, own, is_traced(job)))
     counts, met = [n if all_rows else len(f.test) for f in folds], met | (not job.solver.is_exact)
-    return [(eta[i, :, :count], met[i]) for i, count in enumerate(counts)]
+    return [([eta[i, :, :count]], met[i]) for i, count in enumerate(counts)]
 
 
 def _predict_folds(job: Job, own: dict[str, Array], derivatives: bool) -> tuple[Array, Array]:

@@ -74,8 +74,8 @@ def read_folds(folds: Any, groups: Any, seed: Any, job: Job) -> list[Fold]:
         raise ValueError("groups needs folds to be a count or a splitter.")
     elif isinstance(folds, str) or not isinstance(folds, Iterable):
         raise TypeError(
-            "folds must be a count, a label for each row, a splitter or (train, test) pairs, "
-            f"not {folds!r}."
+            "folds must be a count, a label for each row, a splitter, (train, test) pairs or "
+            f"'alo', not {folds!r}."
         )
     else:
         pairs = list(folds)

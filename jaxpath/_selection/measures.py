@@ -32,6 +32,7 @@ class HeldOut(NamedTuple):
     number: int  # of the fold
     size: float  # from `fold_sizes`
     longest: int  # the most rows that any fold holds out
+    by_row: bool = False  # whether each row gets a score of its own
 
     @property
     def target(self) -> Array:
@@ -43,7 +44,8 @@ class HeldOut(NamedTuple):
 
     def average(self, errors: Array) -> Array:
         """Over the rows, after summing over any responses."""
-        return errors.reshape(*errors.shape[:2], -1).sum(axis=2) @ self.weights / self.weights.sum()
+        errors = errors.reshape(*errors.shape[:2], -1).sum(axis=2)
+        return errors.T if self.by_row else errors @ self.weights / self.weights.sum()
 
     def undefined(self, name: str, reason: str) -> ValueError:
         return ValueError(
@@ -57,17 +59,21 @@ class Measure(NamedTuple):
     score: Callable[[HeldOut, Array], Array]
     maximize: bool = False
     all_rows: bool = False  # whether it wants predictions for the training rows too
+    averages: bool = False  # whether it is a mean over rows
 
 
 def read_measure(measure: Any, study: Prepared, folds: list[Fold], weighted: bool) -> Measure:
     job = study.job
-    choices = [Measure("deviance", _deviance), Measure("mse", _mse), Measure("mae", _mae)]
+    choices = [
+        Measure(name, score, averages=True)
+        for name, score in (("deviance", _deviance), ("mse", _mse), ("mae", _mae))
+    ]
     if job.loss.hessian_coupling == "rows":
         choices = [Measure("deviance", _added_deviance, all_rows=True)]
     if job.loss.takes_events:
         choices.append(Measure("concordance", _concordance, maximize=True))
     elif job.loss.takes_labels:
-        choices.append(Measure("misclassification", _misclassification))
+        choices.append(Measure("misclassification", _misclassification, averages=True))
         if job.data.y.ndim == 1:
             choices.append(Measure("auc", _auc, maximize=True))
     if is_traced(job):  # the others rank the rows, on the host
@@ -144,7 +150,21 @@ def _summed_deviance(loss: Loss, y: Array, eta: Array, weights: Array) -> Array:
     return weights.sum() * means
 
 
+@kernel
+def _row_deviances(loss: Loss, y: Array, eta: Array) -> Array:
+    def alone(y: Array, eta: Array) -> Array:
+        return _mean_deviances(loss, y[None], eta[:, None], jnp.ones(1, eta.dtype))
+
+    return jax.vmap(alone, (0, 1), 1)(y, eta)
+
+
 def _deviance(held: HeldOut, eta: Array) -> Array:
+    if held.by_row:
+        return held.average(
+            in_chunks(
+                functools.partial(_row_deviances, held.loss, held.target), eta, _POINTS_AT_ONCE
+            )
+        )
     # Padded with rows of no weight, so that folds of all sizes share one kernel.
     places, count = np.arange(held.longest), len(held.fold.test)
     rows = np.minimum(places, count - 1)

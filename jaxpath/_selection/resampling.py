@@ -3,8 +3,6 @@
 import math
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jaxpath._fit.batch import Execution, fit_members
@@ -14,81 +12,11 @@ from jaxpath._fit.members import Batch
 from jaxpath._input.keywords import explains_keywords, refuse_unknown
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._results.path import Path
+from jaxpath._results.resampled import Bootstrap, Stability, sound_values
 from jaxpath._runtime.backend import Array
 from jaxpath._selection.folds import kinds_of_rows, read_seed
 from jaxpath._selection.study import fit, fit_and_warn, prepare_known
 from jaxpath._solvers.base import check_count
-
-
-class Bootstrap(eqx.Module):
-    """Summaries have the shape of `path.coef`, and leave out resamples that could not be fitted.
-
-    Attributes:
-        path: fitted to all rows.
-        resamples: a batch of paths at the same lambdas.
-    """
-
-    path: Path
-    resamples: Path
-
-    @property
-    def se(self) -> Array:
-        """The standard deviation of each coefficient."""
-        return self._like_coef(_sound_values(self.resamples).std(axis=0, ddof=1))
-
-    @property
-    def frequency(self) -> Array:
-        """The share of resamples in which each coefficient is not zero."""
-        return self._like_coef((_sound_values(self.resamples) != 0).mean(axis=0))
-
-    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
-        """Percentile bounds. They show how the penalised fit varies, and do not undo its bias."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must be between 0 and 1, not {level!r}.")
-        shares = [(1 - level) / 2, (1 + level) / 2]
-        low, high = np.quantile(_sound_values(self.resamples), shares, axis=0)
-        return self._like_coef(low), self._like_coef(high)
-
-    def _like_coef(self, values: Array) -> Array:
-        stored = self.resamples.internal.coefficients.with_values(values)
-        return self.path.internal.layout.unflatten(stored.dense())
-
-
-class Stability(eqx.Module):
-    """How often each feature is selected on half of the rows.
-
-    Attributes:
-        lambdas: (K,) those of `path`.
-        scores: (p,) each feature's largest `frequency` along the path.
-        mean_selected: how many features a half selects anywhere on its path, on average.
-        path: fitted to all rows.
-    """
-
-    lambdas: Array
-    scores: Array
-    mean_selected: Array
-    path: Path
-    _frequency: Coefficients
-
-    @property
-    def frequency(self) -> Array:
-        """(K, p) the share of halves in which each feature is selected, for any response."""
-        return self._frequency.dense()
-
-    def selected(self, threshold: float = 0.75) -> Array:
-        """The positions of the features whose score reaches `threshold`."""
-        if not 0 < threshold <= 1:
-            raise ValueError(f"threshold must be above 0 and at most 1, not {threshold!r}.")
-        return np.flatnonzero(self.scores >= threshold)
-
-    def false_positives(self, threshold: float = 0.75) -> float:
-        """A bound on how many of `selected` are expected to be noise.
-
-        It assumes that noise features are exchangeable, and selected no more than by chance.
-        """
-        if not 0.5 < threshold <= 1:
-            raise ValueError(f"threshold must be above 0.5 and at most 1, not {threshold!r}.")
-        return float(self.mean_selected**2 / ((2 * threshold - 1) * len(self.scores)))
 
 
 @explains_keywords
@@ -143,7 +71,7 @@ def stability_selection(
 
     stored = resamples.internal.coefficients
     features, starts = np.unique(stored.restrict(np.arange(p * m)) // m, return_index=True)
-    chosen = np.logical_or.reduceat(_sound_values(resamples) != 0, starts, axis=2)
+    chosen = np.logical_or.reduceat(sound_values(resamples) != 0, starts, axis=2)
     frequency = Coefficients(chosen.mean(axis=0), features, p)
     return Stability(
         lambdas=path.lambdas,
@@ -191,10 +119,3 @@ def _fit_resamples(
     shared = call._replace(data=data, settings=settings, warm_start=None)
     resamples = fit_members(Batch(shared, {"weights": counts}), how, label)
     return with_labels(placement.deliver(path), call, classes), resamples
-
-
-def _sound_values(resamples: Path) -> Array:
-    objective, values = jax.device_get(
-        (resamples.objective, resamples.internal.coefficients.values)
-    )
-    return values[~np.isnan(objective).any(axis=1)]

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +11,7 @@ from jaxpath._fit.fit_path import read_call
 from jaxpath._fit.launch import with_labels
 from jaxpath._input.arrays import as_numbers
 from jaxpath._input.keywords import explains_keywords
-from jaxpath._penalties.base import Penalty
-from jaxpath._results.path import Path
+from jaxpath._results.tuning import Tuning
 from jaxpath._runtime.backend import Array
 from jaxpath._runtime.caller import warn_caller
 from jaxpath._runtime.progress import showing
@@ -23,38 +21,6 @@ from jaxpath._selection.hypergradient import HeldOutDeviance, check_differentiab
 from jaxpath._selection.hyperparameters import Hyperparameters, read_learn
 from jaxpath._selection.study import fit_and_warn, prepare_known
 from jaxpath._solvers.base import ConvergenceWarning, check_count
-
-
-class Tuning(eqx.Module):
-    """The best values that were met, and the fit to all rows with them.
-
-    Attributes:
-        lam: lambda.
-        penalty: with its learnt `l1_ratio` and `factors`.
-        path: of one point.
-        history: the held-out deviance at the start and after each step. The optimiser has seen
-            those rows, so it flatters the fit.
-        step: the position in `history` of the values kept.
-    """
-
-    lam: Array
-    penalty: Penalty
-    path: Path
-    history: Array
-    step: Array
-
-    @property
-    def coef(self) -> Array:
-        return self.path.coef[0]
-
-    @property
-    def intercept(self) -> Array:
-        return self.path.intercept[0]
-
-    @explains_keywords
-    def predict(self, X: Any, kind: Any = "response", offset: Any = None) -> Array:
-        """As `Path.predict`, at `lam`."""
-        return self.path.predict(X, kind=kind, offset=offset)[0]
 
 
 @explains_keywords

@@ -20,10 +20,10 @@ from jaxpath._solvers.base import Request, Solution, Solver
 from jaxpath._solvers.coordinate.record import Record
 
 _FIRST_WIDTH = 0.1  # of a typical residual over its slope: a few rows for each coefficient
-_NARROWING = 5  # in each round; faster, and too few rows stay curved for Newton's method
+_NARROWING = 2  # in each round; faster, and too few rows stay curved for Newton's method
 _NARROWEST = 0.4  # a power of the machine epsilon, which leaves the slopes enough digits
 _ROUGH = 0.02  # of the last gap: how closely an early round need be solved
-_MAX_ROUNDS = 40
+_MAX_ROUNDS = 60
 
 
 class _Round(NamedTuple):

@@ -92,6 +92,8 @@ def _follow_path(
 def _window(problem: Problem, lambdas: Array) -> int:
     if not (problem.terms.convex or problem.fit.loss.quadratic):
         return 1  # each lambda must start from the one before, to keep to one branch
+    if problem.fit.loss.curves_abruptly:
+        return 1
     n, p = problem.design.shape
     rows = n if problem.fit.loss.quadratic else _ROW_ARRAYS * n
     most = min(_WINDOW, max(2, _WINDOW_ENTRIES // max(p, rows)))

@@ -22,7 +22,7 @@ from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
 from jaxpath._solvers.coordinate.quadratic import Minimum, Quadratics
 from jaxpath._solvers.coordinate.resolvents import Inverse, Products, Woodbury, precision
 from jaxpath._solvers.coordinate.splitting import Splitting, burst
-from jaxpath._solvers.coordinate.springs import choose_springs, stiffer_than_loss
+from jaxpath._solvers.coordinate.springs import AT_FIRST, choose_springs, stiffer_than_loss
 from jaxpath._solvers.coordinate.sweeps import sweep
 
 _MOST_FACTORED = 3072  # rows or columns; a factorisation then takes about a second
@@ -79,11 +79,22 @@ class Solved(NamedTuple):
     model: Model
 
 
-def build_model(task: Task, metric: Metric) -> Model:
-    problem = task.problem
+def hessian_of(problem: Problem, metric: Metric) -> Hessian:
+    """In the form that suits its shape."""
     as_gram = _form(problem) is Inverse
-    hessian = build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
-    blank = placeholder(lambda: _prepare(task, hessian, hessian.diagonal), hessian.diagonal)
+    return build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
+
+
+def plain_splitting(problem: Problem, hessian: Hessian) -> Splitting:
+    """With springs for sparse solutions of which nothing is known yet."""
+    if _form(problem) is Products:
+        return _prepare(problem, hessian, stiffer_than_loss(problem, hessian))
+    return _prepare(problem, hessian, AT_FIRST * hessian.diagonal)
+
+
+def build_model(task: Task, metric: Metric) -> Model:
+    problem, hessian = task.problem, hessian_of(task.problem, metric)
+    blank = placeholder(lambda: _prepare(problem, hessian, hessian.diagonal), hessian.diagonal)
     if _splits(problem, hessian):
         return Model(hessian, 0 * hessian.diagonal, blank, None)
     tableau = None if problem.terms.has_profile else Tableau.of(hessian.gram, hessian.root)
@@ -152,8 +163,8 @@ def _form(problem: Problem) -> type:
     return Inverse if k <= _MOST_FACTORED else Products
 
 
-def _prepare(task: Task, hessian: Hessian, springs: Array) -> Splitting:
-    design, form, unit = task.problem.design, _form(task.problem), springs**-0.5
+def _prepare(problem: Problem, hessian: Hessian, springs: Array) -> Splitting:
+    design, form, unit = problem.design, _form(problem), springs**-0.5
     if form is Products:
         return Splitting(springs, Products(design, hessian, unit))
     if form is Inverse:
@@ -166,10 +177,10 @@ def _refresh(task: Task, model: Model, problems: Quadratics, slow: Array) -> Mod
     (n, k), hessian, form = task.problem.design.shape, model.hessian, _form(task.problem)
 
     def prepared(springs: Array) -> Model:
-        return Model(hessian, springs, _prepare(task, hessian, springs), None)
+        return Model(hessian, springs, _prepare(task.problem, hessian, springs), None)
 
     if form is Products:
-        stiff = lambda: prepared(stiffer_than_loss(task.problem.design, hessian, problems))  # noqa: E731
+        stiff = lambda: prepared(stiffer_than_loss(task.problem, hessian))  # noqa: E731
         return cond(model.springs.any(), lambda: model, stiff)
     kind = precision(k * (k if form is Inverse else n), model.springs)
     least = max(_SOFTEST_EXACT, 4 * k * float(np.finfo(kind).eps))

@@ -136,6 +136,7 @@ def _advance(task: Task, last: _Round) -> _Round:
     diverging = xp.where(failed, last.diverging, endless)
 
     slow = (step.promise > _SLOW * last.promise) | (step.length < 1) | (task.lambdas == 0)
+    slow |= task.problem.fit.loss.curves_abruptly
     far = last.pending & (step.left > _NEARLY_DONE * goal.gap + goal.loss_rounding)
 
     def judged() -> Fitted:

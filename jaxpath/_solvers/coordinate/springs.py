@@ -6,12 +6,12 @@ number of steps doubles when they are off by a factor of ten.
 """
 
 from jaxpath._design.hessian import Hessian
-from jaxpath._design.stacked import AnyDesign
+from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot, while_loop
 from jaxpath._solvers.coordinate.quadratic import Quadratics
 
 # As shares of the curvature that the loss has left once the active coefficients have had theirs.
-_SOFTEST, _AT_FIRST, _STIFFEST = 0.25, 0.6, 3.0
+_SOFTEST, AT_FIRST, _STIFFEST = 0.25, 0.6, 3.0
 _MOST = 1.5  # of the Hessian's diagonal
 # A slow solve keeps its springs within this factor below the scores' size over the coefficients'.
 _SIZE_RANGE = 30
@@ -38,7 +38,7 @@ def choose_springs(hessian: Hessian, problems: Quadratics, slow: Array, least: f
     smooth = terms.smooth_at(xp.where(pending[:, None], problems.lam, 0).max())
     kinked = active * ~smooth
     typical = kinked.sum() / (kinked @ (1 / (bend + epsilon(own))))
-    spring = xp.where(kinked.any(), xp.clip(typical, _SOFTEST * left, _STIFFEST * left), _AT_FIRST)
+    spring = xp.where(kinked.any(), xp.clip(typical, _SOFTEST * left, _STIFFEST * left), AT_FIRST)
     spring = xp.minimum(spring, _MOST)
 
     pull = problems.pull / problems.stiffness
@@ -50,9 +50,10 @@ def choose_springs(hessian: Hessian, problems: Quadratics, slow: Array, least: f
     return own * xp.maximum(xp.where(smooth, terms.even(bend), spring), least)
 
 
-def stiffer_than_loss(design: AnyDesign, hessian: Hessian, problems: Quadratics) -> Array:
+def stiffer_than_loss(problem: Problem, hessian: Hessian) -> Array:
     """Springs that exceed the Hessian in every direction."""
-    xp, own = namespace(problems.coef), problems.terms.even(hessian.diagonal)
+    xp, design = namespace(hessian.diagonal), problem.design
+    own = problem.terms.even(hessian.diagonal)
 
     def power(state: tuple[Array, Array]) -> tuple[Array, Array]:
         unit = state[0] / xp.sqrt(state[0] @ state[0]) * own**-0.5

@@ -1,0 +1,41 @@
+"""The lasso of each column on all the others, in lockstep, since they share one Hessian."""
+
+import numpy as np
+
+from jaxpath._design.hessian import Hessian
+from jaxpath._problem.coordinate_terms import CoordinateTerms
+from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import Array
+from jaxpath._solvers.coordinate.model import plain_splitting
+from jaxpath._solvers.coordinate.quadratic import Quadratics
+from jaxpath._solvers.coordinate.splitting import burst
+
+_ACCURACY = 0.01  # of the penalty: how far a score may pass it. Any residual gives a valid interval
+_MAX_BURSTS = 30
+_ENTRIES = 1 << 18  # of the regressions that step together
+
+
+def regress_columns(problem: Problem, hessian: Hessian, columns: Array, strength: float) -> Array:
+    """For each column, 1 at itself and minus its coefficients on the others. For the host.
+
+    The penalty is `strength` for columns and targets of unit size.
+    """
+    design, size = problem.design, hessian.diagonal**0.5
+    method, far = plain_splitting(problem, hessian), np.full(len(size), np.inf)
+
+    def regress(own: Array) -> Array:
+        itself, ones = own[:, None] == np.arange(len(size)), np.ones(len(own))
+        terms = CoordinateTerms(size, None, np.where(itself, 0, -far), np.where(itself, 0, far))
+        lam, coef = strength * size[own, None], 0.0 * itself
+        for _ in range(_MAX_BURSTS):
+            pull = hessian.times(design, itself - coef)
+            if (abs(terms.violation(lam, coef, pull)) <= _ACCURACY * lam * size).all():
+                break
+            lassos = Quadratics._make(
+                [terms, None, lam, ones[:, None], coef, pull, ones > 0, *[None] * 3]
+            )
+            coef = burst(method, lassos, pull, _ACCURACY * lam[:, 0] / 2, 0 * ones).coef
+        return itself - coef
+
+    batches = np.array_split(columns, -(-len(columns) * len(size) // _ENTRIES))
+    return np.concatenate([regress(own) for own in batches if len(own)])
