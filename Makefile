@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test lint docs examples benchmarks
 
 demo: .venv/has-sklearn
 	$(BIN)/python examples/diabetes.py
@@ -15,6 +15,14 @@ lint: .venv/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/has-docs
+	$(BIN)/mkdocs build
+
+examples: .venv/has-examples
+	$(BIN)/python docs/combinations.py
+	$(BIN)/python docs/refresh.py
+	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 benchmarks: .venv/has-sklearn
 	$(BIN)/python -m benchmarks.race

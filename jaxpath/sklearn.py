@@ -3,13 +3,15 @@
 import importlib.util
 
 if importlib.util.find_spec("sklearn") is None:
-    raise ImportError("jaxpath.sklearn needs scikit-learn: pip install 'jaxpath[sklearn]'.")
+    raise ImportError("jaxpath.sklearn needs scikit-learn: pip install scikit-learn.")
 
 from jaxpath._sklearn.estimators import (
     PathClassifier,
     PathClassifierCV,
     PathRegressor,
     PathRegressorCV,
+    PathSurvival,
+    PathSurvivalCV,
 )
 from jaxpath._sklearn.functions import enet_path, lasso_path
 
@@ -18,6 +20,8 @@ __all__ = [
     "PathClassifierCV",
     "PathRegressor",
     "PathRegressorCV",
+    "PathSurvival",
+    "PathSurvivalCV",
     "enet_path",
     "lasso_path",
 ]

@@ -216,3 +216,31 @@ def test_an_untidy_table_is_named_once_for_each_call(fit):
     with pytest.warns(UserWarning, match="'site'") as caught:
         fit(FRAME.replace({"site": {"hill": "Bay"}}), y)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_class_weights_agree_with_logistic_regression():
+    from sklearn.linear_model import LogisticRegression
+
+    from jaxpath.sklearn import PathClassifier
+
+    X, y = make()
+    labels, ours = np.where(y > 3, "high", "low"), {"penalty": jp.Ridge(), "standardize": False}
+    for given, total in (("balanced", 60), ({"high": 3}, 60 + 2 * (y > 3).sum())):
+        want = LogisticRegression(class_weight=given, tol=1e-10, max_iter=1000).fit(X, labels)
+        found = clone(PathClassifier(1 / total, class_weight=given, **ours)).fit(X, labels)
+        np.testing.assert_allclose(found.coef_, want.coef_, atol=1e-4)
+    with pytest.raises(ValueError, match=r"class_weight must be .* 'high', 'low'"):
+        PathClassifier(class_weight={"hihg": 3}).fit(X, labels)
+
+
+def test_a_survival_estimator_takes_a_structured_y_and_scores_by_concordance():
+    from jaxpath.sklearn import PathSurvival, PathSurvivalCV
+
+    X, y = make()
+    time, event = np.exp(-y), np.arange(60) % 4 > 0
+    y = np.array(list(zip(event, time, strict=True)), [("died", bool), ("days", float)])
+    model = GridSearchCV(PathSurvival(n_alphas=1), {"alpha": [0.05, 9]}, cv=2).fit(X, y)
+    assert model.best_params_ == {"alpha": 0.05}
+    risk, pairs = model.predict(X), event[:, None] & (time[:, None] < time)
+    assert model.score(X, y) == pytest.approx((risk[:, None] > risk)[pairs].mean())
+    assert PathSurvivalCV(alphas=3, cv=2).fit(X, y).survival(X[:2], [0.1]).shape == (2, 1)

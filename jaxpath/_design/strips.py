@@ -39,7 +39,7 @@ class Strips:
         """A' v, for each v along the last axis."""
         flat = _flat(vectors)
 
-        def add(parts: list) -> np.ndarray:
+        def add(parts: list) -> Any:
             return sum(_apply(transposed, flat[:, place]) for place, _, transposed in parts)
 
         product = sum(map_shares(add, self.parts, self.size * len(flat) >= _THREADED))

@@ -42,7 +42,14 @@ class Finding(eqx.Module):
 
 
 class DerivativeReport(eqx.Module):
-    """True, and `ok`, if there are no `findings` at the `checked` places."""
+    """True, and `ok`, if there are no `findings` at the `checked` places.
+
+    Example:
+        ```python
+        report = jp.check_derivatives(jp.Huber(), y=[0.0, 1.0])
+        print(report.ok, report.findings)
+        ```
+    """
 
     findings: tuple[Finding, ...]
     checked: int = eqx.field(static=True)
@@ -83,6 +90,14 @@ def check_derivatives(
     Returns:
         A report of where each is not finite, discontinuous, wrong or not convex. Only the lowest
         derivative with a fault is reported at each place.
+
+    Returns:
+        A `DerivativeReport`.
+
+    Example:
+        ```python
+        report = jp.check_derivatives(jp.Huber(), y=[0.0, 1.0])
+        ```
     """
     if is_traced((function, y, at)):
         raise TypeError("check_derivatives needs known values; call it outside jit and vmap.")

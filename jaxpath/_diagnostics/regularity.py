@@ -42,6 +42,11 @@ class Regularity(eqx.Module):
         slope: at each, the length of the penalty's gradient.
         curvature: at each, the smallest eigenvalue of H.
         size: p, the number of coefficients.
+
+    Example:
+        ```python
+        longest = jp.regularity(X, y, penalty=jp.Ridge(), lambdas=[0.1, 0.2]).max_step
+        ```
     """
 
     lambdas: Array
@@ -109,6 +114,14 @@ def regularity(
     The arguments are those of `fit_path`. For an objective of `follow_path`, give `f` and `init`
     in place of X and y. A few lambdas that span the range to be tracked are enough. Each is solved
     exactly, and takes one p x p Hessian; third derivatives are only applied to vectors.
+
+    Returns:
+        A `Regularity`.
+
+    Example:
+        ```python
+        found = jp.regularity(X, y, penalty=jp.Ridge(), lambdas=[0.1, 0.2])
+        ```
     """
     settings = Settings(lambdas, n_lambdas, lambda_min_ratio, intercept, standardize, None, None)
     penalty, solver = read_penalty(penalty), NewtonTracking()

@@ -65,12 +65,21 @@ def fit_batch(
         progress: whether to show a bar. By default long runs do, in a terminal or notebook.
         **options: any other arguments of `fit_path`, but `throw`.
 
+    Returns:
+        A `Path` whose arrays have one more leading axis, of members.
+
     Raises:
         ValueError, TypeError: if the shared input is bad, or that of every member.
 
     Warns:
         ConvergenceWarning: naming members with bad input, which are NaN with `converged=False`,
             and members that miss `tol`. Traced code marks them without a warning.
+
+    Example:
+        ```python
+        batch = jp.fit_batch(X, np.stack([y, -y]), n_lambdas=5)
+        second = batch[1]
+        ```
     """
     if "throw" in options:
         raise TypeError("fit_batch takes no throw: it marks a bad member, and spares the rest.")

@@ -59,6 +59,14 @@ def complete_matrix(
             relative accuracy of each singular value, and is 1e-5 by default.
 
     The other arguments are those of `fit_path`.
+
+    Returns:
+        A `MatrixPath`.
+
+    Example:
+        ```python
+        path = jp.complete_matrix(np.where(X > 1, np.nan, X), n_lambdas=3)
+        ```
     """
     solver = ProximalGradient() if solver is None else solver
     if not isinstance(solver, ProximalGradient | AtomSolver):

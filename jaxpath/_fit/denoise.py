@@ -73,6 +73,14 @@ def denoise(
         throw: in traced code, whether bad input raises at run time or only marks its path with
             NaN and `converged=False`.
         device: as for `fit_path`.
+
+    Returns:
+        A `Path` whose `coef` holds the smoothed signals.
+
+    Example:
+        ```python
+        smooth = jp.denoise(y, lambdas=[0.5]).coef[0]
+        ```
     """
     solver = _read_solver(solver, lambdas, n_lambdas, lambda_min_ratio)
     loss = _read_loss(loss, solver)

@@ -85,11 +85,20 @@ def fit_path(
         device: where to fit input that is not traced: a `jax.Device`, a name such as "gpu", or a
             `Mesh` to share the rows among. NumPy input still gives NumPy results.
 
+    Returns:
+        A `Path`, with a point for each lambda.
+
     Raises:
         ValueError, TypeError: for bad input, naming the argument and the place.
 
     Warns:
         ConvergenceWarning: if a point misses `tol`. It is kept, with `converged=False`.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.ElasticNet(0.9))
+        predictions = path.predict(X, at=0.1)
+        ```
     """
     call = read_call(**{name: value for name, value in locals().items() if name != "progress"})
     with showing(progress, "fit_path"):

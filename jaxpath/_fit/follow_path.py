@@ -62,6 +62,17 @@ def follow_path(
             `init` if that vanishes or is not finite.
 
     The other arguments are those of `fit_path`.
+
+    Returns:
+        A `Path` whose `coef` has the structure of `init`.
+
+    Example:
+        ```python
+        def bowl(point):
+            return ((point - 1) ** 2).sum()
+
+        path = jp.follow_path(bowl, np.zeros(2), lambdas=[0.5])
+        ```
     """
     settings = Settings(lambdas, n_lambdas, lambda_min_ratio, False, False, tol, None)
     call = pose_objective(f, init, read_penalty(penalty), solver, settings, throw)

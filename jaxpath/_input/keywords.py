@@ -23,6 +23,7 @@ _OURS = (
     ("penalty", "penalty=jaxpath.Lasso(factors=...)", "penalty_factor penalty_factors factors"),
     ("penalty", "penalty=jaxpath.Lasso(factors=...), where inf excludes a column", "exclude"),
     ("penalty", "penalty=jaxpath.GroupLasso(groups)", "group groups"),
+    ("device", "device=", "gpu backend"),
     ("weights", "weights=", "sample_weight sample_weights weight freq_weights w"),
     ("offset", "offset=", "offsets"),
     ("offset", "offset=log(exposure)", "exposure"),

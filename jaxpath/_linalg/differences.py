@@ -22,6 +22,14 @@ def chain(n: int, order: int = 1) -> Operator:
     """Differences along a sequence of n values: `chain(n, order) @ b` is `numpy.diff(b, order)`.
 
     Order 1 gives the fused lasso, order 2 a piecewise-linear trend, and so on.
+
+    Returns:
+        An operator for `GeneralizedLasso` or `denoise`.
+
+    Example:
+        ```python
+        second_differences = jp.chain(8, order=2) @ X[0]
+        ```
     """
     n, order = _count(n, "n"), _count(order, "order")
     if n <= order:
@@ -30,7 +38,16 @@ def chain(n: int, order: int = 1) -> Operator:
 
 
 def grid(shape: Any) -> Operator:
-    """Differences between neighbours along each axis of an array, flattened in C order."""
+    """Differences between neighbours along each axis of an array, flattened in C order.
+
+    Returns:
+        An operator for `GeneralizedLasso` or `denoise`.
+
+    Example:
+        ```python
+        differences = jp.grid((2, 4)) @ X[0]
+        ```
+    """
     sides = [_count(side, "Each side of shape") for side in (shape if np.ndim(shape) else [shape])]
     long = tuple(side for side in sides if side > 1)
     if not long:
@@ -39,7 +56,16 @@ def grid(shape: Any) -> Operator:
 
 
 def graph(edges: Any, n: int) -> Operator:
-    """The differences `b[j] - b[i]` for each pair `(i, j)` in `edges`, among nodes 0 to n - 1."""
+    """The differences `b[j] - b[i]` for each pair `(i, j)` in `edges`, among nodes 0 to n - 1.
+
+    Returns:
+        An operator for `GeneralizedLasso` or `denoise`.
+
+    Example:
+        ```python
+        differences = jp.graph([[0, 1], [1, 7]], 8) @ X[0]
+        ```
+    """
     n, pairs = _count(n, "n"), as_array(edges, "edges")
     if is_traced(pairs):
         raise TypeError("edges must be known, not traced; build the graph outside jit and pass it.")

@@ -124,7 +124,7 @@ class MatrixOperator(Operator):
         from scipy import sparse
 
         matrix = self.matrix
-        return sparse.csr_array(matrix.scipy if isinstance(matrix, Sparse) else matrix.array)
+        return sparse.csr_array(matrix.native)
 
     def toarray(self) -> Array:
         return self.matrix.toarray()
@@ -163,9 +163,7 @@ def _inspect(matrix: Matrix) -> tuple[Matrix, bool]:
 
     if isinstance(matrix, Dense):
         Checks().finite(matrix.array, "D")
-    rows = sparse.csr_array(
-        matrix.scipy if isinstance(matrix, Sparse) else matrix.array, dtype=float
-    )
+    rows = sparse.csr_array(matrix.native, dtype=float)
     if not (finite := np.isfinite(rows.data)).all():
         row, column = (index[np.argmin(finite)] for index in rows.tocoo().coords)
         raise ValueError(f"D has a missing (NaN) or infinite value at row {row}, column {column}.")

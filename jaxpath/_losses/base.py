@@ -22,6 +22,18 @@ class Loss(eqx.Module):
     Derivatives come from autodiff. A subclass that sets `convex` gets a duality gap; one that
     defines `conjugate` gets a slightly tighter one.
     Fields that hold floats or arrays are traced, so changing them compiles nothing.
+
+    Example:
+        ```python
+        class Expectile(jp.Loss):
+            level: float
+            convex = True
+
+            def value(self, y, eta):
+                return jnp.where(y > eta, self.level, 1 - self.level) * (y - eta) ** 2
+
+        path = jp.fit_path(X, y, loss=Expectile(0.9), n_lambdas=4)
+        ```
     """
 
     convex: ClassVar[bool] = False

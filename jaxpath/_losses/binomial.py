@@ -20,6 +20,11 @@ class Binomial(Loss):
 
     The model gives the probability of the label that sorts last. `link` is "logit", "probit" or
     "cloglog".
+
+    Example:
+        ```python
+        path = jp.fit_path(X, labels, loss=jp.Binomial("probit"), n_lambdas=4)
+        ```
     """
 
     link: str = eqx.field(default="logit", static=True)

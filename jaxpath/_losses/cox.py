@@ -30,6 +30,12 @@ class Cox(Loss):
             their positive weights. Times that differ only by rounding are tied.
         strata: a label for each row; each stratum has its own baseline hazard. A pandas
             Series must have the index of X and y.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, (times, events), loss=jp.Cox(), n_lambdas=4)
+        curves = path.survival(X[:2], times=[0.5, 1.0])
+        ```
     """
 
     ties: str = eqx.field(static=True)

@@ -38,6 +38,18 @@ def convex(function: Callable[[Array, Array], Array]) -> Loss:
 
     It works as a decorator, and the result can still be called. A fit that finds the function
     curving down raises a ValueError.
+
+    Returns:
+        A `Loss`.
+
+    Example:
+        ```python
+        @jp.convex
+        def log_cosh(y, eta):
+            return jnp.logaddexp(y - eta, eta - y)
+
+        path = jp.fit_path(X, y, loss=log_cosh, n_lambdas=4)
+        ```
     """
     if isinstance(function, Loss):
         if function.is_convex:

@@ -8,7 +8,13 @@ from jaxpath._runtime.backend import Array, namespace
 
 
 class Gaussian(Loss):
-    """(y - eta)^2 / 2. A y of shape (n, m) holds several responses."""
+    """(y - eta)^2 / 2. A y of shape (n, m) holds several responses.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, np.c_[y, counts], loss=jp.Gaussian())
+        ```
+    """
 
     quadratic: ClassVar[bool] = True
     max_curvature: ClassVar[float] = 1.0

@@ -17,7 +17,16 @@ _DISPERSION_STEPS = 8  # each gains about a digit, and the likelihood is flat at
 
 
 class Huber(Loss):
-    """r^2 / 2 for residuals up to `delta`, in the units of y, and linear beyond."""
+    """r^2 / 2 for residuals up to `delta`, in the units of y, and linear beyond.
+
+    Args:
+        delta: the size of residual at which the loss turns linear.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, loss=jp.Huber(1.0), n_lambdas=4)
+        ```
+    """
 
     delta: Array = eqx.field(default=1.0, converter=as_scalar)
 

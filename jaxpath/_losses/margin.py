@@ -27,7 +27,13 @@ def _sign(y: Array) -> Array:
 
 
 class Exponential(_Margin):
-    """exp(-s eta), the loss of AdaBoost. Its response is the probability of s = +1."""
+    """exp(-s eta), the loss of AdaBoost. Its response is the probability of s = +1.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, labels, loss=jp.Exponential(), n_lambdas=4)
+        ```
+    """
 
     convex: ClassVar[bool] = True
 
@@ -43,7 +49,13 @@ class Exponential(_Margin):
 
 
 class SquaredHinge(_Margin):
-    """max(0, 1 - s eta)^2, a smooth support vector machine. Its response is eta."""
+    """max(0, 1 - s eta)^2, a smooth support vector machine. Its response is eta.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, labels, loss=jp.SquaredHinge(), n_lambdas=4)
+        ```
+    """
 
     max_curvature: ClassVar[float] = 2.0
     class_boundary: ClassVar[float] = 0.0
@@ -59,7 +71,13 @@ class SquaredHinge(_Margin):
 
 
 class Hinge(_Margin):
-    """max(0, 1 - s eta), the support vector machine, fitted exactly. Its response is eta."""
+    """max(0, 1 - s eta), the support vector machine, fitted exactly. Its response is eta.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, labels, loss=jp.Hinge(), lambdas=[0.02])
+        ```
+    """
 
     class_boundary: ClassVar[float] = 0.0
 

@@ -17,6 +17,11 @@ class Multinomial(Loss):
 
     y holds a label for each row, or a row of proportions that sum to one. Traced labels cannot be
     counted: they must run from 0, and `n_classes` must say how many there are.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, np.minimum(counts, 2), loss=jp.Multinomial(), n_lambdas=4)
+        ```
     """
 
     n_classes: int | None = eqx.field(default=None, static=True)

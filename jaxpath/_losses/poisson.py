@@ -25,7 +25,13 @@ class LogLink(Loss):
 
 
 class Poisson(LogLink):
-    """exp(eta) - y eta, for counts or rates that are not negative."""
+    """exp(eta) - y eta, for counts or rates that are not negative.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, counts, loss=jp.Poisson(), n_lambdas=4)
+        ```
+    """
 
     convex: ClassVar[bool] = True
     is_likelihood: ClassVar[bool] = True

@@ -17,7 +17,13 @@ from jaxpath._runtime.backend import Array, epsilon, namespace
 
 
 class Gamma(LogLink):
-    """y exp(-eta) + eta, for positive y."""
+    """y exp(-eta) + eta, for positive y.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, times, loss=jp.Gamma(), n_lambdas=4)
+        ```
+    """
 
     convex: ClassVar[bool] = True
 
@@ -42,6 +48,14 @@ class Tweedie(LogLink):
     """Half the deviance of a y whose variance grows as its mean to the `power`, at least 1.
 
     From 2 up, y must be positive. Above 2 the loss is not convex, and fits are stationary points.
+
+    Args:
+        power: 1 is the Poisson loss, 2 the Gamma, and those between allow exact zeros.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, counts, loss=jp.Tweedie(1.5), n_lambdas=4)
+        ```
     """
 
     power: Array = eqx.field(default=1.5, converter=as_scalar)
@@ -79,7 +93,16 @@ def _growth(rate: Array, x: Array) -> Array:
 
 
 class NegativeBinomial(LogLink):
-    """Half the deviance of counts with variance mean + mean^2 / theta."""
+    """Half the deviance of counts with variance mean + mean^2 / theta.
+
+    Args:
+        theta: positive; a smaller one means more spread.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, counts, loss=jp.NegativeBinomial(2), n_lambdas=4)
+        ```
+    """
 
     theta: Array = eqx.field(default=1.0, converter=as_scalar)
 

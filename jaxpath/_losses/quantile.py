@@ -16,6 +16,11 @@ class Quantile(Loss):
 
     Args:
         level: the share of y that should fall below the fit, strictly between 0 and 1.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, loss=jp.Quantile(0.9), lambdas=[0.02])
+        ```
     """
 
     level: Array = eqx.field(default=0.5, converter=as_scalar)

@@ -20,6 +20,12 @@ class Penalty(eqx.Module):
     """A function P of the coefficients. Subclasses define `value`, and what abilities they have.
 
     Solvers ask for abilities and never for classes, so any subclass works like the built-in ones.
+
+    Example:
+        ```python
+        groups = [0, 0, 1, 1, 2, 2, 3, 3]
+        path = jp.fit_path(X, y, penalty=jp.GroupLasso(groups) + 0.5 * jp.Ridge())
+        ```
     """
 
     smooth: ClassVar[bool] = False

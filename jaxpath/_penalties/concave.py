@@ -46,7 +46,17 @@ class _Profiled(Penalty):
 
 @explains_strength
 class Bridge(_Profiled):
-    """The sum of v |b|^power, for a power from 0 (the number of non-zeros) to 2."""
+    """The sum of v |b|^power, for a power from 0 (the number of non-zeros) to 2.
+
+    Args:
+        power: below 1 the penalty is not convex.
+        factors: v, for each column or by name.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.Bridge(0.5), n_lambdas=4)
+        ```
+    """
 
     power: Array = eqx.field(converter=as_parameter)
     _above_one: bool = eqx.field(static=True)
@@ -82,7 +92,17 @@ class Bridge(_Profiled):
 
 @explains_strength
 class MCP(_Profiled):
-    """The minimax concave penalty: its slope falls from lambda v to nothing at gamma lambda v."""
+    """The minimax concave penalty: its slope falls from lambda v to nothing at gamma lambda v.
+
+    Args:
+        gamma: above 1; a larger one is nearer to the lasso.
+        factors: v, for each column or by name.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.MCP(3.0), n_lambdas=4)
+        ```
+    """
 
     gamma: Array = eqx.field(default=3.0, converter=as_parameter)
 
@@ -97,7 +117,17 @@ class MCP(_Profiled):
 
 @explains_strength
 class SCAD(_Profiled):
-    """Its slope is lambda v up to a size of lambda v, and falls to nothing at gamma times that."""
+    """Its slope is lambda v up to a size of lambda v, and falls to nothing at gamma times that.
+
+    Args:
+        gamma: above 2; a larger one is nearer to the lasso.
+        factors: v, for each column or by name.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.SCAD(3.7), n_lambdas=4)
+        ```
+    """
 
     gamma: Array = eqx.field(default=3.7, converter=as_parameter)
 

@@ -38,7 +38,16 @@ class _Coordinatewise(Penalty):
 
 @explains_strength
 class Lasso(_Coordinatewise):
-    """The sum of v |b|. The `factors` v default to 1; 0 frees a column and inf excludes it."""
+    """The sum of v |b|. The `factors` v default to 1; 0 frees a column and inf excludes it.
+
+    Args:
+        factors: v, for each column or by name.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.Lasso(factors=[0, 1, 1, 1, 1, 1, 1, 2]))
+        ```
+    """
 
     def coordinate_weights(self) -> tuple[Array, None]:
         return self._weights(), None
@@ -46,7 +55,16 @@ class Lasso(_Coordinatewise):
 
 @explains_strength
 class Ridge(_Coordinatewise):
-    """The sum of v b^2 / 2. The `factors` v default to 1; 0 frees a column and inf excludes it."""
+    """The sum of v b^2 / 2. The `factors` v default to 1; 0 frees a column and inf excludes it.
+
+    Args:
+        factors: v, for each column or by name.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.Ridge())
+        ```
+    """
 
     smooth: ClassVar[bool] = True
 
@@ -56,7 +74,17 @@ class Ridge(_Coordinatewise):
 
 @explains_strength
 class ElasticNet(_Coordinatewise):
-    """`l1_ratio` times `Lasso` plus the rest times `Ridge`, both with the same `factors`."""
+    """`l1_ratio` times `Lasso` plus the rest times `Ridge`, both with the same `factors`.
+
+    Args:
+        l1_ratio: from 0, which is ridge, to 1, which is the lasso.
+        factors: v, for each column or by name.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.ElasticNet(0.5))
+        ```
+    """
 
     l1_ratio: Array = eqx.field(converter=as_parameter)
 

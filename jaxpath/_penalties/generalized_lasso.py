@@ -17,6 +17,11 @@ class GeneralizedLasso(Penalty):
     Args:
         D: `chain`, `grid` or `graph`, or a dense or sparse matrix, with a column for each
             coefficient. Coefficients of several responses count row by row, as in `beta.ravel()`.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.GeneralizedLasso(jp.chain(8)), n_lambdas=4)
+        ```
     """
 
     D: Operator

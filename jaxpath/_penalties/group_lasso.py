@@ -127,6 +127,12 @@ class GroupLasso(_Grouped):
             labels. The default is the square root of the number of columns. 0 frees a group and
             inf excludes it.
         norm: q of the l_q norm, from 1 to inf; or one for each group, in the order of `factors`.
+
+    Example:
+        ```python
+        groups = [0, 0, 1, 1, 2, 2, 3, 3]
+        path = jp.fit_path(X, y, penalty=jp.GroupLasso(groups))
+        ```
     """
 
     norm: Any = eqx.field(static=True)
@@ -177,6 +183,12 @@ class SparseGroupLasso(_Grouped):
 
     `groups` and `factors` are as in `GroupLasso`. A factor that is some multiple of its default
     multiplies both parts of that group's penalty, so 0 still frees it.
+
+    Example:
+        ```python
+        groups = [0, 0, 1, 1, 2, 2, 3, 3]
+        path = jp.fit_path(X, y, penalty=jp.SparseGroupLasso(groups, 0.5))
+        ```
     """
 
     l1_ratio: Array

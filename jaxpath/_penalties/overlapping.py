@@ -31,6 +31,11 @@ class OverlappingGroupLasso(Penalty):
         sets: lists of columns, by position or, for a frame, by name.
         factors: v, for each set. The default is the square root of its size. 0 frees a set and inf
             excludes it.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.OverlappingGroupLasso([range(5), range(3, 8)]))
+        ```
     """
 
     sets: tuple[tuple[int | str, ...], ...] = eqx.field(static=True)

@@ -22,6 +22,11 @@ class SortedL1(Penalty):
     Args:
         weights: one for each coefficient, none above the one before it. The default is Benjamini
             and Hochberg's sequence for a rate of 0.1: the normal quantiles of 1 - 0.1 j / (2 p).
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.SortedL1())
+        ```
     """
 
     weights: Array | None = eqx.field(default=None, converter=as_parameter)

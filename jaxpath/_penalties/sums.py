@@ -43,7 +43,11 @@ class Sum(Penalty):
         if ability == "weights_by_group":  # a group has one ridge, and its own rule for zeros
             alone = len(rest) == 1 and rest[0].offers(ability)
             l1, l2 = self.coordinate_weights()
-            return alone and np.ndim(l2) == 0 and (l1 is None or getattr(rest[0], "norm", 2) == 2)
+            return (
+                alone
+                and (l2 is None or not np.ndim(l2))
+                and (l1 is None or getattr(rest[0], "norm", 2) == 2)
+            )
         return ability == "summands" or (ability == "copies" and self.parts[0].offers(ability))
 
     def copies(self) -> np.ndarray:
@@ -144,10 +148,12 @@ def _as_one_operator(penalty: Sum, layout: Layout) -> Penalty | None:
 
     (l1, l2), others = penalty.coordinate_weights(), penalty.other_parts()
     stackable = others and l2 is None and all(part.offers("operator") for _, part in others)
-    if not stackable or is_traced(penalty) or np.shape(l1) not in ((), layout.shape[:1]):
+    if not stackable or is_traced(penalty):
         return None
     blocks = [float(c) * as_operator(part.operator()).tosparse() for c, part in others]
     if l1 is not None:
+        if np.shape(l1) not in ((), layout.shape[:1]):
+            return None  # its own check will say so
         weights = np.broadcast_to(l1, layout.shape[:1]).repeat(layout.size // layout.shape[0])
         if not (weights >= 0).all() or np.isinf(weights).any():
             return None

@@ -14,6 +14,11 @@ class TraceNorm(Penalty):
     """The sum of the singular values of a matrix of coefficients, which makes its rank low.
 
     With a matrix y, `fit_path` then gives reduced-rank regression.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, np.c_[y, counts], penalty=jp.TraceNorm(), n_lambdas=4)
+        ```
     """
 
     mixes_coefficients: ClassVar[bool] = True

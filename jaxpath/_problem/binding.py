@@ -91,7 +91,8 @@ def _bind_groups(penalty: Penalty, layout: Layout, columns: Columns) -> Terms:
 
 def _bind_sum(penalty: Any, layout: Layout, columns: Columns) -> SumTerms:
     xp = namespace(columns.lower)
-    plain = _coordinate_terms(*penalty.coordinate_weights(), layout, columns)
+    l1, l2 = penalty.coordinate_weights()
+    plain = _coordinate_terms(l1, l2, layout, columns)
     far = xp.full_like(columns.lower, xp.inf)
     alone = columns._replace(lower=-far, upper=far, bounded=False)
     parts = [Part(c, bind(part, layout, alone)) for c, part in penalty.other_parts()]

@@ -81,11 +81,10 @@ class _Projection:
         self._reach = 0 * weights
 
     def onto(self, columns: Array) -> Array:
-        wanted, changes, signs = set(columns.tolist()), [], []
-        for column in self._columns - wanted:
-            changes, signs = [*changes, self._remove(column)], [*signs, -1]
-        for column in sorted(wanted - self._columns):
-            changes, signs = [*changes, self._add(column)], [*signs, 1]
+        wanted = set(columns.tolist())
+        leaving, entering = self._columns - wanted, sorted(wanted - self._columns)
+        changes = [*map(self._remove, leaving), *map(self._add, entering)]
+        signs = len(leaving) * [-1] + len(entering) * [1]
         if changes:
             rows = _centred_times(self._design, self._hessian, np.array(changes))
             self._reach = self._reach + np.array(signs) @ rows**2

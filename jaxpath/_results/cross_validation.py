@@ -42,6 +42,12 @@ class CrossValidation(eqx.Module):
         maximize: whether larger scores are better, as for "auc", "concordance" and scorers.
         predictions: with `keep=True`, (K, n, ...) each row's response from the fit that held it
             out. It is NaN for a row that none did, and the mean if several did.
+
+    Example:
+        ```python
+        found = jp.cross_validate(X, y, folds=3, n_lambdas=20)
+        print(found.lambda_1se, found.summary("lambda_1se"))
+        ```
     """
 
     lambdas: Array

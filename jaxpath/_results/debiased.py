@@ -20,6 +20,12 @@ class Debiased(eqx.Module):
         freedom: of the t distribution of `estimate / se`; infinite for the normal.
         path: the lasso fit that it starts from, of one point.
         robust: whether `se` is the sandwich.
+
+    Example:
+        ```python
+        found = jp.debias(X, y, lam=0.1)
+        discovered = found.adjusted("bh") < 0.05
+        ```
     """
 
     estimate: Array

@@ -25,9 +25,18 @@ def load(file: Any, *, loss: Any = None, like: Any = None) -> Any:
         like: the `init` of `follow_path`, to give `coef` its classes back. Without it, modules
             and named tuples are ordered dicts of their fields.
 
+    Returns:
+        A result of the kind that was saved.
+
     Raises:
         ValueError: if the file is cut off or damaged, is not jaxpath's, is of a newer format, or
             is too large to unpack.
+
+    Example:
+        ```python
+        jp.fit_path(X, y).save("path.npz")
+        path = jp.load("path.npz")
+        ```
     """
     result = read(file, RESULTS)
     path = getattr(result, "path", result)

@@ -20,6 +20,12 @@ class MatrixPath(Path):
     """What `complete_matrix` returns: a `Path` whose points are sums of matrices of rank one.
 
     `details["rank"]` is the rank r, and `df` is r (rows + columns - r).
+
+    Example:
+        ```python
+        path = jp.complete_matrix(np.where(X > 1, np.nan, X), n_lambdas=3)
+        cells = path.predict(rows=[0, 5], columns=[2, 2])
+        ```
     """
 
     @property

@@ -40,6 +40,12 @@ class Path(Points):
         details: more numbers for each point, by name, from solvers that have any.
         classes: the labels, for a loss that has them.
         feature_names: the names of the columns, if X had any.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y)
+        print(path[np.argmin(path.ebic())].summary())
+        ```
     """
 
     @property

@@ -24,6 +24,7 @@ _MOST_BANDS = 6
 _LABEL_GAP = 0.05  # of the height
 _LABEL_LENGTH = 28
 _STRAIGHT_RATIO = 1.3  # between lambdas, up to which a straight line looks so on a log axis
+_UNNAMED = {"color": "0.75", "zorder": 1.8}
 _FLAT = 0.01  # of the height: a tail in which no line moves more is not shown,
 _LONG_TAIL = 0.15  # if it has this share of the points
 
@@ -100,7 +101,7 @@ def plot_path(lines: list[Lines], ax: Any, style: Style) -> Any:
     looks = {"linewidth": 1.4}, {"linewidth": 4.5, "alpha": 0.25, "zorder": 1.5}
     for (along, values), look, named in zip(drawn, looks, (True, False), strict=False):
         for line, (column, name) in enumerate(zip(values.T, names, strict=True)):
-            own = {"color": colours[line]} if line in colours else {"color": "0.75", "zorder": 1.8}
+            own: dict[str, Any] = {"color": colours[line]} if line in colours else dict(_UNNAMED)
             own |= {"label": literal(name) if named else None, "marker": "o" * (len(along) == 1)}
             ax.plot(along, column, **look | own)
     if style.knots:
@@ -141,11 +142,8 @@ def plot_bands(path: Points, positions: np.ndarray, low: Any, high: Any, ax: Any
 
 def _hide_flat_tail(ax: Any, at: np.ndarray, values: np.ndarray) -> float:
     """Returns where the view ends."""
-    moving = (
-        np.flatnonzero((abs(values - values[-1]) > _FLAT * np.ptp(values, None)).any(axis=1))
-        if values.size
-        else []
-    )
+    height = values.max(initial=0) - values.min(initial=0)
+    moving = np.flatnonzero((abs(values - values[-1]) > _FLAT * height).any(axis=1))
     if not len(moving) or moving[-1] + 1 > (1 - _LONG_TAIL) * len(at):
         return at[-1]
     ax.set_xlim(ax.get_xlim()[0], at[moving[-1] + 1])

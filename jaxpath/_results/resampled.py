@@ -19,6 +19,11 @@ class Bootstrap(eqx.Module):
     Attributes:
         path: fitted to all rows.
         resamples: a batch of paths at the same lambdas.
+
+    Example:
+        ```python
+        low, high = jp.bootstrap(X, y, n_resamples=10, n_lambdas=5).interval(0.9)
+        ```
     """
 
     path: Path
@@ -48,7 +53,8 @@ class Bootstrap(eqx.Module):
 
     def plot(self, ax: Any = None, *, level: float = 0.95) -> Any:
         """Draw the largest coefficients with their percentile bands, and return the Axes."""
-        return plots.plot_bands(self.path, self._positions, *self._bounds(level), ax)
+        low, high = self._bounds(level)
+        return plots.plot_bands(self.path, self._positions, low, high, ax)
 
     def save(self, file: Any) -> None:
         """Write it to a file name or a binary file, for `jaxpath.load`."""
@@ -94,6 +100,11 @@ class Stability(eqx.Module):
         scores: (p,) each feature's largest `frequency` along the path.
         mean_selected: how many features a half selects anywhere on its path, on average.
         path: fitted to all rows.
+
+    Example:
+        ```python
+        columns = jp.stability_selection(X, y, n_resamples=10).selected(0.75)
+        ```
     """
 
     lambdas: Array

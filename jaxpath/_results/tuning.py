@@ -23,6 +23,11 @@ class Tuning(eqx.Module):
         history: the held-out deviance at the start and after each step. The optimiser has seen
             those rows, so it flatters the fit.
         step: the position in `history` of the values kept.
+
+    Example:
+        ```python
+        predictions = jp.tune(X, y, lam=0.1, steps=2, folds=2).predict(X)
+        ```
     """
 
     lam: Array

@@ -79,8 +79,16 @@ def cross_validate(
         progress: whether to show a bar. By default long runs do, in a terminal or notebook.
         **options: any other arguments of `fit_path`.
 
+    Returns:
+        A `CrossValidation`.
+
     Raises:
         ValueError: for bad input, and for a fold that cannot be fitted or scored, which it names.
+
+    Example:
+        ```python
+        found = jp.cross_validate(X, y, folds=3, n_lambdas=20)
+        ```
     """
     rows = {name: options.get(name) for name in ("weights", "offset")}
     check_fold_indexes(folds, X=X, y=y, **rows, groups=groups)

@@ -62,6 +62,14 @@ def debias(
         features: positions or names of those to work out. The rest are NaN.
         folds, seed, progress: as for `cross_validate`, to choose `lam`.
         **options: other arguments of `fit_path`, such as `loss`, `weights` and `offset`.
+
+    Returns:
+        A `Debiased`.
+
+    Example:
+        ```python
+        low, high = jp.debias(X, y, lam=0.1).interval(0.95)
+        ```
     """
     check_fold_indexes(
         folds, X=X, y=y, weights=options.get("weights"), offset=options.get("offset")

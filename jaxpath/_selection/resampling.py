@@ -27,6 +27,14 @@ def bootstrap(
 
     A resample multiplies the weights by its counts, so X is never copied. `options` are those of
     `fit_path`, and the `compiled`, `chunk_size`, `threads` and `progress` of `fit_batch`.
+
+    Returns:
+        A `Bootstrap`.
+
+    Example:
+        ```python
+        found = jp.bootstrap(X, y, n_resamples=10, n_lambdas=5)
+        ```
     """
     _check_resamples(n_resamples)
     how, rng = _take_execution(options), read_seed(seed)
@@ -46,6 +54,14 @@ def stability_selection(
 
     Unless `lambdas`, `lambda_min_ratio` or `max_active` is given, the path ends before the fit to
     all rows has more than sqrt(p / 2) features, rounded up. `options` are as for `bootstrap`.
+
+    Returns:
+        A `Stability`.
+
+    Example:
+        ```python
+        found = jp.stability_selection(X, y, n_resamples=10)
+        ```
     """
     _check_resamples(n_resamples)
     how, rng = _take_execution(options), read_seed(seed)
@@ -110,7 +126,7 @@ def _fit_resamples(
         )
     path = fit_and_warn(job, placement)
     settings = call.settings._replace(lambda_min_ratio=None, max_active=None)
-    if settings.norms is None:
+    if job.settings.norms is None:
         settings = settings._replace(lambdas=path.lambdas)
     else:
         settings = settings._replace(norms=job.settings.norms[: len(path.lambdas)])

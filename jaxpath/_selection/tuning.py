@@ -51,6 +51,14 @@ def tune(
         folds, groups, seed: as for `cross_validate`; one (train, test) pair is enough.
         progress: whether to show a bar. By default long runs do, in a terminal or notebook.
         **options: any other arguments of `fit_path`. Those of the grid serve to choose `lam`.
+
+    Returns:
+        A `Tuning`.
+
+    Example:
+        ```python
+        found = jp.tune(X, y, lam=0.1, steps=2, folds=2)
+        ```
     """
     import optax
 

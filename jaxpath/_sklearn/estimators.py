@@ -1,6 +1,7 @@
 """Estimators at a given strength, and at one chosen by cross-validation."""
 
 import functools
+import inspect
 import numbers
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
@@ -16,7 +17,7 @@ from jaxpath._input.keywords import explains_keywords
 from jaxpath._selection.cross_validation import validate_call
 from jaxpath._selection.folds import check_fold_indexes
 from jaxpath._selection.study import fit, fit_and_warn, prepare_known
-from jaxpath._sklearn.tasks import Classifier, ConvergenceWarning, Linear, Regressor
+from jaxpath._sklearn.tasks import Classifier, ConvergenceWarning, Linear, Regressor, Survival
 from jaxpath._solvers.base import check_count
 
 T = TypeVar("T", bound=type)
@@ -138,6 +139,21 @@ def _with_grid(call: Call, **grid: Any) -> Call:
     return call._replace(settings=call.settings._replace(**grid))
 
 
+def _takes_class_weight(cls: T) -> T:
+    """One more parameter, which scikit-learn finds in the signature."""
+    construct = cls.__init__  # type: ignore[misc]
+
+    def with_weights(self: Any, *arguments: Any, class_weight: Any = None, **named: Any) -> None:
+        construct(self, *arguments, **named)
+        self.class_weight = class_weight
+
+    added = inspect.signature(with_weights).parameters["class_weight"]
+    parameters = [*inspect.signature(construct).parameters.values(), added]
+    with_weights.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    cls.__init__ = with_weights  # type: ignore[misc]
+    return cls
+
+
 def _explains_keywords(cls: T) -> T:
     """In the name of the class itself, and not of the base that it has its methods from."""
 
@@ -157,12 +173,30 @@ class PathRegressor(Regressor, _AtAlpha):
 
     `loss` defaults to "gaussian" and `penalty` to `Lasso()`. `path_` has `n_alphas` points from the
     null model down to `alpha`. The other parameters are those of `fit_path`.
+
+    Example:
+        ```python
+        from jaxpath.sklearn import PathRegressor
+
+        model = PathRegressor(alpha=0.1).fit(X, y)
+        ```
     """
 
 
 @_explains_keywords
+@_takes_class_weight
 class PathClassifier(Classifier, _AtAlpha):
-    """As `PathRegressor`, for labels. `loss` defaults to "binomial" or "multinomial"."""
+    """As `PathRegressor`, for labels. `loss` defaults to "binomial" or "multinomial".
+
+    `class_weight` is "balanced", or a mapping from labels to what multiplies their rows' weights.
+
+    Example:
+        ```python
+        from jaxpath.sklearn import PathClassifier
+
+        model = PathClassifier(class_weight="balanced").fit(X, labels)
+        ```
+    """
 
 
 @_explains_keywords
@@ -173,9 +207,55 @@ class PathRegressorCV(Regressor, _CrossValidated):
     scikit-learn. `rule` is "lambda_min" or "lambda_1se". `n_jobs` is how many folds to fit at once,
     or -1 for every core. The other parameters are those of `cross_validate`, whose result is
     `cross_validation_`.
+
+    Example:
+        ```python
+        from jaxpath.sklearn import PathRegressorCV
+
+        model = PathRegressorCV(cv=3, alphas=20).fit(X, y)
+        ```
     """
 
 
 @_explains_keywords
+@_takes_class_weight
 class PathClassifierCV(Classifier, _CrossValidated):
-    """As `PathRegressorCV`, for labels. `loss` defaults to "binomial" or "multinomial"."""
+    """As `PathRegressorCV`, for labels. `loss` defaults to "binomial" or "multinomial".
+
+    `class_weight` is "balanced", or a mapping from labels to what multiplies their rows' weights.
+
+    Example:
+        ```python
+        from jaxpath.sklearn import PathClassifierCV
+
+        model = PathClassifierCV(cv=3, alphas=5).fit(X, labels)
+        ```
+    """
+
+
+@_explains_keywords
+class PathSurvival(Survival, _AtAlpha):
+    """As `PathRegressor`, for Cox's model. `score` is the concordance.
+
+    y is scikit-survival's structured array of events and times, or the columns that `Cox` takes.
+
+    Example:
+        ```python
+        from jaxpath.sklearn import PathSurvival
+
+        model = PathSurvival(alpha=0.05).fit(X, np.c_[times, events])
+        ```
+    """
+
+
+@_explains_keywords
+class PathSurvivalCV(Survival, _CrossValidated):
+    """As `PathRegressorCV`, for the y of `PathSurvival`.
+
+    Example:
+        ```python
+        from jaxpath.sklearn import PathSurvivalCV
+
+        model = PathSurvivalCV(cv=3, alphas=5).fit(X, np.c_[times, events])
+        ```
+    """

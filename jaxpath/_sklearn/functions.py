@@ -46,6 +46,13 @@ def enet_path(
     Arguments that only steer scikit-learn's descent, such as `precompute`, `coef_init` and
     `max_iter`, are accepted and change nothing. Passes over the data are not counted, so
     `return_n_iter` gives 1 for each alpha.
+
+    Example:
+        ```python
+        from jaxpath.sklearn import enet_path
+
+        alphas, coefs, gaps = enet_path(X, y - y.mean(), alphas=20)
+        ```
     """
     tol = min(2 * params.pop("tol", _LOOSEST_TOL), _LOOSEST_TOL)  # theirs is of twice the loss
     _refuse_unknown("enet_path", set(params) - _STEERING)
@@ -80,7 +87,15 @@ def enet_path(
 
 
 def lasso_path(X: Any, y: Any, **options: Any) -> tuple:
-    """`sklearn.linear_model.lasso_path`: `enet_path` with `l1_ratio=1`."""
+    """`sklearn.linear_model.lasso_path`: `enet_path` with `l1_ratio=1`.
+
+    Example:
+        ```python
+        from jaxpath.sklearn import lasso_path
+
+        alphas, coefs, gaps = lasso_path(X, y - y.mean(), alphas=20)
+        ```
+    """
     known = {*inspect.signature(enet_path).parameters, *_STEERING, "tol"} - {"l1_ratio"}
     _refuse_unknown("lasso_path", set(options) - known)
     return enet_path(X, y, l1_ratio=1.0, **options)

@@ -1,6 +1,7 @@
 """What regressors and classifiers do with one point of a path, however it was chosen."""
 
 import copy
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,8 +15,10 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 from jaxpath._fit.fit_path import LASSO, read_call
 from jaxpath._fit.launch import Call
 from jaxpath._input.frames import check_indexes, is_frame
+from jaxpath._input.schema import listed
 from jaxpath._losses.names import as_loss
 from jaxpath._results.path import Path
+from jaxpath._selection.ranking import comparable_pairs, concordant_pairs
 from jaxpath._sklearn.levels import absent_levels, without_absent_levels
 from jaxpath._sklearn.nested import parameters_of, with_parameters
 from jaxpath._sklearn.selectors import SelectorView, column_sizes, penalty_kind
@@ -78,6 +81,9 @@ class Linear(BaseEstimator):
         """y, checked, and the loss for it."""
         raise NotImplementedError
 
+    def _weigh(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
+        return weights
+
     def _keep(self, point: Path, X: Any) -> None:
         self._point, self.alpha_ = point, float(point.lambdas[0])
         self._absent = absent_levels(X, point.internal.schema)
@@ -97,12 +103,13 @@ class Linear(BaseEstimator):
         check_indexes(X=X, y=y, sample_weight=sample_weight)
         X, (y, loss) = self._read_X(X, reset=True), self._read_y(y)
         check_consistent_length(X, y)
+        weights = self._weigh(y, None if sample_weight is None else np.asarray(sample_weight))
         call = read_call(
             X,
             y,
             loss=loss,
             solver=self.solver,
-            weights=None if sample_weight is None else np.asarray(sample_weight),
+            weights=weights,
             intercept=self.fit_intercept,
             standardize=self.standardize,
             lower=self.lower,
@@ -113,12 +120,16 @@ class Linear(BaseEstimator):
         return X, y, call
 
     def _predict(self, X: Any, kind: Any) -> np.ndarray:
+        X = self._new_rows(X)
+        return self._point.predict(X, kind=kind)[0]
+
+    def _new_rows(self, X: Any) -> Any:
         check_is_fitted(self, "coef_")
         X, schema = self._read_X(X, reset=False), self._point.internal.schema
         # An estimator that was pickled by version 0.1 has no record of absent levels.
         if schema is not None and (absent := getattr(self, "_absent", None)):
             X = without_absent_levels(X, schema, absent)
-        return self._point.predict(X, kind=kind)[0]
+        return X
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -149,6 +160,23 @@ def _gives_probabilities(classifier: "Classifier") -> bool:
 
 
 class Classifier(ClassifierMixin, Linear):
+    class_weight: Any = None  # for estimators that were pickled by version 0.1
+
+    def _weigh(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
+        if self.class_weight is None or np.shape(weights) not in ((), y.shape):  # refused later
+            return weights
+        weights = np.ones(len(y)) * (1 if weights is None else weights)
+        codes, known = np.searchsorted(self.classes_, y), self.classes_.tolist()
+        if isinstance(self.class_weight, str) and self.class_weight == "balanced":
+            totals = np.bincount(codes, weights)
+            return weights * (totals.mean() / np.where(totals > 0, totals, 1))[codes]
+        if not (isinstance(self.class_weight, Mapping) and set(self.class_weight) <= set(known)):
+            raise ValueError(
+                f"class_weight must be None, 'balanced' or a mapping from some of {listed(known)}, "
+                f"not {self.class_weight!r}."
+            )
+        return weights * np.array([self.class_weight.get(label, 1.0) for label in known])[codes]
+
     def _read_y(self, y: Any) -> tuple[np.ndarray, Any]:
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
         check_classification_targets(y)
@@ -183,3 +211,39 @@ class Classifier(ClassifierMixin, Linear):
     def predict_log_proba(self, X: Any) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return np.log(self.predict_proba(X))
+
+
+class Survival(Linear):
+    def _read_y(self, y: Any) -> tuple[np.ndarray, Any]:
+        loss = as_loss("cox" if self.loss is None else self.loss)
+        if not loss.takes_events or getattr(loss, "strata", None) is not None:
+            raise ValueError(
+                f"loss must be Cox() without strata, which folds cannot split, not {self.loss!r}."
+            )
+        return check_array(loss.gather_y(y), dtype=np.float64, input_name="y"), loss
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The risk score, which is the linear predictor: a higher one means an earlier event."""
+        return self._predict(X, "link")
+
+    def survival(self, X: Any, times: Any) -> np.ndarray:
+        """(n, T) the chances of outliving `times`."""
+        X = self._new_rows(X)
+        return self._point.survival(X, times)[0]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Harrell's concordance: the share of pairs in which the riskier row fails first."""
+        risk, (y, loss) = self.predict(X), self._read_y(y)
+        y, weights = (
+            loss.encode_y(y)[0],
+            np.ones(len(y)) if sample_weight is None else sample_weight,
+        )
+        check_consistent_length(risk, y, weights)
+        if not (pairs := comparable_pairs(y, np.asarray(weights))):
+            raise ValueError("The concordance is undefined, since no row of y outlives an event.")
+        return float(concordant_pairs(risk[None], y, np.asarray(weights))[0] / pairs)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags

@@ -20,7 +20,16 @@ from jaxpath._runtime.backend import Array, is_traced, namespace
 
 
 class ConvergenceWarning(UserWarning):
-    """Some points of a path did not meet `tol`. `Path.converged` says which."""
+    """Some points of a path did not meet `tol`. `Path.converged` says which.
+
+    Example:
+        ```python
+        import warnings
+
+        with warnings.catch_warnings(action="error", category=jp.ConvergenceWarning):
+            path = jp.fit_path(X, y)
+        ```
+    """
 
 
 class Traits(NamedTuple):

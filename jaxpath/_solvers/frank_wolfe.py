@@ -26,6 +26,11 @@ class FrankWolfe(AtomSolver):
         max_iter: steps for each norm, unless the gap meets `tol` sooner.
         one_step: for each norm, go once to the minimiser of the loss's tangent plane in the ball.
             This forgets all earlier steps, which is what sets it apart from `Stagewise`.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, solver=jp.FrankWolfe(norms=[0.5, 1.0]))
+        ```
     """
 
     norms: Array | None = None

@@ -28,6 +28,11 @@ class GradientDescent(descending.Descending):
             default, a quarter of the inverse of the loss's largest curvature at the start.
         n_steps: the most steps; by default 1,000.
         keep_every: store only these steps and the last; by default all, where that is small.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.Ridge(), solver=jp.GradientDescent(n_steps=50))
+        ```
     """
 
     def objection(self, traits: Traits) -> str | None:

@@ -97,7 +97,7 @@ def _advance(
     _, coef, found, *_ = solver.solve(smooth, one)
     coef = coef.dense()[0]
     eta = problem.predictor(coef, found.intercept[0])
-    true, residual, cornered = _read(problem.fit, smooth.fit, eta, shift)
+    true, residual, cornered = _read(problem.fit, width, eta, shift)
     bound = xp.maximum(true - found.loss[0] + weights @ shift**2 / (2 * width), 0)
     gap = found.gap + bound
     met = goal.accepts_gap(gap if goal.by_gap else bound, 0 * bound) & (
@@ -108,7 +108,8 @@ def _advance(
 
 
 @kernel
-def _read(fit: DataFit, smooth: DataFit, eta: Array, shift: Array) -> tuple[Array, Array, Array]:
+def _read(fit: DataFit, width: Array, eta: Array, shift: Array) -> tuple[Array, Array, Array]:
     """The true loss, the envelope's residual, and how many rows it curves in."""
+    smooth = fit._replace(loss=Envelope(fit.loss, width))
     residual, curvature = smooth.total_and_residual(eta + shift)[1], smooth.curvature(eta + shift)
-    return fit.total(eta), residual, (2 * smooth.loss.width * curvature > fit.weights).sum()
+    return fit.total(eta), residual, (2 * width * curvature > fit.weights).sum()

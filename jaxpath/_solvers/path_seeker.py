@@ -32,6 +32,11 @@ class PathSeeker(descending.Descending):
         n_steps: the most steps; by default 50 for each column or row, whichever are fewer, but
             from 1,000 to 10,000.
         keep_every: store only these steps and the last; by default all, where that is small.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, solver=jp.PathSeeker(n_steps=50))
+        ```
     """
 
     def objection(self, traits: Traits) -> str | None:

@@ -27,6 +27,11 @@ class ProximalGradient(Solver):
 
     Args:
         max_iter: the most gradient steps at one lambda.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, solver=jp.ProximalGradient(), n_lambdas=4)
+        ```
     """
 
     max_iter: int = eqx.field(default=20_000, static=True, kw_only=True)

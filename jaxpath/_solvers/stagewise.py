@@ -28,6 +28,11 @@ class Stagewise(AtomSolver):
             grid, and at most 2,000.
         shrinkage: multiplies the coefficients before each step, so that old steps fade.
         keep_every: thins the stored points. By default all are kept, where that is small.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, solver=jp.Stagewise(step=0.01, n_steps=50))
+        ```
     """
 
     step: Array | None = None

@@ -17,6 +17,11 @@ class CoordinateDescent(Solver):
         capacity: the fixed size of the working set in traced code, where it cannot grow. A point
             that needs more non-zeros is marked as not converged. The default is enough for the
             lasso (1.5 times the rows), and is every column if the penalty has a ridge part.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, solver=jp.CoordinateDescent(max_iter=500))
+        ```
     """
 
     max_iter: int = eqx.field(default=200, static=True, kw_only=True)

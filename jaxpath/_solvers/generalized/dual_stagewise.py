@@ -40,6 +40,11 @@ class DualStagewise(Solver):
         n_steps: how many steps to take.
         keep_every: store the start, every so many steps, and the last. The default keeps every
             step of a small signal, and a few of a large image. `Path.details["step"]` says which.
+
+    Example:
+        ```python
+        path = jp.denoise(y, solver=jp.DualStagewise(step=0.01, n_steps=50))
+        ```
     """
 
     step: Array | None = None

@@ -31,6 +31,11 @@ class PrimalDual(Solver):
         max_iter: the most Newton steps that each inner loop may take at one lambda.
         max_steps: the most gradient steps on a graph at one lambda. After them, the host turns to
             the interior-point method, and traced code marks the point as not converged.
+
+    Example:
+        ```python
+        path = jp.denoise(y, solver=jp.PrimalDual(max_iter=200), lambdas=[0.5])
+        ```
     """
 
     max_iter: int = eqx.field(default=100, static=True, kw_only=True)

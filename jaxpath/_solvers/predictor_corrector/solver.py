@@ -37,6 +37,12 @@ class PredictorCorrector(Solver):
             then refers to that problem, but `objective`, `gap` and `kkt` to the one without it.
         max_points: the most points; in traced code, the length of the result. If the path needs
             more, its last point is marked as not converged.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, solver=jp.PredictorCorrector())
+        print(path.events)
+        ```
     """
 
     step: Literal["knots", "fixed", "arc"] = eqx.field(static=True)

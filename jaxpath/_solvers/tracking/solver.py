@@ -45,6 +45,11 @@ class NewtonTracking(Solver):
         max_steps: the most such steps between two lambdas.
         matrix_free: whether to solve for each step by conjugate gradients, without forming the
             Hessian. By default, if there are more than 500 coefficients.
+
+    Example:
+        ```python
+        path = jp.fit_path(X, y, penalty=jp.Ridge(), solver=jp.NewtonTracking())
+        ```
     """
 
     max_residual: float | None = eqx.field(default=None, kw_only=True)
