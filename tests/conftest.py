@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import shutil
@@ -27,6 +28,19 @@ def pytest_configure(config):
     gc.set_threshold(100_000)  # tracing makes many objects, and collecting them often is slow
     # Users may run with strict promotion, so the library must work under it.
     jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a test that is marked `sample(k)`, run k evenly spaced cases unless ALL_TESTS is set."""
+    cases = collections.defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("sample") and not os.environ.get("ALL_TESTS"):
+            cases[item.function].append(item)
+    for each in cases.values():
+        count = each[0].get_closest_marker("sample").args[0]
+        kept = {place * len(each) // count for place in range(count)}
+        for item in (item for place, item in enumerate(each) if place not in kept):
+            item.add_marker(pytest.mark.skip("ALL_TESTS=1 runs it"))
 
 
 def xla_accepts(flag):

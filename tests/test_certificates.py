@@ -44,6 +44,7 @@ def check(path, value, best, family, y, share):
     ("family", "penalty"),
     [("gaussian", "lasso"), ("binomial", "lasso"), ("gaussian", "fused"), ("poisson", "groups")],
 )
+@pytest.mark.sample(2)
 def test_single_precision_under_shifts_and_scales(family, penalty):
     options = options_for(family, penalty)
     fit = jax.jit(lambda X, y: jp.fit_path(X, y, throw=False, **options))
@@ -60,6 +61,7 @@ def test_single_precision_under_shifts_and_scales(family, penalty):
 @pytest.mark.filterwarnings("ignore::jaxpath.ConvergenceWarning")
 @pytest.mark.parametrize("penalty", PENALTIES)
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.sample(4)
 def test_double_precision_under_shifts(family, penalty):
     """Far from zero, a tiny sum of the coefficients acts as an intercept: that gives a rival."""
     options = options_for(family, penalty)

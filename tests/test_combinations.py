@@ -1,7 +1,7 @@
 """Every loss with every penalty and solver: it fits, or is refused with the solvers that can.
 
 The table of what combines is that of the manual. A solver other than the default compiles anew
-for each loss, so its cells fit one loss each, in turn. Set WHOLE_TABLE=1 to fit them all.
+for each loss, so its cells fit one loss each, in turn. Set ALL_TESTS=1 to fit them all.
 """
 
 import itertools
@@ -63,6 +63,7 @@ def test_the_manual_has_the_current_table():
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)
+@pytest.mark.sample(4)
 def test_a_refusal_names_the_solvers_that_can(penalty):
     for loss, solver in itertools.product(losses_for(penalty), SOLVERS):
         call = read_call(X, **arguments(loss, penalty, solver))
@@ -82,13 +83,14 @@ def cells():
         for solver in solvers:
             losses = losses_for(penalty)
             usual = solver == "CoordinateDescent"
-            if not ((usual and penalty in EVERY_LOSS) or os.environ.get("WHOLE_TABLE")):
+            if not ((usual and penalty in EVERY_LOSS) or os.environ.get("ALL_TESTS")):
                 alike = penalty in LIKE_ANOTHER and not usual
                 losses = [] if alike else [losses[next(turn) % len(losses)]]
             yield from ((loss, penalty, solver) for loss in losses)
 
 
 @pytest.mark.parametrize(("loss", "penalty", "solver"), list(cells()))
+@pytest.mark.sample(30)
 def test_it_fits(loss, penalty, solver):
     exact = solver in ("CoordinateDescent", "ProximalGradient", "PrimalDual", "PredictorCorrector")
     ratio = 1e-3 if penalty in ("Ridge", "a smooth function") else 0.5

@@ -102,8 +102,8 @@ def test_concordance_counts_every_pair(n):
     outlives = (time > time[:, None]) | ((time == time[:, None]) & (event == 0))
     pairs = outlives * np.outer(weights * event, weights)
     right = (pairs * (np.sign(risk[:, None] - risk) + 1) / 2).sum()
-    assert comparable_pairs(time, event, weights) == pytest.approx(pairs.sum())
-    assert concordant_pairs(risk[None], time, event, weights)[0] == pytest.approx(right)
+    assert comparable_pairs(np.c_[time, event], weights) == pytest.approx(pairs.sum())
+    assert concordant_pairs(risk[None], np.c_[time, event], weights)[0] == pytest.approx(right)
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,7 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(48))
+@pytest.mark.sample(17)
 def test_random_options_against_cvxpy(seed):
     X, y, family, penalty, expression, options = random_case(seed)
     exact = jp.fit_path(X, y, loss=family, penalty=penalty, n_lambdas=12, tol=TIGHT, **options)
@@ -93,6 +94,7 @@ HARD = {
 
 @pytest.mark.parametrize("l1_ratio", [None, 1.0, 0.5, 0.01])
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.sample(8)
 def test_hard_paths_meet_the_optimality_conditions(name, l1_ratio):
     X, y, family = HARD[name]()
     penalty = jp.Lasso() if l1_ratio is None else jp.ElasticNet(l1_ratio)

@@ -99,12 +99,13 @@ def test_classes_of_a_tree_become_their_fields():
 LOSSES = [
     *(jp.Gaussian(), jp.Binomial("probit"), jp.Multinomial(3), jp.Poisson(), jp.Gamma()),
     *(jp.Tweedie(1.2), jp.NegativeBinomial(2), jp.Huber(3), jp.Exponential(), jp.SquaredHinge()),
-    jp.Cox("breslow"),
+    *(jp.Cox("breslow"), jp.Quantile(0.3), jp.Hinge()),
 ]
 PENALTIES = [
     *(jp.Lasso(factors={"a": np.inf}), jp.Ridge(factors=np.inf), jp.ElasticNet(0.3)),
     *(jp.GroupLasso(list("bab"), [1, 2], np.inf), jp.SparseGroupLasso([0, 0, 1], 0.2)),
     *(jp.Bridge(1.5), jp.MCP(2), jp.SCAD(4), jp.TraceNorm()),
+    *(jp.SortedL1(), jp.OverlappingGroupLasso([[0, 1], [1, 2]]), jp.Lasso() + 2 * jp.Ridge()),
     *map(jp.GeneralizedLasso, (jp.chain(5, 2), jp.grid((2, 3)), jp.graph([(0, 2)], 3))),
     *map(jp.GeneralizedLasso, (X[:2], sparse.eye_array(40))),
 ]
@@ -114,7 +115,7 @@ PENALTIES = [
 def test_every_loss_and_penalty_survives(base, cases):
     public = [getattr(jp, name) for name in jp.__all__]
     built_in = {kind for kind in public if isinstance(kind, type) and issubclass(kind, base)}
-    assert built_in - {base} == set(map(type, cases))
+    assert built_in - {base} <= set(map(type, cases))
     for case in cases:
         if base is jp.Loss:
             result = amended(fitted("steps"), loss=case)

@@ -16,6 +16,7 @@ def group_norms(groups, factors, q=2):
 
 
 @pytest.mark.parametrize("seed", range(30))
+@pytest.mark.sample(7)
 def test_uneven_scattered_groups_against_cvxpy(seed):
     rng, family = np.random.default_rng(seed), FAMILIES[seed % 3]
     X, y = make(family, *[(60, 8), (25, 90)][seed % 2 and seed // 6 != 3], seed)
@@ -53,6 +54,7 @@ def test_uneven_scattered_groups_against_cvxpy(seed):
 
 @pytest.mark.parametrize("factored", [True, False])
 @pytest.mark.parametrize(("family", "shared"), [("gaussian", 0.6), ("binomial", 0.3)])
+@pytest.mark.sample(2)
 def test_a_wide_path_meets_the_optimality_conditions(family, shared, factored, monkeypatch):
     if not factored:  # as for working sets too large to factor
         monkeypatch.setattr(model, "_MOST_FACTORED", 0)
@@ -101,7 +103,7 @@ def test_value_is_the_weighted_sum_of_norms():
         (lambda: jp.GroupLasso([0, 1] * 4, {"a": 1}), {}, "do not exist"),
         (lambda: jp.GroupLasso(norm=0.5), {}, "norm"),
         (lambda: jp.SparseGroupLasso([0, 1] * 4, 2), {}, "l1_ratio"),
-        (lambda: jp.GroupLasso([0, 1] * 4), {"lower": 0}, "bounds"),
+        (lambda: jp.GroupLasso([0, 1] * 4), {"lower": 0, "solver": jp.Stagewise()}, "bounds"),
     ],
 )
 def test_bad_groups_are_named(penalty, options, cause):

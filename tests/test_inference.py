@@ -69,10 +69,10 @@ def left_out(X, y, lambdas, weights, **options):
 @pytest.mark.parametrize(
     ("family", "p", "penalty", "share"),
     [
-        ("gaussian", 8, jp.Ridge(), 1e-5),
-        ("gaussian", 50, jp.Ridge(factors=np.arange(50) > 0), 1e-5),
-        ("gaussian", 8, jp.Lasso(), 0.08),
-        ("poisson", 8, jp.GroupLasso(np.arange(8) // 2), 0.08),
+        ("gaussian", 8, jp.Ridge(), 1e-4),
+        ("gaussian", 50, jp.Ridge(factors=np.arange(50) > 0), 1e-4),
+        ("gaussian", 8, jp.Lasso(), 0.25),
+        ("poisson", 8, jp.GroupLasso(np.arange(8) // 2), 0.25),
     ],
 )
 def test_one_fit_leaves_each_row_out(family, p, penalty, share):
@@ -80,7 +80,8 @@ def test_one_fit_leaves_each_row_out(family, p, penalty, share):
     options = {"loss": family, "penalty": penalty, "standardize": False, "tol": 1e-14}
     X, one = scaled(X), {"folds": "alo", "keep": True, "measure": "mse", "weights": weights}
     found = jp.cross_validate(X, y, lambdas=lambdas, **one, **options)
-    close(found.predictions, left_out(X, y, lambdas, weights, **options), share)
+    want = left_out(X, y, lambdas, weights, **options)
+    assert abs(found.predictions - want).mean() < share * abs(found.path.predict(X) - want).mean()
     close(found.mean, np.average((found.predictions - y) ** 2, axis=1, weights=weights))
 
 

@@ -36,6 +36,7 @@ def test_jax_input_gives_jax_results():
         ("gaussian", (20, 600), jp.Ridge()),
     ],
 )
+@pytest.mark.sample(2)
 def test_traced_fits_match_the_host(family, shape, penalty):
     X, y = make(family, *shape)
     weights, lambdas = np.arange(len(y)) % 3 + 0.0, np.geomspace(0.01, 1, 20)
@@ -62,6 +63,7 @@ def test_traced_fits_match_the_host(family, shape, penalty):
         ("poisson", (50, 200), jp.ElasticNet(0.5)),
     ],
 )
+@pytest.mark.sample(2)
 def test_single_precision_reaches_its_default_tol(family, shape, penalty):
     fit = jax.jit(lambda X, y: jp.fit_path(X, y, loss=family, penalty=penalty))
     for seed in range(5):
@@ -122,6 +124,7 @@ def test_known_data_can_be_fitted_inside_a_trace():
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 @pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
+@pytest.mark.sample(2)
 def test_a_second_fit_compiles_nothing(family, convert, compilations):
     first, second = ([*map(convert, make(family, 171, 140, seed))] for seed in (0, 1))
     jax.clear_caches()

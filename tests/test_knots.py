@@ -178,6 +178,7 @@ def test_separable_classes_are_marked_at_zero():
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.sample(1)
 def test_traced_in_single_precision(family):
     X, y = make(family)
 
@@ -199,7 +200,7 @@ def test_bad_arguments():
     for arguments in ({"step": "lars"}, {"size": 1}, {"ridge": -1}, {"max_points": 0}):
         with pytest.raises(ValueError, match=next(iter(arguments))):
             jp.PredictorCorrector(**arguments)
-    with pytest.raises(ValueError, match="lasso penalty"):
+    with pytest.raises(ValueError, match="lasso or the elastic net"):
         jp.fit_path(*make(), penalty=jp.Ridge(), solver=KNOTS)
     with pytest.raises(ValueError, match="no bounds"):
         jp.fit_path(*make(), lower=0, solver=KNOTS)

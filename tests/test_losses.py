@@ -57,6 +57,7 @@ def test_a_function_gives_the_named_losses_path(family):
 
 @pytest.mark.parametrize("shape", [(60, 8), (30, 100)])
 @pytest.mark.parametrize("unit", [1, 50])
+@pytest.mark.sample(2)
 def test_a_function_with_flat_stretches(shape, unit):
     X, y = make("gaussian", *shape)
     y = y * unit

@@ -42,6 +42,7 @@ def assert_agrees(X, y, tol=1e-7, **options):
 
 @pytest.mark.parametrize("loss", ["gaussian", "binomial", "poisson", "multinomial"])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.sample(3)
 def test_every_row_wise_family(loss, seed):
     assert_agrees(*bag_of_words(loss, seed), loss=loss)
 

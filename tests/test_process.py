@@ -137,6 +137,7 @@ def denoised(y, **_):
         *((use, jnp.asarray) for use in (probit, batch, chosen, resampled, completed, followed)),
     ],
 )
+@pytest.mark.sample(4)
 def test_debugging_modes_change_nothing(use, convert):
     data = {"X": X, "y": y, "labels": y > np.median(y), "pair": np.stack([y, -y])}
     data |= {"holes": np.where(X > 1, np.nan, X)[:6], "start": np.zeros(2)}

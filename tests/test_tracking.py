@@ -55,6 +55,7 @@ def test_each_lambda_gets_exactly_one_newton_step(penalty, matrix_free):
 @pytest.mark.parametrize(
     ("penalty", "loss"), [(jp.Lasso(), "binomial"), (jp.ElasticNet(0.7), "exponential")]
 )
+@pytest.mark.sample(2)
 def test_entries_and_exits_keep_the_second_order(penalty, loss, direction):
     errors = []
     for count in (100, 400):

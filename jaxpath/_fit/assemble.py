@@ -27,6 +27,7 @@ def assemble(
         values = xp.where(xp.signbit(values), -values, values)
     cost = terms.cost(lambdas, values)
     coef, intercept = scaled.scaling.to_user(stored, summary.intercept)
+    coef = scaled.merged(coef)
     details, steps = dict(solution.details or {}), None
     if hasattr(fit.loss, "log_hazard"):
         # The baseline hazard takes the place of an intercept.
@@ -52,7 +53,7 @@ def assemble(
         details=details,
         _internal=Internal(
             hazard_steps=steps,
-            coefficients=scaled.merged(coef),
+            coefficients=coef,
             layout=scaled.layout,
             statistics=Statistics(
                 deviance=fit.loss.deviance_in_criteria(
@@ -62,7 +63,7 @@ def assemble(
                 intercepts=problem.intercept * fit.loss.free_levels(problem.design.responses),
             ),
             lambda_max=problem.terms.constant_from(top),
-            spread=scaled.spread,
+            spread=coef.restrict(scaled.spread.repeat(problem.design.responses)),
             df_counts=counts,
             by_step=by_step,
             convex=penalty.is_convex,

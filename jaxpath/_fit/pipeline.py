@@ -154,6 +154,7 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
         stop_loss,
         settings.max_active,
         settings.lambda_min_ratio is not None,
+        job.warm_start is not None,
         residual,
     )
     return request, None if job.solver.lambda_order == "own" else order

@@ -10,8 +10,6 @@ from jaxpath._results.path import Path
 from jaxpath._results.points import amended, map_points
 from jaxpath._runtime.backend import Array, select_rows
 
-_MOST_SPREADS = 1 << 24  # more would outweigh the sparse coefficients that they are kept for
-
 
 def stack_paths(paths: Sequence[Path]) -> Path:
     """On the host. Short paths end in NaN, and only columns that some member uses are stored."""
@@ -24,17 +22,18 @@ def stack_paths(paths: Sequence[Path]) -> Path:
     paths = [path if len(path.lambdas) == count else map_points(path, lengthen) for path in paths]
     coef = Coefficients.stack([path.internal.coefficients for path in paths])
     values = coef.values.reshape(len(paths), count, -1 if coef.values.size else 0)
-    bare = [amended(path, coefficients=None) for path in paths]
-    if len(paths) * coef.width > _MOST_SPREADS:
-        bare = [amended(path, spread=None) for path in bare]
+    bare = [amended(path, coefficients=None, spread=None) for path in paths]
     stacked = jax.tree.map(_stack_leaves, *bare)
     values[np.isnan(stacked.lambdas)] = np.nan
+    internals = [path.internal for path in paths]
+    spreads = [i.coefficients.with_values(np.asarray(i.spread)[None]) for i in internals]
+    spread = Coefficients.stack(spreads).values if values.size else None
     if not values.size:  # a column to carry the NaN of a bad member
         coef, values = (
             Coefficients(values, np.arange(1), coef.width),
             0 * stacked.lambdas[..., None],
         )
-    return amended(stacked, coefficients=coef.with_values(values))
+    return amended(stacked, coefficients=coef.with_values(values), spread=spread)
 
 
 def _stack_leaves(*leaves: Array) -> Array:

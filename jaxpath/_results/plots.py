@@ -45,7 +45,7 @@ class Lines(NamedTuple):
             raise ValueError(
                 "standardize needs the columns' spreads, which this path does not have."
             )
-        values = self.values * np.asarray(spread)[self.positions // (self.size // len(spread))]
+        values = self.values * np.asarray(spread)
         return self._replace(values=values, unit="coefficient per standard deviation")
 
     def of_response(self, response: int, count: int) -> "Lines":

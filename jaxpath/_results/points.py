@@ -51,7 +51,7 @@ class Internal:
     hazard_steps: HazardSteps | None = None
     # For matrices: (S, rows) and (S, columns). The coefficients weigh their outer products.
     outer: tuple[Array, Array] | None = None
-    spread: Array | None = None  # the standard deviation of each column of X
+    spread: Array | None = None  # the standard deviation of the column of each stored coefficient
     tolerance: Array | None = None  # what `tol` allowed of the gap, or without one, of `kkt`
     schema: Schema | None = eqx.field(default=None, static=True)
     df_counts: bool = eqx.field(default=False, static=True)  # whether df counts the non-zeros

@@ -103,15 +103,11 @@ def model_columns(point: Points) -> dict[str, np.ndarray]:
     internal, stored = point.internal, point.internal.coefficients
     if internal.outer is not None:
         raise ValueError("A path of matrices has no features to list; see factors.")
-    coef = np.asarray(stored.values[0])
-    positions, coef = (
-        np.asarray(stored.restrict(np.arange(stored.width)))[coef != 0],
-        coef[coef != 0],
-    )
-    names, suffixes = coefficient_names(point, positions), response_suffixes(point)
-    spread = np.nan
-    if internal.predicts and internal.spread is not None:
-        spread = np.asarray(internal.spread)[positions // len(suffixes)]
+    used = np.flatnonzero(stored.values[0])
+    coef, suffixes = np.asarray(stored.values[0])[used], response_suffixes(point)
+    names = coefficient_names(point, np.asarray(stored.restrict(np.arange(stored.width)))[used])
+    known = internal.predicts and internal.spread is not None
+    spread = np.asarray(internal.spread)[used] if known else np.nan
     columns = {"feature": np.array(names, str), "coef": coef, "coef_per_sd": coef * spread}
     if ratio := getattr(internal.loss, "ratio", None):
         with np.errstate(over="ignore"):

@@ -163,7 +163,8 @@ class Classifier(ClassifierMixin, Linear):
     class_weight: Any = None  # for estimators that were pickled by version 0.1
 
     def _weigh(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray | None:
-        if self.class_weight is None or np.shape(weights) not in ((), y.shape):  # refused later
+        misshapen = weights is not None and np.shape(weights) not in ((), y.shape)  # refused later
+        if self.class_weight is None or misshapen:
             return weights
         weights = np.ones(len(y)) * (1 if weights is None else weights)
         codes, known = np.searchsorted(self.classes_, y), self.classes_.tolist()

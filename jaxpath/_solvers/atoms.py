@@ -104,7 +104,11 @@ class AtomSolver(Solver):
             rounding=goal.loss_rounding,
         )
         pace, memory, n_steps, keep_every, points, radius = self.schedule(outlook)
-        start, terms, xp = request.start, problem.terms, namespace(top.coef)
+        start, terms, xp = (
+            request.start if request.resumes else top,
+            problem.terms,
+            namespace(top.coef),
+        )
         share = xp.fmin(radius / terms.value(start.coef), 1)
         start = start._replace(coef=xp.where(terms.free, start.coef, share * start.coef))
         rule, memory = _AtomRule(pace, goal.tol), (memory, _first_hint(problem.terms, top.score))

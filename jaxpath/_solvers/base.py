@@ -55,6 +55,7 @@ class Request(NamedTuple):
     stop_loss: Array  # the path may end once the loss is below this
     max_active: Array  # or once more coefficients than this are not zero
     ratio_given: bool = False  # whether the user chose where the default grid ends
+    resumes: bool = False  # whether `start` is where an earlier path ended
     residual: Array | None = None  # at `top`, for a loss with corners, whose point does not tell it
 
 

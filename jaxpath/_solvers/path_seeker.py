@@ -68,8 +68,9 @@ class PathSeeker(descending.Descending):
         n_steps = _STEPS_PER_COLUMN * min(problem.design.shape)
         n_steps = self.n_steps or min(max(n_steps, _FEWEST_STEPS), _MOST_STEPS)
         rule = _Seek(xp.where(grows, step, xp.nan), descending.Ending.of(problem, request, top))
-        memory = _Lambdas(xp.minimum(top.lam, request.start.lam), xp.zeros_like(top.lam))
-        solution = walk(problem, request, rule, request.start, n_steps, self.keep_every, memory)
+        start = request.start if request.resumes else top
+        memory = _Lambdas(xp.minimum(top.lam, start.lam), xp.zeros_like(top.lam))
+        solution = walk(problem, request, rule, start, n_steps, self.keep_every, memory)
         return solution._replace(df=(abs(solution.coef.values) > 0).sum(axis=1))
 
 

@@ -21,6 +21,10 @@ class _ByColumns(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.columns.shape[::-1]
 
+    @property
+    def is_sparse(self) -> bool:
+        return False
+
     def times(self, coef: Array) -> Array:
         return coef @ self.columns
 
