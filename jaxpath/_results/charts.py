@@ -40,7 +40,7 @@ def plot_certificates(path: Points, ax: Any, x: str) -> Any:
         ax.plot(at[~converged], marks, "|", color="C3", transform=band, label="tol not met")
     ax.set_yscale("log")
     ax.set_ylabel("certificate" + " (zero is drawn lowest)" * bool(((gap == 0) | (kkt == 0)).any()))
-    ax.legend(frameon=False)
+    ax.legend(loc="center right", fontsize="small")  # the top holds the line of `tol`
     return ax
 
 
