@@ -22,7 +22,6 @@ docs: .venv/has-docs
 examples: .venv/has-examples
 	$(BIN)/python docs/combinations.py
 	$(BIN)/python docs/refresh.py
-	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
 
 benchmarks: .venv/has-sklearn
 	$(BIN)/python -m benchmarks.race

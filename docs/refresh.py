@@ -1,6 +1,6 @@
-"""Run the manual's examples, and rewrite the output and pictures that follow them.
+"""Run the manual's examples and the notebooks, and rewrite their output and pictures.
 
-    python docs/refresh.py [PAGE ...]
+    python docs/refresh.py [PAGE_OR_NOTEBOOK ...]
 
 Output goes into a `text` block right after its example, and a figure into an image after that.
 """
@@ -13,7 +13,9 @@ import sys
 import tempfile
 
 import matplotlib
+import nbformat
 from matplotlib import pyplot
+from nbclient import NotebookClient
 
 DOCS = pathlib.Path(__file__).resolve().parent
 EXAMPLE = re.compile(
@@ -24,7 +26,13 @@ EXAMPLE = re.compile(
 )
 
 
-def refresh(page):
+def refresh_notebook(file):
+    notebook = nbformat.read(file, as_version=4)
+    NotebookClient(notebook, record_timing=False).execute()
+    nbformat.write(notebook, file)
+
+
+def refresh_page(page):
     names = {}
 
     def run(example):
@@ -44,7 +52,12 @@ def refresh(page):
 
 if __name__ == "__main__":
     matplotlib.use("Agg")
-    pages = [pathlib.Path(name).resolve() for name in sys.argv[1:]]
+    files = [pathlib.Path(name).resolve() for name in sys.argv[1:]]
+    everything = (
+        DOCS.parent / "README.md",
+        *DOCS.glob("*.md"),
+        *DOCS.parent.glob("notebooks/*.ipynb"),
+    )
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for page in pages or [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]:
-            refresh(page)
+        for file in files or sorted(everything):
+            (refresh_notebook if file.suffix == ".ipynb" else refresh_page)(file)

@@ -1,5 +1,6 @@
 """Each row's linear predictor without that row, by one Newton step on the support."""
 
+from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
@@ -27,20 +28,14 @@ def leave_one_out(
         lambda eta: _derivatives(problem.fit, eta), eta, _POINTS_AT_ONCE
     )
     faces = Face.of(problem, lambdas, coef, curvature.sum(axis=1))
-    groups = problem.terms.stiffness(coef[:1]).groups
-    labels = np.arange(coef.shape[1]) if groups is None else groups.index
-    projects = problem.fit.loss.quadratic and problem.terms.is_lasso
-    projection = _Projection(problem, curvature[0]) if projects else None
-    reach = np.zeros_like(eta)
-    for point, weights in enumerate(curvature):
-        columns = np.flatnonzero(faces.moving[point])
-        face = faces.pick(point).pick(columns)
-        if projection is not None:
-            reach[point] = projection.onto(columns)
-        elif len(columns):
-            design = cast(Design, problem.design.take(columns))
-            by = reach_by_rows if len(columns) > len(weights) else _reach_by_columns
-            reach[point] = by(problem, design, weights, face, labels[columns])
+    if problem.fit.loss.quadratic and problem.terms.is_lasso:
+        reach = _Projection(problem, curvature[0]).reach(faces.moving)
+    else:
+        groups = problem.terms.stiffness(coef[:1]).groups
+        labels = np.arange(coef.shape[1]) if groups is None else groups.index
+        reach = np.array(
+            [_reach(problem, w, faces.pick(i), labels) for i, w in enumerate(curvature)]
+        )
     reach += problem.intercept / curvature.sum(axis=1, keepdims=True)
     leverage = reach * curvature
     return eta - reach * residual / np.maximum(1 - leverage, epsilon(eta)), leverage
@@ -51,21 +46,27 @@ def _derivatives(fit: DataFit, eta: Array) -> tuple[Array, Array]:
     return fit.total_and_residual(eta)[1], fit.positive(abs(fit.curvature(eta)))
 
 
-def _reach_by_columns(
-    problem: Problem, design: Design, weights: Array, face: Face, labels: Array
-) -> Array:
+def _reach(problem: Problem, weights: Array, face: Face, labels: Array) -> Array:
     """z' inv(H + lambda P'') z for each centred row z."""
+    design, columns = cast(Design, problem.design), np.flatnonzero(face.moving)
+    if not len(columns):
+        return 0 * weights
+    if len(columns) < len(labels):
+        design, face, labels = design.take(columns), face.pick(columns), labels[columns]
+    if len(columns) > len(weights):
+        return reach_by_rows(problem, design, weights, face, labels)
     hessian = build_hessian(design, Diagonal(weights), intercept=problem.intercept, as_gram=True)
     root = inverse_root(with_penalty(hessian.gram, face, labels)[1])
-    step, reach = max(_BLOCK_ENTRIES // len(weights), 1), np.zeros(len(weights))
-    for start in range(0, len(root), step):
-        rows = _centred_times(design, hessian, root[start : start + step])
-        reach += np.einsum("ij,ij->j", rows, rows)
-    return reach
+    return sum(
+        np.einsum("ij,ij->j", rows, rows) for _, rows in _centred_times(design, hessian, root)
+    )
 
 
-def _centred_times(design: Design, hessian: Hessian, coef: Array) -> Array:
-    return design.times(coef, hessian.intercept_step(0, coef))
+def _centred_times(design: Design, hessian: Hessian, coef: Array) -> Iterator[tuple[slice, Array]]:
+    """The centred design times each row of `coef`, a block of them at a time."""
+    step = max(_BLOCK_ENTRIES // design.shape[0], 1)
+    for block in (slice(start, start + step) for start in range(0, len(coef), step)):
+        yield block, design.times(coef[block], hessian.intercept_step(0, coef[block]))
 
 
 class _Projection:
@@ -78,22 +79,28 @@ class _Projection:
         )
         self._basis = np.zeros((0, problem.design.shape[1]))  # orthonormal in H
         self._columns: set[int] = set()
-        self._reach = 0 * weights
 
-    def onto(self, columns: Array) -> Array:
-        wanted = set(columns.tolist())
-        leaving, entering = self._columns - wanted, sorted(wanted - self._columns)
-        changes = [*map(self._remove, leaving), *map(self._add, entering)]
-        signs = len(leaving) * [-1] + len(entering) * [1]
-        if changes:
-            rows = _centred_times(self._design, self._hessian, np.array(changes))
-            self._reach = self._reach + np.array(signs) @ rows**2
-        return self._reach
+    def reach(self, supports: Array) -> Array:
+        """(K, n). Each vector that joins or leaves the basis adds or takes away its square."""
+        vectors, counts = [], []
+        for point, support in enumerate(supports):
+            wanted, onward = (
+                set(np.flatnonzero(support).tolist()),
+                np.arange(len(supports)) >= point,
+            )
+            leaving, entering = self._columns - wanted, sorted(wanted - self._columns)
+            vectors += [*map(self._remove, leaving), *map(self._add, entering)]
+            counts += len(leaving) * [-1.0 * onward] + len(entering) * [1.0 * onward]
+        reach = np.zeros((len(supports), self._design.shape[0]))
+        for block, rows in _centred_times(self._design, self._hessian, np.array(vectors)):
+            reach += np.transpose(counts[block]) @ np.square(rows, out=rows)
+        return reach
 
     def _add(self, column: int) -> Array:
-        gram, vector = self._hessian.gram, 1.0 * (np.arange(self._basis.shape[1]) == column)
-        for _ in range(2):  # the second pass removes the rounding of the first
-            vector -= (self._basis @ (gram @ vector)) @ self._basis
+        gram = self._hessian.gram
+        vector = -(self._basis @ gram[column]) @ self._basis
+        vector[column] += 1
+        vector -= (self._basis @ (gram @ vector)) @ self._basis  # removes the rounding of the first
         energy = vector @ gram @ vector
         if energy <= epsilon(gram) ** 0.75 * gram[column, column]:  # the others span it
             return 0 * vector
