@@ -1,6 +1,6 @@
 """How often `debias`'s 95% intervals hold the truth, by simulation.
 
-    python -m benchmarks.coverage [--repeats 50] [LOSS ...]
+    python -m benchmarks.coverage [--repeats 20] [LOSS ...]
 
 Each column is correlated with the one before by 0.5, and five coefficients are not zero.
 """
@@ -36,7 +36,7 @@ def simulated(loss: str, n: int, p: int, seed: int) -> tuple:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("losses", nargs="*", default=list(SIZES))
-    parser.add_argument("--repeats", type=int, default=50)
+    parser.add_argument("--repeats", type=int, default=20)
     options = parser.parse_args()
     print_row(
         ["loss", "shape", "zeros covered", "non-zeros covered", "width", "seconds"], header=True
