@@ -88,7 +88,8 @@ def interface():
     for name in jaxpath.sklearn.__all__:
         if isinstance(cls := getattr(jaxpath.sklearn, name), type):
             quick = {"cv": 2, "alphas": [0.1]} if name.endswith("CV") else {"alpha": 0.1}
-            model = cls(**quick).fit(FRAME, LABELS if "Classifier" in name else y)
+            target = np.c_[np.exp(y), LABELS == "yes"] if "Survival" in name else y
+            model = cls(**quick).fit(FRAME, LABELS if "Classifier" in name else target)
             found |= {f"jaxpath.sklearn.{name}().{a}": None for a in dir(model) if a[0] != "_"}
     return found
 
