@@ -88,6 +88,16 @@ def test_a_search_over_a_pipeline_with_sparse_weighted_rows_pickles():
     close(pickle.loads(pickle.dumps(search)).predict(X), want[0], 1e-5)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_class_that_outweighs_the_rest_by_far(classes):
+    labels = np.arange(len(y)) % classes
+    weights = {label: 1e-4 if label else 1e3 for label in range(classes)}
+    model = ours.PathClassifier(class_weight=weights).fit(X, labels)
+    totals = np.bincount(labels) * [*weights.values()]
+    np.testing.assert_allclose(model.predict_proba(X[:1])[0], totals / totals.sum(), rtol=1e-6)
+
+
 def test_scikit_learns_checks():
     results = check_estimator(ours.PathRegressor(), on_fail=None, on_skip=None)
     assert [result["check_name"] for result in results if result["status"] == "failed"] == []

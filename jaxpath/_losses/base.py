@@ -76,6 +76,7 @@ class Loss(eqx.Module):
 
     may_have_many_minima: ClassVar[bool] = False
     curves_abruptly: ClassVar[bool] = False  # so that a Hessian serves only where it was taken
+    least_term: ClassVar[float] = 0.0  # a smaller `value` still has the rounding error of this
     is_likelihood: ClassVar[bool] = False  # minus its log, with no dispersion to estimate
     ratio: ClassVar[str | None] = None  # what exp(coefficient) is called, if it means anything
     takes_labels: ClassVar[bool] = False

@@ -27,6 +27,7 @@ class Multinomial(Loss):
     n_classes: int | None = eqx.field(default=None, static=True)
 
     max_curvature: ClassVar[float] = 0.5
+    least_term: ClassVar[float] = 1.0  # the odds of the likeliest class
     takes_labels: ClassVar[bool] = True
     takes_columns: ClassVar[bool] = True
     hessian_coupling: ClassVar[str] = "within rows"

@@ -47,6 +47,7 @@ def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
     drift = fit.hessian_times(eta, eta)
     magnitude = abs(loss) + xp.nan_to_num(abs(saturated))
     magnitude += 0 if fit.loss.quadratic else (abs(residual * eta) + abs(drift)).sum()
+    magnitude = xp.maximum(magnitude, fit.loss.least_term)
     sizes = constant((fit.size(residual), fit.size(drift), magnitude))
     return NullModel(levels, loss, saturated, residual, *sizes)
 
