@@ -1,6 +1,7 @@
 """One design for several responses, so that solvers see a plain vector of coefficients."""
 
 import dataclasses
+import itertools
 from typing import TypeGuard
 
 import jax
@@ -8,6 +9,8 @@ import numpy as np
 
 from jaxpath._design.design import Design
 from jaxpath._runtime.backend import Array, namespace, on_host, put
+
+_MOST_COPIED = 1 << 23  # entries, with a column for each coefficient
 
 
 @jax.tree_util.register_dataclass
@@ -73,6 +76,8 @@ class Stacked:
         """For weights (m n,) on single predictors, or (m, m, n) on the pairs within each row."""
         xp, m = namespace(weights), self.responses
         features, response = divmod(self._positions, m)
+        if on_host(weights) and weights.ndim == 3 and self._is_small_and_dense:
+            return self._gram_by_pairs(weights, features, response)
         gram = xp.zeros((len(features), len(features)), weights.dtype)
         for c in range(m):
             for d in range(c + 1) if weights.ndim == 3 else [c]:
@@ -86,6 +91,22 @@ class Stacked:
                     here = (response == c)[:, None] & (response == d)
                     gram = xp.where(here | here.T, block[features][:, features], gram)
         return gram
+
+    @property
+    def _is_small_and_dense(self) -> bool:
+        return not self.is_sparse and self.single.shape[0] * self.shape[1] <= _MOST_COPIED
+
+    def _gram_by_pairs(self, weights: Array, features: Array, response: Array) -> Array:
+        """Each pair of responses reads only the features that those two use."""
+        order, columns = np.argsort(response, kind="stable"), self.single.toarray().T
+        edges = np.searchsorted(response[order], np.arange(self.responses + 1))
+        places = [slice(*pair) for pair in itertools.pairwise(edges)]
+        columns, gram = columns[features[order]], np.empty((len(order), len(order)))
+        for (c, left), (d, right) in itertools.combinations_with_replacement(enumerate(places), 2):
+            block = (columns[left] * weights[c, d]) @ columns[right].T
+            gram[left, right], gram[right, left] = block, block.T
+        back = np.argsort(order)
+        return gram[back][:, back]
 
     def _signed_gram(self, weights: Array) -> Array:
         if not on_host(weights) or weights.min() >= 0:

@@ -139,11 +139,18 @@ class Cox(Loss):
 
     def sorted_terms(self, y: Array, eta: Array, weights: Array) -> Array:
         eta = eta[self.risk_sets.order]
-        deaths, shared, log_risk = self._risks(y, eta, weights)
+        deaths, shared, risk, peak = self._risks(y, eta, weights)
+        # A risk set that has underflowed gives an infinite loss, which no step accepts.
+        usable = (deaths > 0) & (risk > 0)
+        log_risk = log_positive(jnp.where(usable, risk, 1)) + peak
+        log_risk = jnp.where((deaths > 0) & ~usable, jnp.inf, log_risk)
         return shared * (log_risk + self._log_weight) - deaths * eta
 
-    def _risks(self, y: Array, eta: Array, weights: Array) -> tuple[Array, Array, Array]:
-        """For a sorted eta: each death's weight, its share of its tie's, and its log risk set."""
+    def _risks(self, y: Array, eta: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
+        """For a sorted eta: each death's weight, its share of its tie's, and its risk set's total.
+
+        The totals are over exp(peak), and the peak comes last.
+        """
         sets = self.risk_sets
         (deaths, shared, fraction), weights = self._deaths(y, weights), weights[sets.order]
         peak = lax.stop_gradient(jnp.where(weights > 0, eta, -jnp.inf).max())
@@ -151,10 +158,7 @@ class Cox(Loss):
         risk = sets.at_risk(hazard)
         if not self._ties_share_a_set:
             risk -= fraction * sets.tie_sum(hazard * (deaths > 0))
-        # A risk set that has underflowed gives an infinite loss, which no step accepts.
-        usable = (deaths > 0) & (risk > 0)
-        log_risk = log_positive(jnp.where(usable, risk, 1)) + peak
-        return deaths, shared, jnp.where((deaths > 0) & ~usable, jnp.inf, log_risk)
+        return deaths, shared, risk, peak
 
     @property
     def _ties_share_a_set(self) -> bool:
@@ -205,10 +209,11 @@ class Cox(Loss):
 
     def log_hazard(self, y: Array, eta: Array, weights: Array) -> Array:
         """In sorted order: the log of the cumulative baseline hazard at each row's time."""
-        sets, level = self.risk_sets, weights @ eta
-        _, shared, log_risk = self._risks(y, eta[sets.order], weights)
-        increments = jnp.where(shared > 0, shared * jnp.exp(level - log_risk), 0)
-        return jnp.log(sets.running_sum(increments, reverse=True)[sets.first]) - level
+        sets = self.risk_sets
+        _, shared, risk, peak = self._risks(y, eta[sets.order], weights)
+        increments = jnp.where(risk > 0, shared / jnp.where(risk > 0, risk, 1), 0)
+        total = sets.running_sum(increments, reverse=True)[sets.first]
+        return jnp.where(total > 0, log_positive(jnp.where(total > 0, total, 1)), -jnp.inf) - peak
 
 
 def read_events(parts: Sequence[Any]) -> Array:

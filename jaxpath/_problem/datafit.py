@@ -12,7 +12,7 @@ from jaxpath._linalg.logarithm import with_fast_logs
 from jaxpath._losses.base import Loss
 from jaxpath._problem.loss_gap import bracketed_gaps
 from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
-from jaxpath._runtime.compiling import kernel
+from jaxpath._runtime.compiling import kernel, row_kernel
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ class DataFit(NamedTuple):
 
     def total_and_residual(self, eta: Array) -> tuple[Array, Array]:
         """The mean loss, and minus its gradient."""
-        total, gradient = _over_rows(jax.value_and_grad(self.total), eta)
+        total, gradient = self.over_points(jax.value_and_grad(self.total), eta)
         return total, -gradient
 
     def at_start(self, eta: Array) -> tuple[Array, Array]:
@@ -71,8 +71,10 @@ class DataFit(NamedTuple):
     def hessian_times(self, eta: Array, change: Array) -> Array:
         """`eta` is one predictor, or one for each change."""
         if eta.ndim < change.ndim:
-            return jax.vmap(lambda change: self.hessian_times(eta, change))(change)
-        return _over_rows(lambda a, b: jax.jvp(jax.grad(self.total), (a,), (b,))[1], eta, change)
+            return self.over_points(lambda change: self.hessian_times(eta, change), change)
+        return self.over_points(
+            lambda a, b: jax.jvp(jax.grad(self.total), (a,), (b,))[1], eta, change
+        )
 
     def curvature(self, eta: Array) -> Array:
         """The diagonal of the Hessian, for a loss that couples nothing."""
@@ -92,9 +94,9 @@ class DataFit(NamedTuple):
         if not self.has_any_gap:
             return jnp.full(eta.shape[:-1], np.nan, eta.dtype)
         if self.loss.has_conjugate:
-            return _over_rows(self._gap, eta, dual)
+            return self.over_points(self._gap, eta, dual)
         if self.loss.has_total_conjugate:
-            return _over_rows(self._total_gap, eta, dual)
+            return self.over_points(self._total_gap, eta, dual)
         return bracketed_gaps(lambda eta: self.total_and_residual(eta)[1], eta, dual).sum(axis=-1)
 
     def positive(self, curvature: Array) -> Array:
@@ -108,6 +110,16 @@ class DataFit(NamedTuple):
         """A norm of the residual that bounds its product with a column of unit spread."""
         xp = namespace(residual, self.weights)
         return xp.sqrt((residual * residual) @ self._inverse_weights(residual))
+
+    def over_points(self, function: Callable[..., T], *arrays: Array) -> T:
+        """`vmap` over every axis but the last."""
+        if arrays[0].ndim == 2 and self.loss.hessian_coupling == "rows":
+            # Its gathers and running sums then move the values of all points at once.
+            results = jax.vmap(function, in_axes=-1, out_axes=-1)(*(a.T for a in arrays))
+            return jax.tree.map(jnp.transpose, results)
+        for _ in range(arrays[0].ndim - 1):
+            function = jax.vmap(function)
+        return function(*arrays)
 
     def by_row(self, eta: Array) -> Array:
         """(n,) or (n, m), as the loss takes it."""
@@ -142,21 +154,16 @@ def _off_ties(eta: Array) -> Array:
     return eta + jax.lax.stop_gradient(jnp.maximum(kind.eps * abs(eta), kind.tiny**0.25))
 
 
-def _over_rows(function: Callable[..., T], *arrays: Array) -> T:
-    for _ in range(arrays[0].ndim - 1):
-        function = jax.vmap(function)
-    return function(*arrays)
-
-
 @kernel
 def evaluate(fit: DataFit, eta: Array) -> tuple[Array, Array]:
     """The loss and the residual at each linear predictor along the last axis."""
     return fit.total_and_residual(eta)
 
 
-@kernel
-def read_rows(fit: DataFit, offset: Array, product: Array) -> tuple[Array, Array]:
-    """`evaluate`, for predictors that lack their offset."""
+@row_kernel
+def read_rows(shared: tuple[DataFit, Array], product: Array) -> tuple[Array, Array]:
+    """`evaluate`, given the fit and the offset, for predictors that lack that offset."""
+    fit, offset = shared
     return with_fast_logs(fit.total_and_residual)(product + offset)
 
 

@@ -59,7 +59,8 @@ class Coupled(NamedTuple):
     diagonal: Array
 
     def times(self, change: Array) -> Array:
-        return _coupled_product(self.fit.tree, self.eta, self.damping, change)
+        rows = change.reshape(-1, len(self.eta))
+        return _coupled_product(self.fit.tree, self.eta, self.damping, rows).reshape(change.shape)
 
     def gram(self, design: AnyDesign) -> Array:
         if is_plain(design):
@@ -81,19 +82,16 @@ class Coupled(NamedTuple):
 
 
 @kernel
-def _coupled_product(fit: DataFit, eta: Array, damping: Array, change: Array) -> Array:
+def _coupled_product(fit: DataFit, eta: Array, damping: Array, rows: Array) -> Array:
     product, extra = jax.linearize(jax.grad(fit.total), eta)[1], damping * fit.weights_like(eta)
-    rows = jax.vmap(lambda row: product(row) + extra * row)(change.reshape(-1, len(eta)))
-    return rows.reshape(change.shape)
+    return fit.over_points(product, rows) + extra * rows
 
 
-@kernel
 def metric_at(fit: DataFit, eta: Array) -> Metric:
     """The Hessian at one linear predictor."""
-    return shared_metric(fit, 0.0, eta[None], jnp.ones(1, bool), jnp.zeros((), eta.dtype))[0]
+    return _metric(fit, 0.0, eta[None], namespace(eta).zeros((), eta.dtype))[0]
 
 
-@kernel
 def shared_metric(
     fit: DataFit, offset: Array, eta: Array, chosen: Array, damping: Array, met: Array = 1.0
 ) -> tuple[Metric, Array]:
@@ -102,19 +100,30 @@ def shared_metric(
     `met` is the rows' sizes as steps have shown them, for losses whose own are dear to compute.
     `damping` times the weights is added, for stretches where the loss is flat.
     """
-    share, extra = chosen / chosen.sum().astype(eta.dtype), damping * fit.weights_like(eta)
+    xp = namespace(eta, chosen)
+    if not fit.is_separable:
+        share = chosen / chosen.sum().astype(eta.dtype)
+        sizes = met / xp.exp(share @ xp.where(chosen, xp.log(met), 0))
+        return _metric(fit, offset, (share @ eta)[None], damping)[0], sizes
+    places = np.linspace(0, 1, min(_SAMPLED, len(eta)), dtype=eta.dtype) * (chosen.sum() - 1)
+    rows = (chosen.cumsum() > places.round()[:, None]).argmax(axis=1)
+    metric, sizes = _metric(fit, offset, eta[rows], damping)
+    nearness = 1 / ((xp.arange(len(eta))[:, None] - rows).astype(eta.dtype) ** 2 + 1e-3)
+    return metric, nearness @ sizes / nearness.sum(axis=1)
+
+
+@kernel
+def _metric(fit: DataFit, offset: Array, eta: Array, damping: Array) -> tuple[Metric, Array]:
+    """For a separable loss, the mean over the rows of eta and their sizes. Others take one row."""
+    eta, extra = eta + offset, damping * fit.weights_like(eta)
     if fit.is_separable:
-        places = jnp.linspace(0, 1, min(_SAMPLED, len(eta)), dtype=eta.dtype) * (chosen.sum() - 1)
-        rows = (chosen.cumsum() > places.round()[:, None]).argmax(axis=1)
-        curvature = fit.curvature(eta[rows] + offset)
+        curvature = fit.curvature(eta)
         curvature = jnp.where(jnp.isfinite(curvature), abs(curvature), 0) + extra
-        weights, totals = fit.positive(curvature.mean(axis=0)), curvature.sum(axis=-1)
-        sizes = jnp.where(totals > 0, totals / weights.sum(), 1)
-        nearness = 1 / ((jnp.arange(len(eta))[:, None] - rows).astype(eta.dtype) ** 2 + 1e-3)
-        return Diagonal(weights), nearness @ sizes / nearness.sum(axis=1)
-    middle, sizes = share @ eta + offset, met / jnp.exp(share @ jnp.where(chosen, jnp.log(met), 0))
+        # XLA is several times slower to reduce along the short axis.
+        weights, totals = fit.positive(sum(curvature) / len(eta)), curvature.sum(axis=-1)
+        return Diagonal(weights), jnp.where(totals > 0, totals / weights.sum(), 1)
     if fit.loss.hessian_coupling == "rows":
-        bound = fit.loss.curvature_bound(fit.y, fit.total_and_residual(middle)[1], fit.weights)
-        return Coupled(Held.of(fit), middle, damping, bound + extra), sizes
-    units, blocks = fit.level_products(middle)
-    return RowBlocks((blocks + units * extra).reshape(len(units), len(units), -1)), sizes
+        bound = fit.loss.curvature_bound(fit.y, fit.total_and_residual(eta[0])[1], fit.weights)
+        return Coupled(Held.of(fit), eta[0], damping, bound + extra), None
+    units, blocks = fit.level_products(eta[0])
+    return RowBlocks((blocks + units * extra).reshape(len(units), len(units), -1)), None

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxpath._input.arrays import Checks, as_array, as_numbers
@@ -12,9 +11,10 @@ from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Problem
 from jaxpath._results.points import HazardSteps, Points
 from jaxpath._runtime.backend import Array, in_chunks, namespace, on_host
-from jaxpath._runtime.compiling import kernel
+from jaxpath._runtime.compiling import row_kernel
 
 LOG_HAZARD = "log_baseline_hazard"
+_POINTS_AT_ONCE = 20
 
 
 def baseline_hazard(problem: Problem, loss: Any, coef: Any) -> tuple[HazardSteps, Array]:
@@ -28,13 +28,13 @@ def baseline_hazard(problem: Problem, loss: Any, coef: Any) -> tuple[HazardSteps
 
     rows = sets.order[kept]
     strata = xp.zeros(len(rows), int) if loss.strata is None else xp.asarray(loss.strata)[rows]
-    return HazardSteps(fit.y[rows, -2], strata), in_chunks(hazards, coef.values, 16)
+    return HazardSteps(fit.y[rows, -2], strata), in_chunks(hazards, coef.values, _POINTS_AT_ONCE)
 
 
-@kernel
+@row_kernel
 def _log_hazards(fit: DataFit, eta: Array) -> Array:
     loss: Any = fit.loss
-    return jax.vmap(lambda eta: loss.log_hazard(fit.y, eta, fit.weights))(eta)
+    return fit.over_points(lambda eta: loss.log_hazard(fit.y, eta, fit.weights), eta)
 
 
 def survival(path: Points, predictor: Callable[[], Array], times: Any, strata: Any) -> Array:

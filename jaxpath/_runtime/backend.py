@@ -22,6 +22,7 @@ Array: TypeAlias = Any
 T = TypeVar("T")
 
 _XLA_ALIGNMENT = 64
+ROW_GROUP = 4  # BLAS works on fours of rows
 
 
 def on_host(*arrays: Array) -> bool:
@@ -107,13 +108,20 @@ def map_rows(function: Callable[[Any], T], rows: Any) -> T:
 
 def in_chunks(function: Callable[[Any], T], rows: Any, size: int) -> T:
     """`function(rows)`, for a function of each row, on exactly `size` rows at a time."""
-    leaves = jax.tree.leaves(rows)
-    xp, count = namespace(*leaves), len(leaves[0])
-    index = xp.minimum(xp.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    chunks = map_rows(
-        lambda chunk: function(jax.tree.map(lambda a: xp.asarray(a)[chunk], rows)), index
-    )
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], chunks)
+    leaves, structure = jax.tree.flatten(rows)
+    count = len(leaves[0])
+    index = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+
+    def apply(chunk: Any) -> T:
+        return function(structure.unflatten([leaf[chunk] for leaf in leaves]))
+
+    if not on_host(*leaves):
+        leaves = [jnp.asarray(leaf) for leaf in leaves]
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], lax.map(apply, index))
+    results = [apply(slice(i[0], i[0] + size) if i[0] + size <= count else i) for i in index]
+    if len(results) == 1:
+        return jax.tree.map(lambda part: np.asarray(part)[:count], results[0])
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 
 def select_rows(mask: Array, chosen: T, other: T) -> T:
@@ -136,7 +144,36 @@ def rows_with(mask: Array) -> Any:
     if not on_host(mask):
         return slice(None)
     rows = np.flatnonzero(mask)
-    return rows[np.arange(min(len(rows) + -len(rows) % 4, len(mask))).clip(0, len(rows) - 1)]
+    return rows[
+        np.arange(min(len(rows) + -len(rows) % ROW_GROUP, len(mask))).clip(0, len(rows) - 1)
+    ]
+
+
+def span_of(mask: Array) -> slice:
+    """As `rows_with`, but a run of rows, so that long ones need not be copied."""
+    if not on_host(mask):
+        return slice(None)
+    first, last = np.flatnonzero(mask)[[0, -1]]
+    size = last + 1 - first + (first - last - 1) % ROW_GROUP
+    start = max(min(first, len(mask) - size), 0)
+    return slice(start, start + size)
+
+
+def take_rows(tree: T, rows: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[rows], tree)
+
+
+def put_rows(tree: T, places: Array, mask: Array, new: T) -> T:
+    """`put` for each leaf: the masked rows of `new`, which has one for each of the `places`."""
+    if not on_host(places, mask):  # then the places are all rows
+        return select_rows(mask, new, tree)
+    if len(places) == len(jax.tree.leaves(tree)[0]) and mask.all():
+        return new
+
+    def write(old: Array, part: Array) -> Array:
+        return put(old if old.flags.writeable else old.copy(), places[mask], part[mask])
+
+    return jax.tree.map(write, tree, new)
 
 
 def with_rows(tree: T, rows: Any, new: T) -> T:
@@ -184,7 +221,7 @@ def pad(array: Array, shape: tuple[int, ...], *, copy: bool = False) -> Array:
 def rung(size: int, steps: int | None = None, least: int = 64) -> int:
     """The next of a few sizes, `steps` to a doubling, so that each kernel compiles seldom."""
     power = max(least, 1 << (size - 1).bit_length())
-    unit = power // 2 // (steps or (2 if size > 512 else 1))
+    unit = power // 2 // (steps or (2 if size > 256 else 1))
     return max(least, -(-size // unit) * unit)
 
 

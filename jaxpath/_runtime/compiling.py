@@ -11,11 +11,14 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxpath._runtime.backend import Array, is_traced, on_host
+from jaxpath._runtime.backend import ROW_GROUP, Array, in_chunks, is_traced, on_host
 from jaxpath._runtime.debugging import debugging_off
 
 T = TypeVar("T")
 P = ParamSpec("P")
+
+_LONG_ROW = 3000  # entries, from which four rows take longer than calling a kernel does
+_SHORT_ROWS = 20  # for each call
 
 _DYNAMIC = object()
 _HOSTING: contextvars.ContextVar[Any] = contextvars.ContextVar("hosting", default=None)
@@ -110,6 +113,21 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
     """A compiled JAX function whose results, outside a trace, are NumPy views."""
     compiled = jit(function)
     return _with_views(function, lambda: compiled)
+
+
+def row_kernel(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
+    """A `kernel` of shared arguments and of rows, which compiles once for any number of those."""
+    compiled = jit(function)
+
+    @functools.wraps(function)
+    def call(shared: Any, rows: Any) -> T:
+        first, *others = jax.tree.leaves((rows, shared))
+        if not on_host(first, *others):
+            return compiled(shared, rows)
+        size = ROW_GROUP if first.shape[1] >= _LONG_ROW else _SHORT_ROWS
+        return in_chunks(functools.partial(compiled, shared), rows, size if len(first) > 1 else 1)
+
+    return call
 
 
 def loop_kernel(function: Callable[P, T]) -> Callable[P, T]:

@@ -5,7 +5,7 @@ input gets a Python loop and a working set that is sized to fit. Traced input ge
 for each of a few fixed capacities.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from jaxpath._runtime.backend import (
     namespace,
     on_host,
     put,
+    surely,
     while_loop,
 )
 from jaxpath._runtime.progress import report
@@ -25,7 +26,7 @@ from jaxpath._solvers.base import Request, Solution
 from jaxpath._solvers.coordinate.duplicates import first_copies, merge
 from jaxpath._solvers.coordinate.least_squares import Expansion, expand, solve_least_squares
 from jaxpath._solvers.coordinate.model import Fitted, Task, can_pivot
-from jaxpath._solvers.coordinate.newton import solve_by_newton
+from jaxpath._solvers.coordinate.newton import Lasting, solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
 from jaxpath._solvers.coordinate.window import check_outside
@@ -36,6 +37,9 @@ _ROW_ARRAYS = 4  # how many more of them are as long as a column of X than as a 
 _WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
 _SHORT_WINDOWS = 1, 4, 12  # for few or widely spaced lambdas; each size compiles the loss anew
 _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window cost more than that
+# Once a window has needed this many Hessians, and those are this large, the curvature changes so
+# fast that shorter windows cost less.
+_RESTLESS_HESSIANS, _RESTLESS_COLUMNS, _RESTLESS_WINDOW = 3, 128, 8
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 _FEW_COLUMNS = 64  # which are never screened, however few the rows
 _MAX_STALLS = 40  # tries at one lambda, each with a larger working set
@@ -55,9 +59,10 @@ class _State(NamedTuple):
     stalls: Array  # windows that have failed on it
     stopped: Array
     pivoting: Array
+    restless: Array
     outlook: Outlook
     record: Record
-    expansion: Expansion | None  # of a quadratic loss on all columns
+    kept: Expansion | Lasting | None  # a model of the loss on all columns
 
 
 def follow(problem: Problem, request: Request, max_iter: int, capacity: int | None) -> Solution:
@@ -79,7 +84,9 @@ def _follow_path(
     p, xp, lambdas = problem.design.shape[1], namespace(request.lambdas), request.lambdas
     window = _window(problem, lambdas)
     zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
-    state = _State(zero, zero, zero > 0, zero > 0, Outlook.at(request.start), record, None)
+    state = _State(
+        zero, zero, zero > 0, zero > 0, zero > 0, Outlook.at(request.start), record, None
+    )
     capacities = _capacities(problem, capacity)
     flat = problem.terms.constant_from(request.top)
     known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
@@ -125,7 +132,7 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
     """Until the path ends or, unless this is the `last` plan, outgrows its capacity."""
     if plan.capacity == problem.design.shape[1] and problem.fit.loss.quadratic:
         task, at_start = _task(problem, request, plan, state), on_host(state.position)
-        state = state._replace(expansion=expand(task, state.outlook.anchor, has_score=at_start))
+        state = state._replace(kept=expand(task, state.outlook.anchor, has_score=at_start))
 
     def unfinished(state: _State) -> Array:
         more = (state.position < len(request.lambdas) * request.valid) & ~state.stopped
@@ -148,14 +155,19 @@ def _lambdas(request: Request, plan: _Plan, state: _State) -> tuple[Array, Array
 
 def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> _State:
     report(state.position, len(request.lambdas))
+    if surely(state.restless):
+        plan = plan._replace(window=min(plan.window, _RESTLESS_WINDOW))
     xp, (lambdas, wanted) = namespace(request.lambdas), _lambdas(request, plan, state)
     part, columns = problem, xp.arange(problem.design.shape[1])
     if plan.capacity != len(columns):
         columns = _screen(problem, state.outlook, lambdas[-1], plan.capacity)
         part = problem.take(columns)
+    whole = len(columns) == problem.design.shape[1]
     anchor, probe = (point.take(columns) for point in state.outlook[:2])
     guess = extrapolate(part.terms, lambdas, anchor, probe, state.outlook.power)
-    fitted, expansion = _solve(_task(part, request, plan, state), anchor, guess, state.expansion)
+    fitted, kept, hessians = _solve(
+        _task(part, request, plan, state), anchor, guess, state.kept if whole else None
+    )
     window = check_outside(problem, request.goal, lambdas, columns, fitted)
 
     # A lambda that keeps failing is accepted as it stands, and marked.
@@ -174,9 +186,11 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
         stalls=xp.where(count > 0, 0, state.stalls + 1),
         stopped=(accepted & ends).any(),
         pivoting=pivoting,
+        restless=state.restless
+        | ((hessians >= _RESTLESS_HESSIANS) & (len(columns) >= _RESTLESS_COLUMNS)),
         outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook.anchor),
         record=state.record.add(rows, accepted, columns, candidate.coef, summary),
-        expansion=expansion,
+        kept=kept if whole else None,
     )
 
 
@@ -196,12 +210,11 @@ def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Tas
     return Task(problem, request.goal, *window, limit, state.pivoting, plan.flat_above)
 
 
-def _solve(
-    task: Task, anchor: Point, guess: Point, expansion: Expansion | None
-) -> tuple[Fitted, Expansion | None]:
+def _solve(task: Task, anchor: Point, guess: Point, kept: Any) -> tuple[Fitted, Any, Array]:
+    """With a model that the next window may keep, and how many Hessians were built."""
     if not task.problem.fit.loss.quadratic:
-        return solve_by_newton(task, anchor, guess), None
-    if expansion is not None:
-        return solve_least_squares(task, expansion, guess, with_rows=False)
+        return solve_by_newton(task, anchor, guess, kept)
+    if kept is not None:
+        return *solve_least_squares(task, kept, guess, with_rows=False), 0
     fresh = expand(task, anchor, has_score=False)
-    return solve_least_squares(task, fresh, guess, with_rows=True)[0], None
+    return solve_least_squares(task, fresh, guess, with_rows=True)[0], None, 1

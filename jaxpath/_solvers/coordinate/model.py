@@ -48,6 +48,9 @@ class Task(NamedTuple):
     pivoting: Array  # whether splitting has proved too slow on this path
     flat_above: Array  # the lambda from which the solution no longer changes
 
+    def take(self, rows: Any) -> "Task":
+        return self._replace(lambdas=self.lambdas[rows], wanted=self.wanted[rows])
+
 
 class Model(NamedTuple):
     hessian: Hessian

@@ -6,27 +6,41 @@ shared Hessian by its own stiffness, and the Hessian is rebuilt only when progre
 
 from typing import NamedTuple
 
+import jax
+
 from jaxpath._problem.certificate import Candidate, Certificate, Goal
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Point
 from jaxpath._runtime.backend import (
+    ROW_GROUP,
     Array,
     cond,
     epsilon,
     namespace,
+    on_host,
     placeholder,
+    put_rows,
     select_rows,
+    span_of,
     surely,
+    take_rows,
     while_loop,
 )
 from jaxpath._solvers.coordinate.model import Fitted, Model, Task, build_model
-from jaxpath._solvers.coordinate.newton_step import Iterate, Step, first_of, judge, read, take_step
+from jaxpath._solvers.coordinate.newton_step import (
+    NEARLY_DONE,
+    Hint,
+    Iterate,
+    first_of,
+    judge,
+    read,
+    take_step,
+)
 
 _SLOW = 0.1  # a round should promise at most this share of what the last one did
 _SHARED_HESSIANS = 6  # after which each Hessian serves the first pending lambda alone
 _ROUNDS_FOR_STRAGGLERS = 12  # after which later lambdas wait for the next window
 _OVERSHOT = 1.1  # a guess whose objective is this many times the anchor's is dropped
-_NEARLY_DONE = 0.5  # tolerances that seem to be left, from which a gap is worth its cost
 # Near an optimum, a true Newton step meets the curvature that it expected. Down the endless slope
 # of separable data, it always meets 1 - 1/e of it.
 _ENDLESS = 0.8
@@ -34,18 +48,27 @@ _LEAP = 4  # the most by which one whole step may change a stiffness, since seca
 _AFTER_FAILED_JUMP = 1.5  # times the stiffness; gently, so that a shorter jump is not passed over
 _FLAT = 0.01  # a step that is cut to this share has run along a stretch without curvature
 _FIRST_DAMPING, _EASING = 1e-3, 8  # of the curvature; and its fall after each whole step
+_DEAR_ROW = 1 << 17  # entries of the working set, from which idle lambdas cost more than judging
+_LASTING = 0.002  # a Hessian whose misfit at the end of a window is this small may serve the next
 
 
-class _Round(NamedTuple):
+class _Lanes(NamedTuple):
+    """Everything has a row for each lambda that still steps."""
+
+    place: Array  # in the window
     iterate: Iterate
-    hint: Array  # the scores that the last model had at its minimum
-    fitted: Fitted  # as last judged
-    model: Model
+    hint: Hint
     stiffness: Array
     pending: Array
     behind: Array  # the pending lambdas that the next Hessian should serve
     promise: Array
     diverging: Array
+
+
+class _Round(NamedTuple):
+    lanes: _Lanes
+    fitted: Fitted  # the whole window, as last judged
+    model: Model
     damping: Array  # curvature added to every row, for flat stretches of the loss
     stale: Array  # whether the next step needs a new Hessian
     crawling: Array  # whether the inner method ran out of steps
@@ -53,33 +76,47 @@ class _Round(NamedTuple):
     count: Array
 
 
-def solve_by_newton(task: Task, anchor: Point, guess: Point) -> Fitted:
-    """`guess` has a row for each lambda."""
+class Lasting(NamedTuple):
+    """A Hessian that is likely to suit the next window too, if that has the same columns."""
+
+    model: Model
+    stiffness: Array
+
+
+def solve_by_newton(
+    task: Task, anchor: Point, guess: Point, kept: Lasting | None
+) -> tuple[Fitted, Lasting | None, Array]:
+    """`guess` has a row for each lambda. The last result is how many Hessians were built."""
     xp, iterate, wanted = namespace(task.lambdas), _start(task, anchor, guess), task.wanted
     ones, zero, damping = xp.ones_like(task.lambdas), xp.asarray(0), xp.zeros_like(anchor.loss)
-    start = _Round(
+    model, stiffness = kept or (
+        placeholder(lambda: _rebuild(task, iterate, wanted, ones, damping)[0], ones),
+        1,
+    )
+    lanes = _Lanes(
+        place=xp.arange(len(ones)),
         iterate=iterate,
-        hint=guess.score,
-        fitted=_unjudged(iterate),
-        model=placeholder(lambda: _rebuild(task, iterate, wanted, ones, damping)[0], ones),
-        stiffness=ones,
+        hint=Hint(guess.score, 0 * ones),
+        stiffness=stiffness * ones,
         pending=wanted,
         behind=wanted,
         promise=xp.inf * ones,
         diverging=ones < 0,
-        damping=damping,
-        stale=zero == 0,
-        crawling=zero > 0,
-        hessians=zero,
-        count=zero,
     )
+    stale = xp.asarray(kept is None)
+    start = _Round(lanes, _unjudged(iterate), model, damping, stale, zero > 0, zero, zero)
 
     def unfinished(last: _Round) -> Array:
-        patient = last.pending[0] | (last.count < _budget(task, _ROUNDS_FOR_STRAGGLERS))
-        return last.pending.any() & patient & (last.count < task.max_iter) & ~last.crawling
+        pending, place = last.lanes.pending, last.lanes.place
+        patient = (pending[0] & (place[0] == 0)) | (
+            last.count < _budget(task, _ROUNDS_FOR_STRAGGLERS)
+        )
+        return pending.any() & patient & (last.count < task.max_iter) & ~last.crawling
 
     end = while_loop(unfinished, lambda last: _advance(task, last), start)
-    return end.fitted._replace(crawling=end.crawling)
+    lasts = surely((end.lanes.hint.misfit[-1] < _LASTING) & (end.damping == 0) & ~end.crawling)
+    kept = Lasting(end.model, end.lanes.stiffness[-1]) if lasts else None
+    return end.fitted._replace(crawling=end.crawling), kept, end.hessians
 
 
 def _budget(task: Task, count: int) -> int:
@@ -110,7 +147,7 @@ def _unjudged(at: Iterate) -> Fitted:
     no, scores = unknown > 0, (at.score, at.intercept_score, at.score)
     candidate = Candidate(at.coef, at.intercept, at.rows.loss, *scores, unknown, 0 * at.coef, no)
     certificate = Certificate(unknown, unknown, no, namespace(no).ones_like(unknown))
-    return Fitted(candidate, certificate, residual, residual, no)
+    return jax.tree.map(lambda a: a.copy(), Fitted(candidate, certificate, residual, residual, no))
 
 
 def _rebuild(
@@ -121,34 +158,38 @@ def _rebuild(
     return build_model(task, metric), stiffness
 
 
-def _advance(task: Task, last: _Round) -> _Round:
-    xp, first, goal = namespace(last.pending), first_of(last.pending), task.goal
-    chosen = xp.where(last.hessians < _budget(task, _SHARED_HESSIANS), last.behind, first)
+def _advance(whole: Task, last: _Round) -> _Round:
+    rows = span_of(last.lanes.pending) if _has_dear_rows(whole) else slice(None)
+    old = take_rows(last.lanes, rows)
+    task = whole.take(old.place) if on_host(old.place) else whole
+    xp, first, goal = namespace(old.pending), first_of(old.pending), task.goal
+    chosen = xp.where(last.hessians < _budget(task, _SHARED_HESSIANS), old.behind, first)
     model, stiffness = cond(
         last.stale,
-        lambda: _rebuild(task, last.iterate, chosen, last.stiffness, last.damping),
-        lambda: (last.model, last.stiffness),
+        lambda: _rebuild(task, old.iterate, chosen, old.stiffness, last.damping),
+        lambda: (last.model, old.stiffness),
     )
-    step = take_step(task, last.iterate, model, stiffness, last.pending, last.hint)
+    step, model = take_step(task, old.iterate, model, stiffness, old.pending, old.hint)
     failed, hessians = step.length == 0, last.hessians + last.stale
     sharing, crawling = hessians < _budget(task, _SHARED_HESSIANS), (first & ~step.finished).any()
     endless = (task.lambdas == 0) & (step.met < _ENDLESS * stiffness)
-    diverging = xp.where(failed, last.diverging, endless)
+    diverging = xp.where(failed, old.diverging, endless)
 
-    slow = (step.promise > _SLOW * last.promise) | (step.length < 1) | (task.lambdas == 0)
+    slow = (step.promise > _SLOW * old.promise) | (step.length < 1) | (task.lambdas == 0)
     slow |= task.problem.fit.loss.curves_abruptly
-    far = last.pending & (step.left > _NEARLY_DONE * goal.gap + goal.loss_rounding)
+    far = old.pending & (step.left > NEARLY_DONE * goal.gap + goal.loss_rounding)
+    due = _due(task, old.pending, failed | crawling, far, slow | ~sharing, last.count)
 
     def judged() -> Fitted:
-        new = judge(task, last.iterate, step, stiffness, last.pending, diverging)
-        return new if surely(last.pending) else select_rows(last.pending, new, last.fitted)
+        some = span_of(due) if _has_dear_rows(task) else slice(None)
+        parts = take_rows((old.iterate, step, stiffness, due, diverging), some)
+        new = judge(task.take(some), model.hessian, *parts)
+        return put_rows(last.fitted, old.place[some], due[some], new)
 
-    can_wait = sharing & ~crawling & _judging_can_wait(task, last, failed, far, slow)
-    fitted = cond(can_wait, lambda: last.fitted, judged)
+    fitted = cond(due.any(), judged, lambda: last.fitted)
     negligible = epsilon(stiffness) ** 0.5 * goal.excess
     hopeless = diverging & (step.promise < negligible)
-    unripe = _is_unripe(goal, fitted, far) & (last.count < _ROUNDS_FOR_STRAGGLERS)
-    pending = last.pending & (unripe | ~fitted.certificate.converged) & ~hopeless
+    pending = old.pending & ~(due & _is_done(goal, fitted, old.place, far, last.count)) & ~hopeless
     met = xp.clip(step.met, stiffness / _LEAP, _LEAP * stiffness / xp.where(failed, 1, step.length))
     if task.problem.terms.convex:
         # A step that promised much and failed is tried again with more damping. Any other is noise.
@@ -158,50 +199,54 @@ def _advance(task: Task, last: _Round) -> _Round:
     else:
         slow, met = slow & ~failed, xp.where(failed, _AFTER_FAILED_JUMP * stiffness, met)
         # The old point may be stationary, and a shorter jump from it may still pay.
-        pending = (pending | (last.pending & failed)) & xp.isfinite(met)
+        pending = (pending | (old.pending & failed)) & xp.isfinite(met)
         served = first & pending & ~failed
     behind = pending & (far | ~(pending & far).any() | ~sharing)
     stale = (behind & slow).any()
-    return _Round(
+    lanes = _Lanes(
+        place=old.place,
         iterate=step.iterate,
-        hint=step.minimum.dual_score,
-        fitted=fitted,
-        model=step.model,
+        hint=Hint(step.minimum.dual_score, step.misfit),
         stiffness=met,
         pending=pending,
         behind=behind,
         promise=xp.where(stale & sharing, xp.inf, step.promise),
         diverging=diverging,
-        damping=_damping(goal, last.damping, step, served, sharing),
-        stale=stale,
-        crawling=crawling,
-        hessians=hessians,
-        count=last.count + 1,
     )
+    damping = _damping(goal, last.damping, model, xp.where(served, step.length, 1).min(), sharing)
+    return _Round(lanes, fitted, model, damping, stale, crawling, hessians, last.count + 1)
 
 
-def _judging_can_wait(task: Task, last: _Round, failed: Array, far: Array, slow: Array) -> Array:
-    """Lambdas step together at no extra cost, so none is judged until all seem done.
+def _has_dear_rows(task: Task) -> bool:
+    """Whether lambdas that are done should leave the window at once."""
+    return on_host(task.lambdas) and task.problem.design.stored >= _DEAR_ROW
 
-    The exceptions are trouble, and a Hessian that is about to move on without some of them.
+
+def _due(task: Task, pending: Array, failed: Array, far: Array, slow: Array, count: Array) -> Array:
+    """Which lambdas to judge now.
+
+    Unless there is trouble, only those that seem done. Where they step along at no extra cost, they
+    wait for the rest, or until the Hessian is about to move on without them.
     """
-    trouble = (last.pending & (failed | (task.lambdas == 0))).any()
-    parting = (far & slow).any() & (last.pending & ~far).any()
-    most = namespace(far).minimum(task.max_iter, _budget(task, _ROUNDS_FOR_STRAGGLERS))
-    return far.any() & (last.count + 1 < most) & ~trouble & ~parting & task.problem.terms.convex
+    xp, near = namespace(far), pending & ~far
+    trouble = (pending & (failed | (task.lambdas == 0))).any() | (not task.problem.terms.convex)
+    ending = count + 1 >= xp.minimum(task.max_iter, _budget(task, _ROUNDS_FOR_STRAGGLERS))
+    leaving = ~far.any() | (far & slow).any() | (_has_dear_rows(task) & (near.sum() >= ROW_GROUP))
+    return xp.where(trouble | ending, pending, near & leaving)
 
 
-def _is_unripe(goal: Goal, fitted: Fitted, far: Array) -> Array:
-    """Which lambdas are worth more steps, even if their certificates hold."""
-    gap, kkt, noise = *fitted.certificate[:2], fitted.candidate.slack.max(axis=1)
+def _is_done(goal: Goal, fitted: Fitted, places: Array, far: Array, count: Array) -> Array:
+    """For a while, some lambdas are worth more steps even though their certificates hold."""
+    gap, kkt, converged = take_rows(fitted.certificate[:3], places)
+    noise = fitted.candidate.slack.max(axis=1)[places]
     excused = far & (gap > goal.gap)  # rounding is bounded generously, and they are still gaining
-    return excused | ((kkt > goal.kkt_beside_gap) & (kkt > noise))
+    unripe = excused | ((kkt > goal.kkt_beside_gap) & (kkt > noise))
+    return converged & ~(unripe & (count < _ROUNDS_FOR_STRAGGLERS))
 
 
-def _damping(goal: Goal, damping: Array, step: Step, served: Array, sharing: Array) -> Array:
+def _damping(goal: Goal, damping: Array, model: Model, cut: Array, sharing: Array) -> Array:
     """A step that had to be cut ran along a flat stretch, with too little damping by as much."""
-    xp, total = namespace(damping), step.model.hessian.metric.diagonal.sum()
-    cut = xp.where(served, step.length, 1).min()
+    xp, total = namespace(damping), model.hessian.metric.diagonal.sum()
     least = _FIRST_DAMPING * xp.where(cut < _FLAT, xp.fmax(goal.curvature, total), total)
     raised = xp.maximum(damping / xp.maximum(cut, _FLAT), least * (cut < _FLAT**0.5))
     tolerated = xp.where(sharing & (damping == 0), _FLAT, 1)  # a shared Hessian suits no row well

@@ -6,21 +6,22 @@ conditions. It is the dual point, and its gap is of second order in the model's 
 
 from typing import NamedTuple
 
-from jaxpath._design.hessian import Metric
+from jaxpath._design.hessian import Hessian, Metric
 from jaxpath._problem.certificate import Candidate, certify, penalty_gap, score_slack
 from jaxpath._problem.datafit import DataFit, Rows, dual_after_step, read_rows
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, namespace, row_dot, surely, while_loop
-from jaxpath._runtime.compiling import kernel
+from jaxpath._runtime.compiling import row_kernel
 from jaxpath._solvers.coordinate.model import Fitted, Model, Patience, Task, minimize, pose
 from jaxpath._solvers.coordinate.quadratic import Minimum
 
 _SHORTEST_STEP = 1e-30
 _SHORTEST_LATER_STEP = 0.01  # a lambda that is not the first can wait for a better Hessian
 _SHORTENING, _SUFFICIENT = 0.25, 0.01  # Armijo's rule
-# A step that gains more than this many tolerances is seldom the last. Its model is then solved only
-# until the residual has fallen by `_FORCING`, about the model's own error.
-_LAST_STEP, _FORCING = 100, 0.05
+NEARLY_DONE = 0.5  # tolerances that seem to be left, from which a gap is worth its cost
+# The model of a step that is unlikely to be the last is solved only until the residual has fallen
+# by `_FORCING`, about its own error. A last step gains a number of tolerances within this range.
+_LAST_STEP, _FORCING = (3, 100), 0.05
 _MEASURABLE = 10  # rounding errors of the loss that a step must gain to show its curvature
 _TALL = 16  # rows for each column, from which exact inner solves cost less than more steps
 
@@ -41,15 +42,22 @@ class Iterate(NamedTuple):
         return Iterate(coef, intercept, rows, cost, *scores)
 
 
+class Hint(NamedTuple):
+    """What the last step suggests of the next."""
+
+    score: Array  # at the model's minimum
+    misfit: Array
+
+
 class Step(NamedTuple):
     iterate: Iterate
-    model: Model
     minimum: Minimum  # of the model
     finished: Array  # whether the inner method solved the model
     length: Array  # the share of the step that was taken
     promise: Array  # the fall in the objective that the model promised
-    left: Array  # about what a further step would promise
+    left: Array  # about the gap; or without one, what a further step would promise
     met: Array  # the stiffness that was met along the step
+    misfit: Array  # the square of the model's error in the scores, relative to their change
 
 
 class _Trial(NamedTuple):
@@ -63,20 +71,22 @@ class _Trial(NamedTuple):
 
 def read(problem: Problem, coef: Array, intercept: Array) -> Rows:
     eta = problem.design.times(coef, intercept)
-    return Rows(eta, *read_rows(problem.fit, problem.offset, eta))
+    return Rows(eta, *read_rows((problem.fit, problem.offset), eta))
 
 
 def take_step(
-    task: Task, old: Iterate, model: Model, stiffness: Array, pending: Array, hint: Array
-) -> Step:
-    """Each lambda's Hessian is the model's times its `stiffness`. `hint` guesses the new scores."""
+    task: Task, old: Iterate, model: Model, stiffness: Array, pending: Array, hint: Hint
+) -> tuple[Step, Model]:
+    """Each lambda's Hessian is the model's times its `stiffness`."""
     problem, goal, hessian, xp = task.problem, task.goal, model.hessian, namespace(pending)
     design, firm = problem.design, stiffness[:, None]
     pull = hessian.reduce(old.score, old.intercept_score)
     problems = pose(task, hessian, old.coef, pull, stiffness, pending)
     forcing = 0 if design.stored > _TALL * design.shape[1] ** 2 and goal.by_gap else _FORCING
-    patience = Patience(forcing, goal.gap * _LAST_STEP if goal.by_gap else 0 * goal.tol)
-    found, finished, model = minimize(task, model, problems, hint, patience)
+    last_gain = goal.gap * xp.clip(NEARLY_DONE / hint.misfit, *_LAST_STEP) * goal.by_gap
+    found, finished, model = minimize(
+        task, model, problems, hint.score, Patience(forcing, last_gain)
+    )
 
     step = found.coef - old.coef
     shift = hessian.intercept_step(old.intercept_score / firm * pending[:, None], step)
@@ -89,18 +99,23 @@ def take_step(
     foreseen, error = pull - found.score, new.score - found.score
     met = turned / (trial.length * hessian.bend(step, foreseen / firm, shift))
     met = xp.where((met > 0) & (promise > _MEASURABLE * goal.loss_rounding), met, stiffness)
-    share = (error * error) @ (1 / hessian.diagonal) / (foreseen**2 @ (1 / hessian.diagonal))
-    return Step(
-        new, model, found, finished, trial.length, promise, promise * xp.fmin(share, 1), met
-    )
+    misfit = (error * error) @ (1 / hessian.diagonal) / (foreseen**2 @ (1 / hessian.diagonal))
+    misfit = xp.fmin(misfit, 1)
+    left = promise * misfit if problem.fit.has_any_gap or not goal.by_gap else promise / 2
+    return Step(new, found, finished, trial.length, promise, left, met, misfit), model
 
 
 def judge(
-    task: Task, old: Iterate, step: Step, stiffness: Array, pending: Array, diverging: Array
+    task: Task,
+    hessian: Hessian,
+    old: Iterate,
+    step: Step,
+    stiffness: Array,
+    pending: Array,
+    diverging: Array,
 ) -> Fitted:
     """The certificates after a step that was taken with this `stiffness`."""
-    problem, goal, (new, model, found) = task.problem, task.goal, step[:3]
-    hessian, firm = model.hessian, stiffness[:, None]
+    problem, goal, (new, found), firm = task.problem, task.goal, step[:2], stiffness[:, None]
     slack = score_slack(problem, goal, hessian, firm * (abs(new.coef) + abs(found.coef - old.coef)))
     scores = new.score, new.intercept_score, found.dual_score
     candidate = Candidate(*new[:2], new.rows.loss, *scores, 0 * stiffness, slack, diverging)
@@ -114,25 +129,20 @@ def judge(
             end = problem.design.times(found.dual_coef, old.intercept + shift)
         scale = penalty_gap(problem.terms, task.lambdas[:, None], new.coef, scores[2], slack)[0]
         dual, share, scaled = _loss_gaps(
-            problem.fit, problem.offset, hessian.metric, old.rows, new.rows, end, stiffness, scale
+            (problem.fit, problem.offset, hessian.metric),
+            (end, old.rows, new.rows, stiffness, scale),
         )
         candidate = candidate._replace(loss_gap=share)
     certificate = certify(problem, goal, task.lambdas, candidate, lambda _: scaled)
     return Fitted(candidate, certificate, new.rows.residual, dual, ~step.finished)
 
 
-@kernel
+@row_kernel
 def _loss_gaps(
-    fit: DataFit,
-    offset: Array,
-    metric: Metric,
-    before: Rows,
-    after: Rows,
-    end: Array,
-    stiffness: Array,
-    scale: Array,
+    shared: tuple[DataFit, Array, Metric], rows: tuple[Array, Rows, Rows, Array, Array]
 ) -> tuple[Array, Array, Array]:
     """The model's residual at the predictor `end`, and its gaps as it is and as it is scaled."""
+    (fit, offset, metric), (end, before, after, stiffness, scale) = shared, rows
     change = end - before.eta
     before, after = (rows._replace(eta=rows.eta + offset) for rows in (before, after))
     dual, share = dual_after_step(fit, before, after, metric, stiffness, change)

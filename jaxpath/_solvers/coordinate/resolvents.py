@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxpath._design.dense import Dense
 from jaxpath._design.hessian import Hessian
 from jaxpath._design.stacked import AnyDesign
 from jaxpath._linalg.cholesky import inverse_root, invert_positive
@@ -79,7 +78,7 @@ class Woodbury(NamedTuple):
         return _WITH_INVERSE
 
     def correction(self, pull: Array, step: Array) -> Array:
-        return pull - Dense(self.factor).times(pull + step) @ self.factor
+        return pull - (self.factor @ (pull + step).T).T @ self.factor
 
 
 class Products(NamedTuple):
