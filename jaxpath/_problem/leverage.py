@@ -8,6 +8,7 @@ import numpy as np
 from jaxpath._design.design import Design
 from jaxpath._design.hessian import Hessian, build_hessian
 from jaxpath._linalg.cholesky import inverse_root
+from jaxpath._linalg.factor import Factor
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.hat_trace import Face, reach_by_rows, with_penalty
 from jaxpath._problem.metrics import Diagonal
@@ -29,7 +30,7 @@ def leave_one_out(
     )
     faces = Face.of(problem, lambdas, coef, curvature.sum(axis=1))
     if problem.fit.loss.quadratic and problem.terms.is_lasso:
-        reach = _Projection(problem, curvature[0]).reach(faces.moving)
+        reach = _projected_reach(problem, curvature[0], faces.moving)
     else:
         groups = problem.terms.stiffness(coef[:1]).groups
         labels = np.arange(coef.shape[1]) if groups is None else groups.index
@@ -69,50 +70,23 @@ def _centred_times(design: Design, hessian: Hessian, coef: Array) -> Iterator[tu
         yield block, design.times(coef[block], hessian.intercept_step(0, coef[block]))
 
 
-class _Projection:
-    """For least squares with the lasso: a basis of the support, kept as columns come and go."""
-
-    def __init__(self, problem: Problem, weights: Array) -> None:
-        self._design = cast(Design, problem.design)
-        self._hessian = build_hessian(
-            self._design, Diagonal(weights), intercept=problem.intercept, as_gram=True
-        )
-        self._basis = np.zeros((0, problem.design.shape[1]))  # orthonormal in H
-        self._columns: set[int] = set()
-
-    def reach(self, supports: Array) -> Array:
-        """(K, n). Each vector that joins or leaves the basis adds or takes away its square."""
-        vectors, counts = [], []
-        for point, support in enumerate(supports):
-            wanted, onward = (
-                set(np.flatnonzero(support).tolist()),
-                np.arange(len(supports)) >= point,
-            )
-            leaving, entering = self._columns - wanted, sorted(wanted - self._columns)
-            vectors += [*map(self._remove, leaving), *map(self._add, entering)]
-            counts += len(leaving) * [-1.0 * onward] + len(entering) * [1.0 * onward]
-        reach = np.zeros((len(supports), self._design.shape[0]))
-        for block, rows in _centred_times(self._design, self._hessian, np.array(vectors)):
-            reach += np.transpose(counts[block]) @ np.square(rows, out=rows)
-        return reach
-
-    def _add(self, column: int) -> Array:
-        gram = self._hessian.gram
-        vector = -(self._basis @ gram[column]) @ self._basis
-        vector[column] += 1
-        vector -= (self._basis @ (gram @ vector)) @ self._basis  # removes the rounding of the first
-        energy = vector @ gram @ vector
-        if energy <= epsilon(gram) ** 0.75 * gram[column, column]:  # the others span it
-            return 0 * vector
-        self._basis = np.vstack([self._basis, vector / energy**0.5])
-        self._columns.add(column)
-        return self._basis[-1]
-
-    def _remove(self, column: int) -> Array:
-        """A reflection gathers the column into the last vector, which is dropped."""
-        normal = self._basis[:, column].copy()
-        normal[-1] += np.copysign(np.linalg.norm(normal), normal[-1])
-        turned = self._basis - np.outer(normal, 2 / (normal @ normal) * (normal @ self._basis))
-        self._basis = turned[:-1]
-        self._columns.remove(column)
-        return turned[-1]
+def _projected_reach(problem: Problem, weights: Array, supports: Array) -> Array:
+    """For least squares with the lasso: each column that joins or leaves adds or takes a square."""
+    design = cast(Design, problem.design)
+    hessian = build_hessian(design, Diagonal(weights), intercept=problem.intercept, as_gram=True)
+    factor, vectors, counts = Factor.empty(1, hessian.root), [], []
+    for point, support in enumerate(supports):
+        onward, active = 1.0 * (np.arange(len(supports)) >= point), factor.slots >= 0
+        for column in np.flatnonzero(active & ~support):
+            vectors.append(factor.own_part(column))
+            counts.append(-onward)
+            factor = factor.remove(column, np.True_)
+        for column in np.flatnonzero(support & ~active):
+            factor, added = factor.add(column, hessian.gram[column].take, hessian.root, True)
+            if added:
+                vectors.append(factor.own_part(column))
+                counts.append(onward)
+    reach = np.zeros((len(supports), design.shape[0]))
+    for block, rows in _centred_times(design, hessian, np.array(vectors)):
+        reach += np.transpose(counts[block]) @ np.square(rows, out=rows)
+    return reach

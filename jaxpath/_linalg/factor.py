@@ -1,5 +1,6 @@
 """The inverse of the active block of a Hessian, as columns enter and leave."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxpath._runtime.backend import Array, epsilon, namespace, on_host, pad, put, while_loop
@@ -30,19 +31,30 @@ class Factor(NamedTuple):
         solved = (self.basis @ right[..., self.features].T).T @ self.basis
         return namespace(solved).where(self.slots >= 0, solved[..., self.slots], 0)
 
-    def add(self, feature: Array, row: Array, root: Array, wanted: Array) -> tuple["Factor", Array]:
-        """Let in a feature whose row of H is given, and say whether it was independent enough."""
-        xp = namespace(row)
-        if on_host(row) and self.used.all():
+    def own_part(self, feature: Array) -> Array:
+        """The combination of unit length that only this active feature adds to the others' span."""
+        xp = namespace(self.basis)
+        column = self.solve((xp.arange(len(self.slots)) == feature).astype(self.basis.dtype))
+        return column / xp.sqrt(column[feature])
+
+    def add(
+        self, feature: Array, row: Callable[[Array], Array], root: Array, wanted: Array
+    ) -> tuple["Factor", Array]:
+        """Let in a feature, and say whether it was independent enough.
+
+        `row` gives the entries of its row of H at any features.
+        """
+        xp = namespace(root)
+        if on_host(root) and self.used.all():
             return self._doubled().add(feature, row, root, wanted)
-        inner = self.basis @ row[self.features]
-        regression, pivot = inner @ self.basis, row[feature] - inner @ inner
+        inner = self.basis @ row(self.features)
+        regression, pivot = inner @ self.basis, row(feature) - inner @ inner
         size = root[feature] + abs(regression) @ root[self.features]
         slot = xp.argmin(self.used)
-        added = wanted & ~self.used[slot] & (pivot > _LEAST_PIVOT * epsilon(row) * size**2)
+        added = wanted & ~self.used[slot] & (pivot > _LEAST_PIVOT * epsilon(root) * size**2)
         here = xp.arange(len(self.used)) == slot
         new = xp.where(added, (here - regression) / xp.sqrt(pivot), self.basis[slot])
-        mine = added & (xp.arange(len(row)) == feature)
+        mine = added & (xp.arange(len(root)) == feature)
         return Factor(
             put(self.basis, slot, new),
             xp.where(here & added, feature, self.features).astype("int32"),
