@@ -149,9 +149,9 @@ class ColumnStatistics(NamedTuple):
         """At least zero."""
         columns, width = self.matrix.columns, self.matrix.shape[1]
         if on_host(values):
-            peak = np.zeros(width)
-            np.maximum.at(peak, columns, values)
-            return peak
+            starts = self.matrix.scipy.indptr
+            filled = np.flatnonzero(np.diff(starts))
+            return put(np.zeros(width), filled, np.maximum.reduceat(values, starts[filled]).clip(0))
         return jnp.zeros(width, values.dtype).at[columns].max(values)
 
 

@@ -18,6 +18,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _LONG_ROW = 3000  # entries, from which four rows take longer than calling a kernel does
+_HUGE_ROW = 1 << 18  # from which one row at a time saves much memory
 _SHORT_ROWS = 20  # for each call
 
 _DYNAMIC = object()
@@ -116,7 +117,10 @@ def kernel(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def row_kernel(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
-    """A `kernel` of shared arguments and of rows, which compiles once for any number of those."""
+    """A `kernel` of shared arguments and of rows, which compiles once for any number of those.
+
+    The first array of the rows must be a matrix.
+    """
     compiled = jit(function)
 
     @functools.wraps(function)
@@ -124,8 +128,10 @@ def row_kernel(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
         first, *others = jax.tree.leaves((rows, shared))
         if not on_host(first, *others):
             return compiled(shared, rows)
-        size = ROW_GROUP if first.shape[1] >= _LONG_ROW else _SHORT_ROWS
-        return in_chunks(functools.partial(compiled, shared), rows, size if len(first) > 1 else 1)
+        count, length = first.shape
+        size = ROW_GROUP if length >= _LONG_ROW else _SHORT_ROWS
+        size = 1 if count == 1 or length >= _HUGE_ROW else size
+        return in_chunks(functools.partial(compiled, shared), rows, size)
 
     return call
 

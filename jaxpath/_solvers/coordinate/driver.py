@@ -70,6 +70,8 @@ def follow(problem: Problem, request: Request, max_iter: int, capacity: int | No
         return _follow_path(problem, request, max_iter, capacity)
     first = first_copies(problem)
     kept = np.flatnonzero(first == np.arange(len(first)))
+    if len(kept) == len(first):
+        return _follow_path(problem, request, max_iter, capacity)
     start, top = (merge(point, first, kept) for point in (request.start, request.top))
     merged = request._replace(start=start, top=top)
     found = _follow_path(problem.take(kept), merged, max_iter, capacity)
@@ -161,7 +163,9 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     part, columns = problem, xp.arange(problem.design.shape[1])
     if plan.capacity != len(columns):
         columns = _screen(problem, state.outlook, lambdas[-1], plan.capacity)
-        part = problem.take(columns)
+        part = problem._replace(
+            design=problem.design.restrict(columns), terms=problem.terms.take(columns)
+        )
     whole = len(columns) == problem.design.shape[1]
     anchor, probe = (point.take(columns) for point in state.outlook[:2])
     guess = extrapolate(part.terms, lambdas, anchor, probe, state.outlook.power)

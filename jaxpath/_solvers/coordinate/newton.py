@@ -143,11 +143,13 @@ def _start(task: Task, anchor: Point, guess: Point) -> Iterate:
 
 
 def _unjudged(at: Iterate) -> Fitted:
-    unknown, residual = namespace(at.cost).full_like(at.cost, float("nan")), at.rows.residual
+    unknown = namespace(at.cost).full_like(at.cost, float("nan"))
     no, scores = unknown > 0, (at.score, at.intercept_score, at.score)
     candidate = Candidate(at.coef, at.intercept, at.rows.loss, *scores, unknown, 0 * at.coef, no)
     certificate = Certificate(unknown, unknown, no, namespace(no).ones_like(unknown))
-    return jax.tree.map(lambda a: a.copy(), Fitted(candidate, certificate, residual, residual, no))
+    residual = namespace(no).broadcast_to(unknown[0], at.rows.residual.shape)
+    small = jax.tree.map(lambda a: a.copy(), (candidate, certificate))
+    return Fitted(*small, residual, residual, no.copy())
 
 
 def _rebuild(
