@@ -5,7 +5,7 @@ import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -20,6 +20,14 @@ P = ParamSpec("P")
 _LONG_ROW = 3000  # entries, from which four rows take longer than calling a kernel does
 _HUGE_ROW = 1 << 18  # from which one row at a time saves much memory
 _SHORT_ROWS = 20  # for each call
+
+_THREADED = 1 << 17  # entries in a call, from which XLA's threads repay waking them
+
+_Option: TypeAlias = tuple[str, Any]  # of XLA, for a CPU
+# The widest vectors, and no library kernels for sums, which would store each of their operands.
+_WIDE = ("xla_cpu_prefer_vector_width", 512), ("xla_cpu_experimental_ynn_fusion_type", "")
+_SERIAL = "xla_disable_hlo_passes", "cpu-parallel-task-assigner"
+_QUICK = "xla_cpu_use_fusion_emitters", False  # compiles twice as fast, but vectorises less well
 
 _DYNAMIC = object()
 _HOSTING: contextvars.ContextVar[Any] = contextvars.ContextVar("hosting", default=None)
@@ -112,8 +120,12 @@ def jit(function: Callable[P, T], options: dict[str, Any] | None = None) -> Call
 
 def kernel(function: Callable[P, T]) -> Callable[P, T]:
     """A compiled JAX function whose results, outside a trace, are NumPy views."""
-    compiled = jit(function)
-    return _with_views(function, lambda: compiled)
+    return _with_views(_tuned(function, _WIDE))
+
+
+def loop_kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """A `kernel` for a long loop of small steps, where compiling is what costs."""
+    return _with_views(_tuned(function, (*_WIDE, _SERIAL, _QUICK)))
 
 
 def row_kernel(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
@@ -121,48 +133,48 @@ def row_kernel(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
 
     The first array of the rows must be a matrix.
     """
-    compiled = jit(function)
+    threaded, serial = _tuned(function, _WIDE), _tuned(function, (*_WIDE, _SERIAL))
 
     @functools.wraps(function)
     def call(shared: Any, rows: Any) -> T:
         first, *others = jax.tree.leaves((rows, shared))
         if not on_host(first, *others):
-            return compiled(shared, rows)
+            return threaded(shared, rows)
         count, length = first.shape
         size = ROW_GROUP if length >= _LONG_ROW else _SHORT_ROWS
         size = 1 if count == 1 or length >= _HUGE_ROW else size
+        compiled = threaded if size * length >= _THREADED else serial
         return in_chunks(functools.partial(compiled, shared), rows, size)
 
     return call
 
 
-def loop_kernel(function: Callable[P, T]) -> Callable[P, T]:
-    """A `kernel` for a long loop of small steps, where compiling is what costs."""
-    inner, outer = jit(function), functools.cache(lambda: jit(function, _quick_options()))
-    # Only the outermost `jit` may have options.
-    return _with_views(
-        function, lambda: outer() if get_opaque_trace_state() == _HOSTING.get() else inner
-    )
+def _tuned(function: Callable[P, T], options: tuple[_Option, ...]) -> Callable[P, T]:
+    """`jit` with the options that XLA knows, unless inside another, which forbids them."""
+    inner, outer = jit(function), functools.cache(lambda: jit(function, _known(options)))
 
-
-def _with_views(function: Callable[P, T], compiled: Callable[[], Callable[P, T]]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        result = compiled()(*args, **kwargs)
+        return (outer() if get_opaque_trace_state() == _HOSTING.get() else inner)(*args, **kwargs)
+
+    return call
+
+
+def _with_views(compiled: Callable[P, T]) -> Callable[P, T]:
+    @functools.wraps(compiled)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        result = compiled(*args, **kwargs)
         return result if is_traced(result) else jax.tree.map(np.asarray, result)
 
     return call
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any] | None:
-    """XLA's older CPU emitters compile twice as fast, but vectorise large arrays less well.
-
-    Newer versions lack them. Unlike a flag, an unknown option raises and does not abort.
-    """
-    options = {"xla_cpu_use_fusion_emitters": False}
+def _known(options: tuple[_Option, ...]) -> dict[str, Any]:
+    """They differ between versions. Unlike a flag, an unknown option raises and does not abort."""
     try:
-        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+        jax.jit(lambda x: x, compiler_options=dict(options)).lower(0).compile()
     except (jax.errors.JaxRuntimeError, ValueError):
-        return None
-    return options
+        singles = [(option,) for option in options if len(options) > 1]
+        return {name: value for single in singles for name, value in _known(single).items()}
+    return dict(options)
