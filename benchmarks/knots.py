@@ -6,7 +6,7 @@ from sklearn.linear_model import lars_path
 import jaxpath as jp
 from benchmarks.timing import measure, print_row
 
-SHAPES = [(1000, 200), (200, 1000)]
+SHAPES = [(1000, 200), (200, 1000), (500, 2000), (100, 5000)]
 
 
 def worst_violation(X: np.ndarray, y: np.ndarray, lambdas: np.ndarray, coef: np.ndarray) -> float:

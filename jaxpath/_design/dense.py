@@ -9,6 +9,7 @@ import numpy as np
 from jaxpath._runtime.backend import Array, namespace, on_host
 
 _CHUNK_ENTRIES = 1 << 19  # a weighted block of rows that stays in cache
+_GATHERING = 64  # products with a column, that take as long as gathering it
 _BAND_COLUMNS, _MOST_BANDS = 120, 4  # narrower or more bands lose more in overhead than they skip
 
 
@@ -28,13 +29,13 @@ class Dense(NamedTuple):
         return self.array.size
 
     def times(self, coef: Array) -> Array:
-        if on_host(self.array, coef):
-            return (
-                coef @ self.array.T
-                if coef.any()
-                else np.zeros((*coef.shape[:-1], self.shape[0]), np.result_type(coef, self.array))
-            )
-        return jnp.tensordot(coef, self.array, (-1, 1))  # XLA would copy a transpose
+        if not on_host(self.array, coef):
+            return jnp.tensordot(coef, self.array, (-1, 1))  # XLA would copy a transpose
+        rows = coef.reshape(-1, self.shape[1]) if coef.size else coef
+        used = np.flatnonzero(rows.any(axis=0))
+        if len(used) * (len(rows) + _GATHERING) < self.shape[1] * len(rows):
+            return coef[..., used] @ self.take(used).array.T
+        return coef @ self.array.T
 
     def correlate(self, rows: Array) -> Array:
         return rows @ self.array

@@ -159,6 +159,14 @@ def span_of(mask: Array) -> slice:
     return slice(start, start + size)
 
 
+def where_any(mask: Array) -> Array:
+    """The columns in which a matrix has a True, but at least one. Traced code takes them all."""
+    if not on_host(mask):
+        return np.arange(mask.shape[1])
+    columns = np.flatnonzero(mask.any(axis=0))
+    return columns if len(columns) else np.zeros(1, int)
+
+
 def take_rows(tree: T, rows: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 

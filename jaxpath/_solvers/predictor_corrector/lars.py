@@ -13,7 +13,7 @@ from jaxpath._problem.certificate import Candidate, Goal, certify, score_slack
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
-from jaxpath._runtime.backend import Array, cond, namespace, on_host, pad, row_dot, rung, while_loop
+from jaxpath._runtime.backend import Array, cond, namespace, on_host, pad, row_dot, rung, where_any, while_loop
 from jaxpath._runtime.compiling import loop_kernel
 from jaxpath._solvers.base import Solution
 from jaxpath._solvers.predictor_corrector.hessians import Form, Gram, Products, Root
@@ -30,6 +30,7 @@ from jaxpath._solvers.predictor_corrector.walk import (
 )
 
 _MAX_GRAM = 2048
+_INSIDE = 0.99  # of a kink: far more than rounding moves a score
 _MOST_COPIED = 1 << 23  # entries of a wide design
 _FEW_COLUMNS = 64  # up to here, a whole path in NumPy takes far less time than compiling
 
@@ -91,21 +92,25 @@ def follow_lines(problem: Problem, goal: Goal, plan: Plan) -> Solution:
         coef = _polish(model, free, walk, points)[:, :k]
         shift, score = hessian.intercept_step(total, coef), pull - hessian.times(design, coef)
         gain = (row_dot(coef, pull + score) + total @ hessian.inverse_total @ total) / 2
+        # A column that is zero and well inside its margin adds nothing to a certificate.
+        kinks = points.lambdas[:, None] * plan.columns.l1
+        near = where_any((coef != 0) | ~(abs(score) < _INSIDE * kinks))
+        part, own, score = problem.take(near), coef[:, near], score[:, near]
         candidate = Candidate(
-            coef=coef,
+            coef=own,
             intercept=start.intercept + shift,
             loss=xp.maximum(loss - gain, goal.saturated),
             score=score,
             intercept_score=0 * shift,
             dual_score=score,
             loss_gap=0 * gain,
-            slack=score_slack(problem, goal, hessian, coef),
+            slack=score_slack(part, goal, hessian._replace(root=hessian.root[near]), own),
             diverging=xp.zeros_like(points.lost),
         )
-        gap, kkt, converged, _ = certify(problem, goal, points.lambdas, candidate)
+        gap, kkt, converged, _ = certify(part, goal, points.lambdas, candidate)
         if plan.has_ridge:
-            ridged = candidate._replace(score=score - plan.columns.ridge * coef)
-            converged = certify(problem, goal._replace(by_gap=False), points.lambdas, ridged)[2]
+            ridged = candidate._replace(score=score - plan.columns.ridge[near] * own)
+            converged = certify(part, goal._replace(by_gap=False), points.lambdas, ridged)[2]
         return coef, Summary(candidate.intercept, candidate.loss, gap, kkt, converged)
 
     run = functools.partial(_compiled_run if compiled else _run, model, plan.schedule, plan.limits)

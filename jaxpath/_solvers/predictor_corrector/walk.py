@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.coefficients import Coefficients
-from jaxpath._runtime.backend import Array, namespace, on_host, put, select_rows, while_loop
+from jaxpath._runtime.backend import Array, namespace, on_host, put, select_rows, take_rows, while_loop
 from jaxpath._solvers.base import Solution
 
 _CHUNK = 256
@@ -48,6 +48,7 @@ class Limits(NamedTuple):
 
 
 Chunk = tuple[Walk, Points, Array]
+Judge = Callable[[Walk, Points], tuple[Array, Summary]]
 
 
 def take_steps(step: Callable[[Walk], Walk], limits: Limits, walk: Walk, rows: int) -> Chunk:
@@ -73,7 +74,7 @@ def take_steps(step: Callable[[Walk], Walk], limits: Limits, walk: Walk, rows: i
 
 def follow(
     run: Callable[[Walk, int], Chunk],
-    judge: Callable[[Walk, Points], tuple[Array, Summary]],
+    judge: Judge,
     limits: Limits,
     walk: Walk,
     max_points: int,
@@ -95,16 +96,22 @@ def follow(
     while not parts or (limits.allow(walk) and total < max_points):
         walk, points, count = run(walk, size)
         first = int(total > 0)  # later chunks start with the last point of the one before
-        kept = slice(first, min(count, first + max_points - total))
-        points = Points._make(values[kept] for values in points)
-        coef, summary = judge(walk, points)
-        support = np.flatnonzero(coef.any(axis=0))
-        summary = summary._replace(converged=summary.converged & ~points.lost)
-        parts.append(
-            (points.lambdas, Coefficients(coef[:, support], support, coef.shape[1]), summary)
-        )
-        total += len(coef)
+        last = min(count, first + max_points - total)
+        zero = first + (points.lambdas[first:last] > 0).sum()
+        # At lambda = 0 every column is tied, which makes a point dear to judge. So it goes alone.
+        for some in (slice(first, zero), slice(zero, last)):
+            if some.start < some.stop:
+                parts.append(_judged(judge, walk, take_rows(points, some)))
+        total += last - first
     lambdas, coefs, summaries = zip(*parts, strict=True)
     summary = Summary._make(map(np.concatenate, zip(*summaries, strict=True)))
-    summary.converged[-1] &= ~limits.allow(walk._replace(lam=lambdas[-1][-1], coef=coef[-1]))
+    end = walk._replace(lam=lambdas[-1][-1], coef=coefs[-1].values[-1])
+    summary.converged[-1] &= ~limits.allow(end)
     return Solution(np.concatenate(lambdas), Coefficients.stack(coefs), summary)
+
+
+def _judged(judge: Judge, walk: Walk, points: Points) -> tuple[Array, Coefficients, Summary]:
+    coef, summary = judge(walk, points)
+    support = np.flatnonzero(coef.any(axis=0))
+    summary = summary._replace(converged=summary.converged & ~points.lost)
+    return points.lambdas, Coefficients(coef[:, support], support, coef.shape[1]), summary
