@@ -16,6 +16,7 @@ def summary(path):
         jnp.sin(path.coef).sum()
         + path.intercept.sum()
         + path.objective.sum()
+        + path.lambdas.sum()
         + path.deviance_ratio.sum()
     )
 
@@ -53,6 +54,34 @@ def test_groups():
         return jp.fit_path(X, y, penalty=penalty, lambdas=lambdas, tol=1e-15, throw=False)
 
     check_gradient(fit, {"X": X, "lambdas": np.array([0.1, 0.3]), "factors": np.arange(1.0, 5)})
+
+
+def test_sorted_l1_whose_ties_hold_more_coefficients_than_there_are_rows():
+    X, y = make("gaussian", 12, 40)
+    X = X + 2 * y[:, None]
+    inputs = {"X": X, "y": y, "lambdas": np.array([0.03, 0.1]), "weights": np.linspace(3, 1, 40)}
+
+    def fit(X, y, lambdas, weights):
+        return jp.fit_path(
+            X, y, penalty=jp.SortedL1(weights), lambdas=lambdas, tol=1e-15, throw=False
+        )
+
+    found = fit(**inputs)
+    assert (found.coef != 0).sum(axis=1).max() > len(X) > found.df.max()
+    check_gradient(fit, inputs)
+
+
+@pytest.mark.parametrize("penalty", [jp.Lasso(), jp.ElasticNet(0.5)])
+def test_norms_that_bind_and_one_that_does_not(penalty):
+    X, y = make("binomial", 60, 5)
+
+    def fit(X, norms):
+        options = {"loss": "binomial", "penalty": penalty, "tol": 1e-15, "throw": False}
+        return jp.fit_path(X, y, norms=norms, **options)
+
+    inputs = {"X": X, "norms": np.array([0.9, 0, 0.3, 100])}
+    assert (fit(**inputs).lambdas > 0).tolist() == [True, True, True, False]
+    check_gradient(fit, inputs)
 
 
 def test_second_derivatives_with_a_bound():

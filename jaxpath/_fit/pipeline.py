@@ -17,7 +17,7 @@ from jaxpath._penalties.base import Penalty
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.grid import STOP_DEVIANCE_RATIO, default_grid
-from jaxpath._problem.implicit import differentiable, refuse_derivatives
+from jaxpath._problem.implicit import binding_lambdas, differentiable, refuse_derivatives
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._results.path import Path
@@ -62,13 +62,15 @@ def run_from(job: Job, found: Solution | None) -> tuple[Path, Solution | None]:
     request, order = _request(job._replace(valid=valid), scaled, null)
     solver, traced = job.solver, not on_host(null.loss)
     smooth = solver.is_exact and solver.lambda_order != "own" and problem.terms.is_differentiable
-    smooth = smooth and not loss.has_corners and job.settings.norms is None
+    smooth = smooth and not loss.has_corners
+    norms = None if job.settings.norms is None else job.settings.norms[order]
     if traced and smooth:
         if found is None:
-            found = constant(_end_early(solver.solve(*constant((problem, request))), request))
-        solution = _with_derivatives(found, problem, request)
+            found = _solve(solver, *constant((problem, request, norms)))
+            found = constant(_end_early(found, request))
+        solution = _with_derivatives(found, scaled, request, norms)
     else:
-        solution = _end_early(_solve(job, problem, request, order), request)
+        solution = _end_early(_solve(solver, problem, request, norms), request)
     solution = checked_for_convexity(problem, solution, throw=job.throw)
     path = assemble(scaled, null, request.top, solution, job.penalty, job.solver.by_step)
     goal = request.goal
@@ -78,18 +80,18 @@ def run_from(job: Job, found: Solution | None) -> tuple[Path, Solution | None]:
             path,
             f"A path of {type(job.penalty).__name__} by {type(solver).__name__} cannot be "
             "differentiated: that needs given lambdas and a solver that is exact at them, a loss "
-            "without corners, and penalties that are smooth, or split by coordinates or by groups "
-            "with a finite norm.",
+            "without corners, and SortedL1 on its own or penalties that are smooth, or split by "
+            "coordinates or by groups with a finite norm.",
         )
     if order is None or (on_host(order) and (np.diff(order) > 0).all()):
         return path, found
     return path[namespace(order).argsort(order[: len(solution.lambdas)])], found
 
 
-def _solve(job: Job, problem: Problem, request: Request, order: Array) -> Solution:
-    if job.settings.norms is not None:
-        return solve_within(job.solver, problem, request, job.settings.norms[order])
-    return solve_exactly(job.solver, problem, request)[0]
+def _solve(solver: Solver, problem: Problem, request: Request, norms: Array | None) -> Solution:
+    if norms is not None:
+        return solve_within(solver, problem, request, norms)
+    return solve_exactly(solver, problem, request)[0]
 
 
 def reached(path: Path) -> Path:
@@ -98,16 +100,24 @@ def reached(path: Path) -> Path:
     return path if known.all() or not known.any() else path[: np.flatnonzero(known)[-1] + 1]
 
 
-def _with_derivatives(found: Solution, problem: Problem, request: Request) -> Solution:
-    summary = found.summary
-    coef, intercept, loss = differentiable(
-        problem, request.lambdas, found.coef.dense(), summary.intercept, summary.loss
-    )
+def _with_derivatives(
+    found: Solution, scaled: Scaled, request: Request, norms: Array | None
+) -> Solution:
+    problem, summary, lambdas = scaled.problem, found.summary, request.lambdas
+
+    def solution_at(lambdas: Array) -> tuple[Array, Array, Array]:
+        point = found.coef.dense(), summary.intercept, summary.loss
+        return differentiable(problem, lambdas, *point, bounded=scaled.bounded)
+
+    if norms is not None:
+        top = problem.terms.constant_from(request.top)
+        lambdas = binding_lambdas(
+            lambda lambdas: solution_at(lambdas)[0], problem.terms, found.lambdas, norms, top
+        )
+    coef, intercept, loss = solution_at(lambdas)
     # The gap and the KKT residual of an exact solution are zero, and so are their derivatives.
     summary = summary._replace(intercept=intercept, loss=loss)
-    return found._replace(
-        lambdas=request.lambdas, coef=Coefficients.from_dense(coef), summary=summary
-    )
+    return found._replace(lambdas=lambdas, coef=Coefficients.from_dense(coef), summary=summary)
 
 
 def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array | None]:

@@ -59,7 +59,7 @@ def _fit_free(scaled: Scaled, start: Point, valid: Array) -> tuple[Point, Array]
         )
     if not on_host(coef):
         (coef,), (intercept,), _ = differentiable(
-            pinned, start.lam[None], coef[None], intercept[None], loss[None]
+            pinned, start.lam[None], coef[None], intercept[None], loss[None], bounded=scaled.bounded
         )
     return problem.point(start.lam, coef, intercept), None
 

@@ -24,16 +24,19 @@ from jaxpath._runtime.backend import (
 
 
 def differentiable(
-    problem: Problem, lambdas: Array, coef: Array, intercept: Array, loss: Array
+    problem: Problem, lambdas: Array, coef: Array, intercept: Array, loss: Array, *, bounded: bool
 ) -> tuple[Array, Array, Array]:
-    """The same coefficients, intercepts and losses, as functions of the problem and the lambdas."""
+    """The same coefficients, intercepts and losses, as functions of the problem and the lambdas.
+
+    `bounded` says whether the user gave any bounds.
+    """
     k, reached = coef.shape[1], jnp.isfinite(loss)
     points = jnp.nan_to_num(constant(jnp.concatenate([coef, intercept], axis=1)))
     inside, pinned = problem.terms.support(lambdas[:, None], points[:, :k])
     levels = jnp.full(intercept.shape, problem.intercept)
     moving = jnp.concatenate([inside, levels], axis=1) & reached[:, None]
     fixed, fixed_lambdas = constant((problem, lambdas))
-    if hasattr(problem.terms, "entry"):
+    if bounded and problem.terms.is_separable:
         residual = fixed.fit.total_and_residual(fixed.predictor(points[:, :k], points[:, k:]))[1]
         score, zero = fixed.design.correlate(residual), points[:, :k] == 0
         pinned = jnp.where(zero, _pressed_bounds(problem.terms, lambdas, score), pinned)
@@ -44,15 +47,21 @@ def differentiable(
     def losses(points: Array) -> Array:
         return jax.vmap(problem.fit.total)(problem.predictor(points[:, :k], points[:, k:]))
 
+    tie = fixed.terms.tie(points[:, :k])
+
+    def tied(points: Array) -> Array:
+        return jnp.concatenate([tie(points[:, :k]), points[:, k:]], axis=1)
+
     def objective(points: Array) -> Array:
-        points = jnp.where(moving, points, pinned)
+        points = tied(jnp.where(moving, points, pinned))
         return (losses(points) + problem.terms.cost(lambdas, points[:, :k])).sum()
 
     def conditions(points: Array) -> Array:
-        return jnp.where(moving, jax.grad(objective)(points), points - pinned)
+        slope = jax.grad(objective)(points) + (points - tied(points))
+        return jnp.where(moving, slope, points - pinned)
 
     def solve(times: Callable[[Array], Array], right: Array) -> Array:
-        approximate = preconditioner(fixed, fixed_lambdas, points, moving)
+        approximate = preconditioner(fixed, fixed_lambdas, points, moving, tied)
         return lax.custom_linear_solve(
             times, right, lambda times, right: _solve(times, right, approximate), symmetric=True
         )
@@ -62,6 +71,26 @@ def differentiable(
     loss = with_derivative_of(loss, losses(root))
     root = select_rows(reached, root, jnp.nan)
     return root[:, :k], root[:, k:], loss
+
+
+def binding_lambdas(
+    solution_at: Callable[[Array], Array], terms: Any, lambdas: Array, norms: Array, top: Array
+) -> Array:
+    """The same multipliers, as functions of the `norms` that they hold the penalty to.
+
+    `solution_at` gives `differentiable` coefficients, and `top` is the lambda of a norm of zero.
+    """
+    binds = (lambdas > 0) & (norms > 0)
+    otherwise = with_derivative_of(lambdas, jnp.where((norms == 0) & (top < jnp.inf), top, 0))
+
+    def excess(lambdas: Array) -> Array:
+        size = terms.value(solution_at(jnp.where(binds, lambdas, constant(lambdas))))
+        return jnp.where(binds, size - norms, lambdas - otherwise)
+
+    def divide(slope: Callable[[Array], Array], right: Array) -> Array:
+        return right / slope(jnp.ones_like(right))
+
+    return lax.custom_root(excess, lambdas, lambda _, found: found, divide)
 
 
 def _pressed_bounds(terms: Any, lambdas: Array, score: Array) -> Array:

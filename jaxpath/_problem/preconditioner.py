@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.scipy import linalg
 
-from jaxpath._design.hessian import Hessian, build_hessian
+from jaxpath._design.hessian import Hessian, Metric, build_hessian
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import Terms
@@ -40,9 +40,15 @@ class _Factors(NamedTuple):
 
 
 def preconditioner(
-    problem: Problem, lambdas: Array, points: Array, moving: Array
+    problem: Problem, lambdas: Array, points: Array, moving: Array, tied: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
-    """`points` and `moving` have the coefficients and then the intercepts of each lambda."""
+    """`points` and `moving` have the coefficients and then the intercepts of each lambda.
+
+    `tied` projects them on the penalty's ties.
+    """
+    if problem.terms.has_ties:  # its support may outnumber the rows, and then has no factor
+        diagonal = jnp.where(moving, _diagonal(problem, points), 1)
+        return lambda residual: tied(tied(residual) / diagonal - residual) + residual
     (n, k), count = problem.design.shape, len(lambdas)
     capacity = min(k, n + max(n // 2, 32), math.isqrt(_TABLEAU_ENTRIES // min(count, _WINDOWS)))
     size = -(-count // _WINDOWS)
@@ -112,10 +118,21 @@ def _solve(factors: _Factors, inside: Array, right: Array, fallback: Array) -> A
     return jnp.where(covered, jnp.where(base, -product - missing @ tableau, missing), fallback)
 
 
-def _curvature(problem: Problem, points: Array, capacity: int) -> tuple[Array, Hessian, Array]:
+def _metric(problem: Problem, points: Array) -> Metric:
     k = problem.design.shape[1]
     eta = problem.predictor(points[:, :k], points[:, k:])
-    metric = shared_metric(problem.fit, 0.0, eta, jnp.ones(len(eta), bool), 0 * eta[0, 0])[0]
+    return shared_metric(problem.fit, 0.0, eta, jnp.ones(len(eta), bool), 0 * eta[0, 0])[0]
+
+
+def _diagonal(problem: Problem, points: Array) -> Array:
+    """Of a Hessian that stands for all points, intercepts included."""
+    weights = _metric(problem, points).diagonal
+    both = jnp.concatenate([problem.design.gram_diagonal(weights), problem.design.totals(weights)])
+    return jnp.where(both > 0, both, 1)
+
+
+def _curvature(problem: Problem, points: Array, capacity: int) -> tuple[Array, Hessian, Array]:
+    k, metric = problem.design.shape[1], _metric(problem, points)
     columns, design = jnp.arange(k), problem.design
     if capacity < k:
         columns = largest(abs(points[:, :k]).sum(axis=0), capacity)

@@ -5,10 +5,13 @@ import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 
 from jaxpath._linalg.isotonic import falling_fit
 from jaxpath._problem.terms import SplitTerms, Terms
-from jaxpath._runtime.backend import Array, namespace, row_dot
+from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
+
+_TIED = 16  # rounding errors, by which a change of units may part equal sizes
 
 
 @jax.tree_util.register_dataclass
@@ -29,8 +32,22 @@ class SortedTerms(SplitTerms):
         return self.free
 
     @property
-    def is_differentiable(self) -> bool:
-        return False  # tied coefficients move as one
+    def has_ties(self) -> bool:
+        return True
+
+    def tie(self, coef: Array) -> Callable[[Array], Array]:
+        order = jnp.argsort(abs(coef), axis=-1)
+        sizes = jnp.take_along_axis(abs(coef), order, axis=-1)
+        starts = jnp.diff(sizes, axis=-1, prepend=0) > _TIED * epsilon(coef) * sizes
+        labels = jnp.take_along_axis(starts.cumsum(axis=-1), jnp.argsort(order, axis=-1), axis=-1)
+        rows, signs = jnp.arange(len(coef))[:, None], jnp.sign(coef)
+
+        def sums(values: Array) -> Array:
+            none = jnp.zeros((len(coef), coef.shape[1] + 1), coef.dtype)
+            return none.at[rows, labels].add(values)[rows, labels]
+
+        counts = sums(jnp.ones_like(coef))
+        return lambda point: jnp.where(coef == 0, point, signs * sums(signs * point) / counts)
 
     def value(self, coef: Array) -> Array:
         return namespace(coef).sort(abs(coef), axis=-1) @ self.weights[::-1]

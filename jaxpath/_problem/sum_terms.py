@@ -99,7 +99,7 @@ class SumTerms(Terms):
 
     @property
     def is_differentiable(self) -> bool:
-        return all(part.terms.is_differentiable for part in self.parts)
+        return all(terms.is_differentiable and not terms.has_ties for _, terms in self.parts)
 
     @property
     def ridge(self) -> Array:

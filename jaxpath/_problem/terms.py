@@ -165,6 +165,15 @@ class Terms(abc.ABC):
         return namespace(coef).ones(coef.shape, bool), 0 * coef
 
     @property
+    def has_ties(self) -> bool:
+        """Whether coefficients of equal size move as one."""
+        return False
+
+    def tie(self, coef: Array) -> Callable[[Array], Array]:
+        """The orthogonal projection on the points that have the same ties as `coef`."""
+        return lambda point: point
+
+    @property
     def has_stiffness(self) -> bool:
         """Whether P is convex and bends on the support, and `stiffness` says how."""
         return False

@@ -131,10 +131,11 @@ def _value_and_slope(
 
     def deviance(shifts: Shifts) -> Array:
         lam, penalty = start.shifted(shifts)
-        problem, _, scaling, *_ = scale_problem(data, job.loss, penalty, job.layout, job.settings)
+        scaled = scale_problem(data, job.loss, penalty, job.layout, job.settings)
+        problem, scaling = scaled.problem, scaled.scaling
         slopes, levels = scaling.from_user(Coefficients.from_dense(coef), intercept.reshape(1, -1))
         solution = constant((slopes, levels * problem.intercept, 0 * lam[None]))
-        slopes, levels, _ = differentiable(problem, lam[None], *solution)
+        slopes, levels, _ = differentiable(problem, lam[None], *solution, bounded=scaled.bounded)
         # In the user's units, since a scaled sparse design is right only on the training rows.
         stored, levels = scaling.to_user(Coefficients.from_dense(slopes), levels)
         eta = data.X.times(stored.values.reshape(data.X.shape[1], -1).T).T + levels
