@@ -170,7 +170,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     anchor, probe = (point.take(columns) for point in state.outlook[:2])
     guess = extrapolate(part.terms, lambdas, anchor, probe, state.outlook.power)
     fitted, kept, hessians = _solve(
-        _task(part, request, plan, state), anchor, guess, state.kept if whole else None
+        _task(part, request, plan, state), anchor, guess, state.kept, whole
     )
     window = check_outside(problem, request.goal, lambdas, columns, fitted)
 
@@ -214,10 +214,11 @@ def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Tas
     return Task(problem, request.goal, *window, limit, state.pivoting, plan.flat_above)
 
 
-def _solve(task: Task, anchor: Point, guess: Point, kept: Any) -> tuple[Fitted, Any, Array]:
+def _solve(task: Task, anchor: Point, guess: Point, kept: Any, whole: bool) -> tuple[Fitted, Any, Array]:
     """With a model that the next window may keep, and how many Hessians were built."""
+    kept = kept if whole else None
     if not task.problem.fit.loss.quadratic:
-        return solve_by_newton(task, anchor, guess, kept)
+        return solve_by_newton(task, anchor, guess, kept, with_rows=not whole)
     if kept is not None:
         return *solve_least_squares(task, kept, guess, with_rows=False), 0
     fresh = expand(task, anchor, has_score=False)

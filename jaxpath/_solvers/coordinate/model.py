@@ -187,7 +187,7 @@ def _refresh(task: Task, model: Model, problems: Quadratics, slow: Array) -> Mod
         return cond(model.springs.any(), lambda: model, stiff)
     kind = precision(k * (k if form is Inverse else n), model.springs)
     least = max(_SOFTEST_EXACT, 4 * k * float(np.finfo(kind).eps))
-    springs = choose_springs(hessian, problems, slow, least)
+    springs = choose_springs(hessian, task.problem.design.spread, problems, slow, least)
     near = (springs < _SPRING_DRIFT * model.springs) & (model.springs < _SPRING_DRIFT * springs)
     return cond(near.all(), lambda: model, lambda: prepared(springs))
 
@@ -231,8 +231,9 @@ def _split(
             new = _at(problem, model.hessian, given.take(rows), end.coef, end.dual_coef)
             new, residual = with_rows((at, last.residual), rows, (new, end.residual))
             sound = pending & xp.isfinite(new.score + new.dual_score).all(axis=1)
-            hopeful = sound | (pending & first)  # other springs may mend an overflow
-            return _Search(select_rows(sound, new, at), model, hopeful, residual, last.count + 1)
+            hopeful = first | (sound == pending).all()  # other springs may mend an overflow
+            count = xp.where(hopeful, last.count + 1, bursts)
+            return _Search(select_rows(sound, new, at), model, pending, residual, count)
 
         stop = last._replace(pending=pending, count=last.count + bursts + 1)
         return cond(pending.any() & (last.count < bursts), iterate, lambda: stop)

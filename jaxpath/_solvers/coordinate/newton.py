@@ -84,9 +84,12 @@ class Lasting(NamedTuple):
 
 
 def solve_by_newton(
-    task: Task, anchor: Point, guess: Point, kept: Lasting | None
+    task: Task, anchor: Point, guess: Point, kept: Lasting | None, *, with_rows: bool
 ) -> tuple[Fitted, Lasting | None, Array]:
-    """`guess` has a row for each lambda. The last result is how many Hessians were built."""
+    """`guess` has a row for each lambda. The last result is how many Hessians were built.
+
+    The residuals and dual points are left out unless `with_rows`.
+    """
     xp, iterate, wanted = namespace(task.lambdas), _start(task, anchor, guess), task.wanted
     ones, zero, damping = xp.ones_like(task.lambdas), xp.asarray(0), xp.zeros_like(anchor.loss)
     model, stiffness = kept or (
@@ -104,7 +107,7 @@ def solve_by_newton(
         diverging=ones < 0,
     )
     stale = xp.asarray(kept is None)
-    start = _Round(lanes, _unjudged(iterate), model, damping, stale, zero > 0, zero, zero)
+    start = _Round(lanes, _unjudged(iterate, with_rows), model, damping, stale, zero > 0, zero, zero)
 
     def unfinished(last: _Round) -> Array:
         pending, place = last.lanes.pending, last.lanes.place
@@ -142,12 +145,12 @@ def _start(task: Task, anchor: Point, guess: Point) -> Iterate:
     return Iterate.at(problem, *end[2:])
 
 
-def _unjudged(at: Iterate) -> Fitted:
+def _unjudged(at: Iterate, with_rows: bool) -> Fitted:
     unknown = namespace(at.cost).full_like(at.cost, float("nan"))
     no, scores = unknown > 0, (at.score, at.intercept_score, at.score)
     candidate = Candidate(at.coef, at.intercept, at.rows.loss, *scores, unknown, 0 * at.coef, no)
     certificate = Certificate(unknown, unknown, no, namespace(no).ones_like(unknown))
-    residual = namespace(no).broadcast_to(unknown[0], at.rows.residual.shape)
+    residual = namespace(no).broadcast_to(unknown[0], at.rows.residual.shape) if with_rows else None
     small = jax.tree.map(lambda a: a.copy(), (candidate, certificate))
     return Fitted(*small, residual, residual, no.copy())
 
@@ -186,6 +189,8 @@ def _advance(whole: Task, last: _Round) -> _Round:
         some = span_of(due) if _has_dear_rows(task) else slice(None)
         parts = take_rows((old.iterate, step, stiffness, due, diverging), some)
         new = judge(task.take(some), model.hessian, *parts)
+        if last.fitted.dual is None:
+            new = new._replace(residual=None, dual=None)
         return put_rows(last.fitted, old.place[some], due[some], new)
 
     fitted = cond(due.any(), judged, lambda: last.fitted)

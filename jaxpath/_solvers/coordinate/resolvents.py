@@ -12,7 +12,7 @@ import numpy as np
 from jaxpath._design.hessian import Hessian
 from jaxpath._design.stacked import AnyDesign
 from jaxpath._linalg.cholesky import inverse_root, invert_positive
-from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.backend import Array, put
 
 # From this many entries a product with the matrix is most of a step, and single precision halves
 # it. Each burst of steps works on the change from a point whose pull is exact, so nothing is lost.
@@ -32,6 +32,10 @@ def precision(entries: int, like: Array) -> np.dtype:
     return np.dtype("float32") if entries >= _SINGLE_PRECISION_ENTRIES else like.dtype
 
 
+def _plus_identity(matrix: Array) -> Array:
+    return put(matrix, np.diag_indices(len(matrix)), matrix.diagonal() + 1)
+
+
 class Inverse(NamedTuple):
     """From the Gram matrix."""
 
@@ -39,9 +43,9 @@ class Inverse(NamedTuple):
 
     @staticmethod
     def of(hessian: Hessian, unit: Array) -> "Inverse":
-        xp, kind = namespace(unit), precision(len(unit) ** 2, unit)
-        scaled = (hessian.gram * unit * unit[:, None]).astype(kind)
-        return Inverse(invert_positive(scaled + xp.eye(len(unit), dtype=kind)))
+        scaled = hessian.gram * unit
+        scaled *= unit[:, None]
+        return Inverse(invert_positive(_plus_identity(scaled.astype(precision(scaled.size, unit)))))
 
     @property
     def dtype(self) -> np.dtype:
@@ -62,12 +66,14 @@ class Woodbury(NamedTuple):
 
     @staticmethod
     def of(design: Any, hessian: Hessian, unit: Array) -> "Woodbury":
-        xp, kind, n = namespace(unit), precision(math.prod(design.shape), unit), design.shape[0]
+        kind = precision(math.prod(design.shape), unit)
         weights, total = hessian.metric.diagonal, hessian.metric.diagonal.sum()
-        root = design.toarray() - hessian.inverse_total @ hessian.coupling
-        root = (root * (unit * total**0.5)).astype(kind)
+        root = design.toarray()
+        root -= hessian.inverse_total @ hessian.coupling
+        root *= unit * total**0.5
+        root = root.astype(kind)
         root *= ((weights / total) ** 0.5).astype(kind)[:, None]
-        return Woodbury(inverse_root(root @ root.T + xp.eye(n, dtype=kind)) @ root)
+        return Woodbury(inverse_root(_plus_identity(root @ root.T)) @ root)
 
     @property
     def dtype(self) -> np.dtype:

@@ -15,15 +15,16 @@ _SOFTEST, AT_FIRST, _STIFFEST = 0.25, 0.6, 3.0
 _MOST = 1.5  # of the Hessian's diagonal
 # A slow solve keeps its springs within this factor below the scores' size over the coefficients'.
 _SIZE_RANGE = 30
+_DEAD = 0.1  # of an ordinary column's curvature, below which the penalty's may stand in
 _FIXED_POINT_STEPS = 10  # the springs need no more than a digit
 _POWER_STEPS = 12
 _POWER_MARGIN = 1.1  # the power method falls short of the largest eigenvalue
 
 
-def choose_springs(hessian: Hessian, problems: Quadratics, slow: Array, least: float) -> Array:
+def choose_springs(hessian: Hessian, spread: Array, problems: Quadratics, slow: Array, least: float) -> Array:
     """One set for all pending rows, no softer than `least` times the Hessian's diagonal."""
     terms, pending, xp = problems.terms, problems.pending, namespace(problems.coef)
-    own = terms.even(hessian.diagonal)
+    own = terms.even(xp.maximum(hessian.diagonal, _least_curvature(hessian, spread, problems)))
     share = (pending / xp.maximum(pending.sum(), 1)).astype(own.dtype)
     bends = terms.bend(problems.lam, problems.coef) / problems.stiffness
     moving = xp.isfinite(bends) & pending[:, None]
@@ -47,7 +48,18 @@ def choose_springs(hessian: Hessian, problems: Quadratics, slow: Array, least: f
     spring = xp.where(
         slow & xp.isfinite(ratio), xp.clip(spring, ratio / _SIZE_RANGE, ratio), spring
     )
-    return own * xp.maximum(xp.where(smooth, terms.even(bend), spring), least)
+    # Where the intercept takes nearly all of a column's curvature, what is left is rounding.
+    rounding = len(own) * epsilon(own) * terms.even(hessian.root**2)
+    return own * xp.maximum(xp.where(smooth, terms.even(bend), spring), least) + rounding
+
+
+def _least_curvature(hessian: Hessian, spread: Array, problems: Quadratics) -> Array:
+    """For columns whose rows are all fitted perfectly, so that only the penalty moves them."""
+    xp, scaled = namespace(spread, problems.coef), problems.coef * spread
+    bend = problems.terms.cost(problems.lam[:, 0], problems.coef) / row_dot(scaled, scaled)
+    bend = xp.where(problems.pending & (bend >= 0), bend / problems.stiffness[:, 0], xp.inf)
+    ordinary = hessian.metric.diagonal.sum() / len(hessian.total)
+    return xp.minimum(bend.min(), _DEAD * ordinary) * spread**2
 
 
 def stiffer_than_loss(problem: Problem, hessian: Hessian) -> Array:
