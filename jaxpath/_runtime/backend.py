@@ -22,6 +22,8 @@ Array: TypeAlias = Any
 T = TypeVar("T")
 
 _XLA_ALIGNMENT = 64
+_LEAST_RUNG = 64
+_EARLY_WIDTH = 256  # up to here, a step of a kernel costs little more for its padding
 ROW_GROUP = 4  # BLAS works on fours of rows
 
 
@@ -226,16 +228,22 @@ def pad(array: Array, shape: tuple[int, ...], *, copy: bool = False) -> Array:
     return put(zeros(shape, array), tuple(map(slice, array.shape)), array)
 
 
-def rung(size: int, steps: int | None = None, least: int = 64) -> int:
+def rung(size: int, steps: int) -> int:
     """The next of a few sizes, `steps` to a doubling, so that each kernel compiles seldom."""
-    power = max(least, 1 << (size - 1).bit_length())
-    unit = power // 2 // (steps or (2 if size > 256 else 1))
-    return max(least, -(-size // unit) * unit)
+    size = max(size, _LEAST_RUNG)
+    unit = (1 << (size - 1).bit_length()) // 2 // steps
+    return -(-size // unit) * unit
 
 
-def kernel_width(matrix: Array) -> int:
-    """The size to pad a square matrix to. Traced code is compiled for its own shapes anyway."""
-    return rung(len(matrix)) if on_host(matrix) else len(matrix)
+def kernel_width(matrix: Array, later: int) -> int:
+    """The size to pad a square matrix to, given one that it will `later` reach.
+
+    A path then compiles for few sizes. Traced code is compiled for its own shapes anyway.
+    """
+    if not on_host(matrix):
+        return len(matrix)
+    size = max(len(matrix), min(later, _EARLY_WIDTH))
+    return rung(size, 2 if size > 2 * _EARLY_WIDTH else 1)
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:

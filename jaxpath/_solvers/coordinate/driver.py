@@ -52,6 +52,7 @@ class _Plan(NamedTuple):
     window: int
     max_iter: int
     flat_above: Array
+    most_active: int
 
 
 class _State(NamedTuple):
@@ -93,7 +94,7 @@ def _follow_path(
     flat = problem.terms.constant_from(request.top)
     known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
     for size in capacities:
-        plan = _Plan(size, window, max_iter, xp.where(known, flat, xp.inf))
+        plan = _Plan(size, window, max_iter, xp.where(known, flat, xp.inf), min(problem.design.shape))
         state = _follow(problem, request, plan, state, size == capacities[-1])
     return state.record.finish(lambdas, p)
 
@@ -211,7 +212,7 @@ def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Tas
         namespace(request.lambdas).asarray(plan.max_iter),
         _lambdas(request, plan, state),
     )
-    return Task(problem, request.goal, *window, limit, state.pivoting, plan.flat_above)
+    return Task(problem, request.goal, *window, limit, state.pivoting, plan.flat_above, plan.most_active)
 
 
 def _solve(task: Task, anchor: Point, guess: Point, kept: Any, whole: bool) -> tuple[Fitted, Any, Array]:

@@ -47,6 +47,7 @@ class Task(NamedTuple):
     max_iter: Array
     pivoting: Array  # whether splitting has proved too slow on this path
     flat_above: Array  # the lambda from which the solution no longer changes
+    most_active: int  # about, on the whole path
 
     def take(self, rows: Any) -> "Task":
         return self._replace(lambdas=self.lambdas[rows], wanted=self.wanted[rows])
@@ -100,7 +101,7 @@ def build_model(task: Task, metric: Metric) -> Model:
     blank = placeholder(lambda: _prepare(problem, hessian, hessian.diagonal), hessian.diagonal)
     if _splits(problem, hessian):
         return Model(hessian, 0 * hessian.diagonal, blank, None)
-    tableau = None if problem.terms.has_profile else Tableau.of(hessian.gram, hessian.root)
+    tableau = None if problem.terms.has_profile else Tableau.of(hessian.gram, hessian.root, task.most_active)
     return Model(hessian, 0 * hessian.diagonal, None, tableau)
 
 
@@ -127,13 +128,13 @@ def minimize(
         return Solved(Minimum(coef, score, coef, score), problems.pending | True, model)
 
     def pivot_afresh() -> Solved:
-        return exactly(pivot(Tableau.of(hessian.gram, hessian.root), problems)[0], model)
+        return exactly(pivot(Tableau.of(hessian.gram, hessian.root, task.most_active), problems)[0], model)
 
     if model.tableau is not None:
         coef, tableau = pivot(model.tableau, problems)
         return exactly(coef, model._replace(tableau=tableau))
     if not _splits(problem, hessian):
-        return exactly(sweep(hessian.gram, problems, task.max_iter), model)
+        return exactly(sweep(hessian.gram, problems, task.max_iter, task.most_active), model)
     if not can_pivot(problem):
         return _split(task, model, problems, hint, patience, task.max_iter)
     return cond(

@@ -59,8 +59,9 @@ class Tableau(NamedTuple):
     active: Array
 
     @staticmethod
-    def of(gram: Array, root: Array) -> "Tableau":
-        xp, width = namespace(gram), kernel_width(gram)
+    def of(gram: Array, root: Array, later: int) -> "Tableau":
+        """`later` is about the most columns that the path will need."""
+        xp, width = namespace(gram), kernel_width(gram, later)
         diagonal = xp.maximum(gram.diagonal(), epsilon(gram) * root**2)
         unit = xp.ldexp(xp.ones_like(diagonal), -(xp.frexp(diagonal)[1] // 2))
         scaled = pad(gram * unit * unit[:, None], (width, width), copy=True)

@@ -30,9 +30,9 @@ class _Row(NamedTuple):
     lam: Array
 
 
-def sweep(gram: Array, problems: Quadratics, max_iter: Array) -> Array:
+def sweep(gram: Array, problems: Quadratics, max_iter: Array, later: int) -> Array:
     """One row after another. Each starts where the last one ended, which keeps to one branch."""
-    k, width = len(gram), kernel_width(gram)
+    k, width = len(gram), kernel_width(gram, later)
     xp, given = namespace(gram), problems.terms
     terms = given.take(xp.arange(width).clip(0, k - 1))  # the copies are held at zero
     bounds = {"lower": pad(given.lower, (width,)), "upper": pad(given.upper, (width,))}
