@@ -16,10 +16,6 @@ from jaxpath._runtime.backend import Array, empty, namespace, on_host
 
 Matrix: TypeAlias = Dense | Sparse | Blocks
 
-# With this many rows for each column, a sparse working set soon holds most of the entries. So it is
-# not gathered, as long as the Gram matrix of all columns is small.
-_VERY_TALL, _MOST_VIEWED = 100, 3072
-
 
 class Design(NamedTuple):
     """Z = (matrix - center) / scale. Every product with the data goes through this class.
@@ -75,13 +71,6 @@ class Design(NamedTuple):
         """`matrix` has those columns, if they are not to be gathered."""
         per_column = (a[columns] for a in (self.center, self.scale, self.norm, self.spread))
         return Design._make([matrix or self.matrix.take(columns), *per_column, self.averaging])
-
-    def restrict(self, columns: Array) -> "Design":
-        """As `take`, for a working set."""
-        n, p = self.shape
-        if self.is_sparse and on_host(columns) and p <= min(n // _VERY_TALL, _MOST_VIEWED):
-            return self.take(columns, Repeated(self.matrix, columns))
-        return self.take(columns)
 
     def toarray(self) -> Array:
         """Z itself, as a new dense array."""

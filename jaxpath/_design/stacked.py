@@ -68,8 +68,6 @@ class Stacked:
             self.single.take(features), place * self.responses + response, self.responses
         )
 
-    restrict = take
-
     def gram_diagonal(self, weights: Array) -> Array:
         each = [self.single.gram_diagonal(w) for w in weights.reshape(self.responses, -1)]
         return self._interleave(namespace(weights).stack(each), ())

@@ -25,7 +25,7 @@ from jaxpath._runtime.progress import report
 from jaxpath._solvers.base import Request, Solution
 from jaxpath._solvers.coordinate.duplicates import first_copies, merge
 from jaxpath._solvers.coordinate.least_squares import Expansion, expand, solve_least_squares
-from jaxpath._solvers.coordinate.model import Fitted, Task, can_pivot
+from jaxpath._solvers.coordinate.model import MOST_FACTORED, Fitted, Task, can_pivot
 from jaxpath._solvers.coordinate.newton import Lasting, solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
@@ -41,6 +41,9 @@ _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window c
 # fast that shorter windows cost less.
 _RESTLESS_HESSIANS, _RESTLESS_COLUMNS, _RESTLESS_WINDOW = 3, 128, 8
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
+# Rows for each column of a sparse X. A working set would soon hold most of its entries, and without
+# one, a Hessian can serve many windows.
+_VERY_TALL = 100
 _FEW_COLUMNS = 64  # which are never screened, however few the rows
 _MAX_STALLS = 40  # tries at one lambda, each with a larger working set
 _LEAST_SPARE = 32  # places in a traced working set beyond the number of rows
@@ -122,6 +125,7 @@ def _capacities(problem: Problem, given: int | None) -> list[int | None]:
         return [p]
     if on_host(problem.offset):
         whole = p <= max(_FEW_COLUMNS, min(n, _WHOLE_COLUMNS)) or 2 * terms.always_active.sum() > p
+        whole |= problem.design.is_sparse and p <= min(n // _VERY_TALL, MOST_FACTORED)
         return [p if whole else None]
     # A lasso or a concave penalty never needs more columns than there are rows.
     selects = not terms.convex or problem.terms.is_lasso
@@ -164,9 +168,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     part, columns = problem, xp.arange(problem.design.shape[1])
     if plan.capacity != len(columns):
         columns = _screen(problem, state.outlook, lambdas[-1], plan.capacity)
-        part = problem._replace(
-            design=problem.design.restrict(columns), terms=problem.terms.take(columns)
-        )
+        part = problem.take(columns)
     whole = len(columns) == problem.design.shape[1]
     anchor, probe = (point.take(columns) for point in state.outlook[:2])
     guess = extrapolate(part.terms, lambdas, anchor, probe, state.outlook.power)

@@ -25,7 +25,7 @@ from jaxpath._solvers.coordinate.splitting import Splitting, burst
 from jaxpath._solvers.coordinate.springs import AT_FIRST, choose_springs, stiffer_than_loss
 from jaxpath._solvers.coordinate.sweeps import sweep
 
-_MOST_FACTORED = 3072  # rows or columns; a factorisation then takes about a second
+MOST_FACTORED = 3072  # rows or columns; a factorisation then takes about a second
 _MOST_FACTOR_ENTRIES = 1 << 25  # in the dense copy of the working set that Woodbury needs
 _WIDE = 2  # columns for each row, from which Woodbury's form has fewer entries to read
 _ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows pivoting
@@ -157,14 +157,14 @@ def _splits(problem: Problem, hessian: Hessian) -> bool:
 def _form(problem: Problem) -> type:
     """How to solve with the Hessian of this working set."""
     (n, k), design = problem.design.shape, problem.design
-    if k <= _ALWAYS_GRAM or (problem.terms.has_profile and k <= _MOST_FACTORED):
+    if k <= _ALWAYS_GRAM or (problem.terms.has_profile and k <= MOST_FACTORED):
         return Inverse
     if _THIN * design.stored < k * min(n, k):
         return Products
     diagonal = design.responses == 1 and problem.fit.is_separable and problem.terms.convex
-    if diagonal and _WIDE * n < k and n <= _MOST_FACTORED and n * k <= _MOST_FACTOR_ENTRIES:
+    if diagonal and _WIDE * n < k and n <= MOST_FACTORED and n * k <= _MOST_FACTOR_ENTRIES:
         return Woodbury
-    return Inverse if k <= _MOST_FACTORED else Products
+    return Inverse if k <= MOST_FACTORED else Products
 
 
 def _prepare(problem: Problem, hessian: Hessian, springs: Array) -> Splitting:
