@@ -61,7 +61,9 @@ class Dense(NamedTuple):
 
     def squares(self, weights: Array) -> Array:
         """The weighted sum of squares of each column."""
-        return namespace(self.array).einsum("ij,ij,i->j", self.array, self.array, weights)
+        if on_host(self.array, weights):
+            return np.einsum("ij,ij,i->j", self.array, self.array, weights)
+        return weights @ (self.array * self.array)  # XLA's einsum stores a copy of each operand
 
     def gram(self, weights: Array) -> Array:
         """X' diag(weights) X, for weights that are not negative."""

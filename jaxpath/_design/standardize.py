@@ -107,15 +107,14 @@ def _two_pass_moments(X: Array, weights: Array) -> tuple[Array, Array, Array]:
     centred = X - pivot
     shift = weights @ centred
     centred -= shift
-    peak = constant(
-        xp.maximum(
-            centred.max(axis=0, where=counted, initial=0),
-            -centred.min(axis=0, where=counted, initial=0),
-        )
-    )
+    if on_host(X):  # these make no copy of X
+        high, low = (f(centred, 0, where=counted, initial=0) for f in (np.max, np.min))
+        peak = np.maximum(high, -low)
+    else:  # and XLA is far quicker at products
+        peak = constant((counted[:, 0] / len(X)).astype(X.dtype) @ abs(centred))
     peak = xp.where(peak > 0, peak, 1)
     centred /= peak  # so that the squares neither overflow nor vanish
-    spread = peak * _root(xp.einsum("ij,ij,i->j", centred, centred, weights))
+    spread = peak * _root(Dense(centred).squares(weights))
     centred *= peak
     return centred, pivot + shift, spread
 

@@ -24,6 +24,7 @@ from jaxpath._runtime.backend import (
     map_rows,
     namespace,
     on_host,
+    put,
     row_dot,
 )
 from jaxpath._runtime.compiling import kernel
@@ -143,7 +144,7 @@ def reach_by_rows(
 
     By Woodbury's identity twice: for the diagonal of P'', then for where P'' is flat.
     """
-    xp, (n, k) = namespace(weights), design.shape
+    xp, n = namespace(weights), design.shape[0]
     size = weights.sum() * xp.where(design.norm > 0, design.norm, 1) ** 2
 
     def centred(rows: Array) -> Array:
@@ -151,21 +152,25 @@ def reach_by_rows(
 
     # A column that is hardly penalised borrows some bend, and returns it as a flat direction.
     loose = face.moving & (face.bend < epsilon(weights) ** 0.5 * size)
-    flats = (_some(loose, _MAX_LOOSE)[:, None] == xp.arange(k)) & loose
-    diagonal = face.diagonal(size) + xp.where(flats.any(axis=0), size, 0)
-    flats, strength = flats * xp.sqrt(size), xp.ones(len(flats), weights.dtype)
+    lent = _some(loose, _MAX_LOOSE)
+    loan = (loose * xp.sqrt(size))[lent]
+    softness = xp.where(face.moving, 1 / (face.diagonal(size) + put(0 * size, lent, loan**2)), 0)
+    fits, overlap = xp.zeros((0, n), size.dtype), xp.diag(loan**2 * softness[lent])
+    strength = xp.ones_like(loan)
+    if len(lent):
+        fits = design.take(lent).toarray().T * (loan * softness[lent])[:, None]
     if face.ray is not None:
         groups = Groups.of(labels)
         members = _some(groups.max(abs(face.ray)) > 0, n)[:, None] == groups.index
-        flats = xp.concatenate([flats, members * face.ray])
+        rays = members * (face.ray * softness)
+        across, fits = rays[:, lent] * loan, xp.concatenate([fits, design.times(rays)])
+        overlap = xp.block([[overlap, across.T], [across, xp.diag(rays @ face.ray)]])
         strength = xp.concatenate([strength, face.weight[members.argmax(axis=1)]])
-    softness = xp.where(face.moving, 1 / diagonal, 0)
-    spread = centred(centred(design.row_gram(softness)).T)
+    spread, fits = centred(centred(design.row_gram(softness)).T), centred(fits)
     unexplained = xp.linalg.inv(xp.eye(n, dtype=weights.dtype) + spread * weights)
-    fits = centred(design.times(flats * softness))
     left = unexplained @ fits.T
-    overlap = (flats * softness) @ flats.T - (left.T * weights) @ fits.T
-    capacitance = xp.eye(len(flats), dtype=weights.dtype) - overlap * strength
+    overlap = overlap - (left.T * weights) @ fits.T
+    capacitance = xp.eye(len(fits), dtype=weights.dtype) - overlap * strength
     along_flats = row_dot(left * strength, xp.linalg.solve(capacitance, left.T).T)
     return row_dot(unexplained, spread) + along_flats
 

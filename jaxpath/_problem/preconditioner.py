@@ -118,7 +118,7 @@ def _solve(factors: _Factors, inside: Array, right: Array, fallback: Array) -> A
     return jnp.where(covered, jnp.where(base, -product - missing @ tableau, missing), fallback)
 
 
-def _metric(problem: Problem, points: Array) -> Metric:
+def _mean_metric(problem: Problem, points: Array) -> Metric:
     k = problem.design.shape[1]
     eta = problem.predictor(points[:, :k], points[:, k:])
     return shared_metric(problem.fit, 0.0, eta, jnp.ones(len(eta), bool), 0 * eta[0, 0])[0]
@@ -126,13 +126,13 @@ def _metric(problem: Problem, points: Array) -> Metric:
 
 def _diagonal(problem: Problem, points: Array) -> Array:
     """Of a Hessian that stands for all points, intercepts included."""
-    weights = _metric(problem, points).diagonal
+    weights = _mean_metric(problem, points).diagonal
     both = jnp.concatenate([problem.design.gram_diagonal(weights), problem.design.totals(weights)])
     return jnp.where(both > 0, both, 1)
 
 
 def _curvature(problem: Problem, points: Array, capacity: int) -> tuple[Array, Hessian, Array]:
-    k, metric = problem.design.shape[1], _metric(problem, points)
+    k, metric = problem.design.shape[1], _mean_metric(problem, points)
     columns, design = jnp.arange(k), problem.design
     if capacity < k:
         columns = largest(abs(points[:, :k]).sum(axis=0), capacity)
