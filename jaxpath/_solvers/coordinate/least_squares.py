@@ -45,7 +45,7 @@ def solve_least_squares(
     pull = hessian.reduce(origin.score, total)
     start = pull - hessian.times(design, guess.coef - origin.coef)
     problems = pose(task, hessian, guess.coef, start, ones, task.wanted)
-    found, finished, model = minimize(task, model, problems, guess.score, Patience(0.0, goal.gap))
+    found, finished, model = minimize(task, model, problems, guess.score, Patience(0.0, None))
 
     step, lag = found.coef - origin.coef, found.dual_coef - found.coef
     shift = hessian.intercept_step(total, step)

@@ -30,7 +30,8 @@ _MOST_FACTOR_ENTRIES = 1 << 25  # in the dense copy of the working set that Wood
 _WIDE = 2  # columns for each row, from which Woodbury's form has fewer entries to read
 _ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows pivoting
 _THIN = 64  # entries of the Gram matrix for each stored one, from which products are cheaper
-_BURSTS_BEFORE_PIVOTING = 6  # two or three are usual, so by now splitting is crawling
+_USUAL_BURSTS = 3
+_BURSTS_BEFORE_PIVOTING = 2 * _USUAL_BURSTS  # by now splitting is crawling
 _PIVOTED_COLUMNS = 512  # up to here pivoting beats splitting; half as far if classes trade places
 _FIRST_AIM = 0.3  # of the residual that should do, since a second burst costs as much as ten steps
 _SPRING_DRIFT = 3  # the factor by which springs must be off to repay a new factorisation
@@ -74,7 +75,7 @@ class Patience(NamedTuple):
     """A model need not be solved exactly if its step is too long to be the last."""
 
     fall: float  # of the residual, that is then enough
-    gain: Array  # in the objective, that makes a step long
+    gain: Array  # in the objective, that makes a step long; None if the model is exact
 
 
 class Solved(NamedTuple):
@@ -112,9 +113,8 @@ def pose(
     noise, lam = goal.score_rounding * problem.design.norm, task.lambdas[:, None]
     # The same solution, with no tie that rounding could turn into a tiny coefficient.
     lam = lam * (1 + (lam >= task.flat_above))
-    price = goal.excess * (not problem.fit.has_any_gap)
     rows = lam, stiffness[:, None], coef, pull, pending
-    return Quadratics(problem.terms, goal, *rows, noise, hessian.root, price)
+    return Quadratics(problem.terms, goal, *rows, noise, hessian.root, 0 * goal.excess)
 
 
 def minimize(
@@ -210,9 +210,10 @@ def _split(
     def advance(last: _Search) -> _Search:
         at, first = last.at, last.count == 0
         pending = last.pending
-        if patience.fall:
+        if patience.gain is not None:
+            early = last.count < (1 if patience.fall else _USUAL_BURSTS)
             pending = pending & ~cond(
-                first, lambda: ~pending, lambda: given.descends(at, patience.gain)
+                early, lambda: ~pending, lambda: given.descends(at, patience.gain)
             )
         distance = cond(
             first | ~pending.any(), lambda: given.inexact(at), lambda: given.distance(at)

@@ -99,7 +99,7 @@ def solve_by_newton(
     lanes = _Lanes(
         place=xp.arange(len(ones)),
         iterate=iterate,
-        hint=Hint(guess.score, 0 * ones),
+        hint=Hint(guess.score, 0 * ones, 0 * ones),
         stiffness=stiffness * ones,
         pending=wanted,
         behind=wanted,
@@ -213,7 +213,7 @@ def _advance(whole: Task, last: _Round) -> _Round:
     lanes = _Lanes(
         place=old.place,
         iterate=step.iterate,
-        hint=Hint(step.minimum.dual_score, step.misfit),
+        hint=Hint(step.minimum.dual_score, step.misfit, old.hint.refusals + (due & pending)),
         stiffness=met,
         pending=pending,
         behind=behind,
