@@ -113,8 +113,9 @@ def pose(
     noise, lam = goal.score_rounding * problem.design.norm, task.lambdas[:, None]
     # The same solution, with no tie that rounding could turn into a tiny coefficient.
     lam = lam * (1 + (lam >= task.flat_above))
+    price = goal.excess * (not problem.fit.has_any_gap)
     rows = lam, stiffness[:, None], coef, pull, pending
-    return Quadratics(problem.terms, goal, *rows, noise, hessian.root, 0 * goal.excess)
+    return Quadratics(problem.terms, goal, *rows, noise, hessian.root, price)
 
 
 def minimize(

@@ -202,25 +202,30 @@ def _advance(whole: Task, last: _Round) -> _Round:
         # A step that promised much and failed is tried again with more damping. Any other is noise.
         retry = ~(abs(step.promise) < negligible) & (last.damping < goal.curvature / _FLAT)
         pending &= ~(first & failed & ~retry)
-        served = first & pending
+        # A step that promised a slight rise shows the inner method's tolerance, not a flat stretch.
+        served = first & pending & ~((step.promise <= 0) & (step.promise > -goal.gap))
     else:
         slow, met = slow & ~failed, xp.where(failed, _AFTER_FAILED_JUMP * stiffness, met)
         # The old point may be stationary, and a shorter jump from it may still pay.
         pending = (pending | (old.pending & failed)) & xp.isfinite(met)
         served = first & pending & ~failed
     behind = pending & (far | ~(pending & far).any() | ~sharing)
-    stale = (behind & slow).any()
+    # A model that falls without end along a flat stretch offers no step at all.
+    refused = due & pending & ~far & goal.by_gap
+    stuck = refused & (old.hint.refusals > 1) & (abs(step.promise) <= goal.loss_rounding)
+    cut = xp.where(first & stuck & (last.damping == 0), 0, xp.where(served, step.length, 1))
+    stale = (behind & (slow | stuck)).any()
     lanes = _Lanes(
         place=old.place,
         iterate=step.iterate,
-        hint=Hint(step.minimum.dual_score, step.misfit, old.hint.refusals + (due & pending)),
+        hint=Hint(step.minimum.dual_score, step.misfit, old.hint.refusals + refused),
         stiffness=met,
         pending=pending,
         behind=behind,
         promise=xp.where(stale & sharing, xp.inf, step.promise),
         diverging=diverging,
     )
-    damping = _damping(goal, last.damping, model, xp.where(served, step.length, 1).min(), sharing)
+    damping = _damping(goal, last.damping, model, cut.min(), sharing)
     return _Round(lanes, fitted, model, damping, stale, crawling, hessians, last.count + 1)
 
 

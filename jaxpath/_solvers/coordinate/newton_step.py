@@ -23,7 +23,9 @@ NEARLY_DONE = 0.5  # tolerances that seem to be left, from which a gap is worth 
 # by `_FORCING`, about its own error. A last step gains a number of tolerances within this range.
 _LAST_STEP, _FORCING = (3, 100), 0.05
 _MEASURABLE = 10  # rounding errors of the loss that a step must gain to show its curvature
-_REFUSALS = 3  # after which the inner method has probably been stopping too soon
+# Where the loss has rows without curvature, a gap can ask more of the inner method than `tol` says.
+# After the first of these many refusals, each of the next few tightens it.
+_REFUSALS, _TIGHTENING = (1, 4), 0.1
 _TALL = 16  # rows for each column, from which exact inner solves cost less than more steps
 
 
@@ -48,7 +50,7 @@ class Hint(NamedTuple):
 
     score: Array  # at the model's minimum
     misfit: Array
-    refusals: Array  # certificates that have failed
+    refusals: Array  # certificates that have failed, though little seemed to be left
 
 
 class Step(NamedTuple):
@@ -84,9 +86,8 @@ def take_step(
     design, firm = problem.design, stiffness[:, None]
     pull = hessian.reduce(old.score, old.intercept_score)
     problems = pose(task, hessian, old.coef, pull, stiffness, pending)
-    # Scaling the dual point costs little if the loss curves in every row, but much if it does not.
-    dear = (hint.refusals >= _REFUSALS).any() | (not problem.fit.has_any_gap)
-    problems = problems._replace(price=goal.excess * dear)
+    tighter = _TIGHTENING ** xp.clip(hint.refusals.max() - _REFUSALS[0], 0, _REFUSALS[1])
+    problems = problems._replace(goal=goal._replace(tol=goal.tol * tighter))
     forcing = 0 if design.stored > _TALL * design.shape[1] ** 2 and goal.by_gap else _FORCING
     last_gain = goal.gap * xp.clip(NEARLY_DONE / hint.misfit, *_LAST_STEP) * goal.by_gap
     found, finished, model = minimize(
