@@ -91,3 +91,15 @@ def test_short_windows_on_many_rows(family, lambdas):
     X, y = make(family, 5000, 6)
     path = jp.fit_path(X, y, loss=family, lambdas=lambdas, tol=1e-12)
     assert kkt_residual(path, X, y, family).max() < 1e-6
+
+
+def test_long_rows_whose_lambdas_leave_their_window_at_different_times(family):
+    X, y = make(family, 7000, 20)
+    X[:, 3:] = np.exp(X[:, 3:] / 2)  # heavy tails, so that a shared Hessian suits few lambdas
+    path = jp.fit_path(X, y, loss=family)
+    best = jp.fit_path(X, y, loss=family, tol=1e-15, lambdas=path.lambdas)
+    found, least = (objective(p, X, y, family) for p in (path, best))
+    assert path.converged.all()
+    assert kkt_residual(best, X, y, family).max() < 1e-8
+    np.testing.assert_allclose(path.objective, found, atol=1e-12)
+    assert (found - least <= path.gap + 1e-12).all()

@@ -26,6 +26,7 @@ from jaxpath._runtime.backend import (
     take_rows,
     while_loop,
 )
+from jaxpath._solvers.coordinate.damping import can_rise, next_damping
 from jaxpath._solvers.coordinate.model import Fitted, Model, Task, build_model
 from jaxpath._solvers.coordinate.newton_step import (
     NEARLY_DONE,
@@ -46,8 +47,7 @@ _OVERSHOT = 1.1  # a guess whose objective is this many times the anchor's is dr
 _ENDLESS = 0.8
 _LEAP = 4  # the most by which one whole step may change a stiffness, since secants are noisy
 _AFTER_FAILED_JUMP = 1.5  # times the stiffness; gently, so that a shorter jump is not passed over
-_FLAT = 0.01  # a step that is cut to this share has run along a stretch without curvature
-_FIRST_DAMPING, _EASING = 1e-3, 8  # of the curvature; and its fall after each whole step
+_STUCK = 2  # refused certificates, after which a lambda that gains no faster gets damping
 _DEAR_ROW = 1 << 17  # entries of the working set, from which idle lambdas cost more than judging
 _LASTING = 0.002  # a Hessian whose misfit at the end of a window is this small may serve the next
 
@@ -200,7 +200,7 @@ def _advance(whole: Task, last: _Round) -> _Round:
     met = xp.clip(step.met, stiffness / _LEAP, _LEAP * stiffness / xp.where(failed, 1, step.length))
     if task.problem.terms.convex:
         # A step that promised much and failed is tried again with more damping. Any other is noise.
-        retry = ~(abs(step.promise) < negligible) & (last.damping < goal.curvature / _FLAT)
+        retry = ~(abs(step.promise) < negligible) & can_rise(goal, last.damping)
         pending &= ~(first & failed & ~retry)
         # A step that promised a slight rise shows the inner method's tolerance, not a flat stretch.
         served = first & pending & ~((step.promise <= 0) & (step.promise > -goal.gap))
@@ -210,9 +210,9 @@ def _advance(whole: Task, last: _Round) -> _Round:
         pending = (pending | (old.pending & failed)) & xp.isfinite(met)
         served = first & pending & ~failed
     behind = pending & (far | ~(pending & far).any() | ~sharing)
-    # A model that falls without end along a flat stretch offers no step at all.
+    # A model that falls without end along a flat stretch offers little or no step, until damped.
     refused = due & pending & ~far & goal.by_gap
-    stuck = refused & (old.hint.refusals > 1) & (abs(step.promise) <= goal.loss_rounding)
+    stuck = refused & (old.hint.refusals >= _STUCK) & (abs(step.promise) >= _SLOW * old.promise)
     cut = xp.where(first & stuck & (last.damping == 0), 0, xp.where(served, step.length, 1))
     stale = (behind & (slow | stuck)).any()
     lanes = _Lanes(
@@ -225,7 +225,7 @@ def _advance(whole: Task, last: _Round) -> _Round:
         promise=xp.where(stale & sharing, xp.inf, step.promise),
         diverging=diverging,
     )
-    damping = _damping(goal, last.damping, model, cut.min(), sharing)
+    damping = next_damping(goal, last.damping, model.hessian.metric, cut.min(), sharing)
     return _Round(lanes, fitted, model, damping, stale, crawling, hessians, last.count + 1)
 
 
@@ -254,13 +254,3 @@ def _is_done(goal: Goal, fitted: Fitted, places: Array, far: Array, count: Array
     excused = far & (gap > goal.gap)  # rounding is bounded generously, and they are still gaining
     unripe = excused | ((kkt > goal.kkt_beside_gap) & (kkt > noise))
     return converged & ~(unripe & (count < _ROUNDS_FOR_STRAGGLERS))
-
-
-def _damping(goal: Goal, damping: Array, model: Model, cut: Array, sharing: Array) -> Array:
-    """A step that had to be cut ran along a flat stretch, with too little damping by as much."""
-    xp, total = namespace(damping), model.hessian.metric.diagonal.sum()
-    least = _FIRST_DAMPING * xp.where(cut < _FLAT, xp.fmax(goal.curvature, total), total)
-    raised = xp.maximum(damping / xp.maximum(cut, _FLAT), least * (cut < _FLAT**0.5))
-    tolerated = xp.where(sharing & (damping == 0), _FLAT, 1)  # a shared Hessian suits no row well
-    damping = xp.where(cut < tolerated, raised, damping / _EASING)
-    return xp.where(damping < _FIRST_DAMPING**2 * total, 0, damping)

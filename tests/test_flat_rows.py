@@ -1,0 +1,49 @@
+"""Many rows without curvature: classes that separate, and losses with straight parts."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from reference import solve
+from scipy.special import softmax
+
+import jaxpath as jp
+
+pytestmark = pytest.mark.filterwarnings("error::jaxpath.ConvergenceWarning")
+
+
+def levels(rng, n, columns):
+    chances = [0.5, 0.25, 0.15, 0.06, 0.03, 0.01]
+    return np.hstack([np.eye(6)[rng.choice(6, n, p=chances)] for _ in range(columns)])
+
+
+@pytest.mark.parametrize(("seed", "l1_ratio"), [(0, 0.99), (0, None), (3, None)])
+def test_separable_classes_with_rare_indicators(seed, l1_ratio):
+    rng = np.random.default_rng(seed)
+    X = np.c_[rng.normal(size=(200, 4)), rng.random((200, 8)) < 0.02]
+    y, lambdas = X[:, :3].argmax(axis=1), np.geomspace(0.1, 1e-7, 40)
+    penalty = jp.GroupLasso() if l1_ratio is None else jp.ElasticNet(l1_ratio)
+    path = jp.fit_path(X, y, loss="multinomial", penalty=penalty, lambdas=lambdas)
+    chances = softmax(np.einsum("ij,kjc->kic", X, path.coef) + path.intercept[:, None], axis=2)
+    score = X.T @ (np.eye(3)[y] - chances) / len(y)
+    # At the optimum, scaling all coefficients changes the loss and the penalty alike.
+    coef = path.coef * X.std(axis=0)[:, None]
+    ridge = 0 if l1_ratio is None else (1 - l1_ratio) / 2 * (coef**2).sum(axis=(1, 2))
+    slope = (score * path.coef).sum(axis=(1, 2)) - lambdas * (path.penalty_value + ridge)
+    assert path.converged.all()
+    assert abs(slope).max() < 1e-4
+
+
+@pytest.mark.parametrize("seed", [0, 5])
+@pytest.mark.parametrize("grouped", [True, False])
+def test_huber_on_levels_with_most_residuals_beyond_delta(seed, grouped):
+    rng = np.random.default_rng(seed)
+    X = levels(rng, 60, 4 if grouped else 30)
+    y = 30 * X[:, :8] @ rng.normal(size=8) + rng.standard_t(2, 60)
+    lambdas, groups = np.geomspace(0.1, 1e-5 if grouped else 3e-3, 12), np.arange(X.shape[1]) // 3
+    options = {"penalty": jp.GroupLasso(groups)} if grouped else {"lower": 0}
+    path = jp.fit_path(X, y, loss=jp.Huber(), lambdas=lambdas, standardize=False, **options)
+    coef, level = cp.Variable(X.shape[1], nonneg=not grouped), cp.Variable()
+    size = cp.sum(cp.norm(coef.reshape((-1, 3), "C"), axis=1)) * 3**0.5 if grouped else coef.sum()
+    best = solve(cp.mean(cp.huber(y - X @ coef - level)) / 2 + lambdas[-1] * size)
+    assert path.converged.all()
+    assert path.objective[-1] == pytest.approx(best, abs=1e-6 * path.objective[0])
