@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import softmax
 from statsmodels.duration.hazard_regression import PHReg
 
 import jaxpath as jp
@@ -40,6 +41,19 @@ def test_the_value_even_where_later_rows_dwarf_a_risk_set(x64, monkeypatch, ties
     eta, loss = X[:, 0] + 5 * y[:, 0], jp.Cox(ties, strata)
     found = jax.jit(lambda eta: loss(y, eta).sum())(eta)
     assert float(found) == pytest.approx(partial_likelihood(y, eta, strata, ties), rel=1e-11)
+
+
+@pytest.mark.parametrize("trend", [-15, 15])
+def test_two_derivatives_where_hazards_differ_by_fifty_digits(x64, trend):
+    X, y, strata = intervals()
+    (start, stop, event), eta, change = y.T, X[:, 0] + trend * y[:, 0], X[:, 1]
+    at_risk = (strata == strata[:, None]) & (start < stop[:, None]) & (stop[:, None] <= stop)
+    chances = softmax(np.where(at_risk, eta, -np.inf), axis=1)
+    slope = jax.grad(lambda eta: jp.Cox("breslow", strata)(y, eta).sum())
+    gradient, product = jax.jit(lambda eta: jax.jvp(slope, (eta,), (change,)))(eta)
+    np.testing.assert_allclose(gradient, event @ chances - event, atol=1e-9)
+    wanted = event @ (chances * (change - (chances @ change)[:, None]))
+    np.testing.assert_allclose(product, wanted, atol=1e-9)
 
 
 def test_the_fit_and_its_survival_curve():

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._runtime.backend import Array, constant, epsilon, namespace, surely
+from jaxpath._linalg.exact_sums import without_cancelling
+from jaxpath._runtime.backend import Array, namespace, surely
 from jaxpath._runtime.compiling import compiles_for_cpu
 
 
@@ -54,11 +55,7 @@ class RiskSets(NamedTuple):
         """The sum over each row's risk set, of values that are not negative."""
         if self.entries is None:
             return self._not_yet_stopped(values)
-        # A difference of two long sums. Those of multiples of one unit are exact, and what is left
-        # of each value is too small to matter.
-        unit = 2.0 ** jnp.ceil(jnp.log2(2 * epsilon(values) * constant(values).sum()))
-        coarse = constant(jnp.round(values / unit) * unit)
-        return self._in_interval(coarse) + self._in_interval(values - coarse)
+        return without_cancelling(self._in_interval, values)
 
     def tie_sum(self, values: Array) -> Array:
         totals = jax.ops.segment_sum(values, self.first, len(values), indices_are_sorted=True)
