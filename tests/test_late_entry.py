@@ -83,6 +83,14 @@ def test_folds_keep_a_subject_whole_and_score_by_rows_at_risk():
     assert concordant_pairs(risk[None], y, w) == pytest.approx([right])
 
 
+def test_a_fused_fit_is_certified_after_steps_that_were_cut():
+    X, y, _ = intervals(p=6)
+    X = np.exp(2 * X)
+    path = jp.fit_path(X, y, loss="cox", penalty=jp.GeneralizedLasso(jp.chain(6)), lambdas=[1e-3])
+    assert path.converged.all()
+    assert path.gap[0] < 1e-6
+
+
 def test_traced():
     X, y, _ = intervals()
     fit = lambda X, y: jp.fit_path(X, y, loss="cox", lambdas=[0.05], throw=False).objective  # noqa: E731

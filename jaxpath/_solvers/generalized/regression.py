@@ -80,6 +80,8 @@ class Newton:
         length, loss, residual = while_loop(too_long, lambda trial: attempt(trial[0] / 4), whole)
         curvature = hessian.metric.diagonal.sum()
         raised = xp.maximum(at.damping, _LEAST_DAMPING * curvature) / length
+        # It must end at exactly zero, since the gap of coupled rows needs the true Hessian.
+        eased = xp.where(at.damping > _LEAST_DAMPING**1.5 * curvature, at.damping / 10, 0)
         spread = (abs(pair.coef) @ hessian.root) * hessian.root + D.sums()[1] * abs(pair.dual).max()
         eta = at.eta + length * change
         before, after = (Rows(*(a[None] for a in end)) for end in (at[2:5], (eta, loss, residual)))
@@ -96,7 +98,7 @@ class Newton:
             share=share,
             slack=ROUNDING * epsilon(coef) * spread,
             gain=gain,
-            damping=xp.where(length < 1, raised, at.damping / 10),
+            damping=xp.where(length < 1, raised, eased),
         )
 
     def _model(self, at: Iterate) -> tuple[Hessian, Saddle]:
