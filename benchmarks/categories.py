@@ -43,7 +43,12 @@ def encoded(frame: pd.DataFrame) -> sparse.csc_matrix:
 def glum(frame: pd.DataFrame, work: Workload) -> Fit:
     from glum import GeneralizedLinearRegressor
 
-    options = {"family": "poisson", "l1_ratio": 1, "alpha": work.lambdas.tolist(), "alpha_search": True}
+    options = {
+        "family": "poisson",
+        "l1_ratio": 1,
+        "alpha": work.lambdas.tolist(),
+        "alpha_search": True,
+    }
     start = time.perf_counter()
     model = GeneralizedLinearRegressor(**options).fit(frame, work.y)
     return Fit(model.coef_path_, model.intercept_path_, time.perf_counter() - start)

@@ -42,7 +42,7 @@ class Cox(Loss):
     strata: Array | None
     strata_levels: tuple | None = eqx.field(static=True)
     _sets: RiskSets | None
-    _log_weight: Array | None  # of all rows, which the solver's weights have been divided by
+    _log_weight: Array  # of all rows, which the solver's weights were divided by; None at first
     _strata_rows: Rows | None = eqx.field(default=None, static=True, repr=False)
 
     convex: ClassVar[bool] = True

@@ -115,7 +115,7 @@ def in_chunks(function: Callable[[Any], T], rows: Any, size: int) -> T:
     index = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
 
     def apply(chunk: Any) -> T:
-        return function(structure.unflatten([leaf[chunk] for leaf in leaves]))
+        return function(jax.tree.unflatten(structure, [leaf[chunk] for leaf in leaves]))
 
     if not on_host(*leaves):
         leaves = [jnp.asarray(leaf) for leaf in leaves]

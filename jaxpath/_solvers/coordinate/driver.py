@@ -97,7 +97,9 @@ def _follow_path(
     flat = problem.terms.constant_from(request.top)
     known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
     for size in capacities:
-        plan = _Plan(size, window, max_iter, xp.where(known, flat, xp.inf), min(problem.design.shape))
+        plan = _Plan(
+            size, window, max_iter, xp.where(known, flat, xp.inf), min(problem.design.shape)
+        )
         state = _follow(problem, request, plan, state, size == capacities[-1])
     return state.record.finish(lambdas, p)
 
@@ -214,10 +216,14 @@ def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Tas
         namespace(request.lambdas).asarray(plan.max_iter),
         _lambdas(request, plan, state),
     )
-    return Task(problem, request.goal, *window, limit, state.pivoting, plan.flat_above, plan.most_active)
+    return Task(
+        problem, request.goal, *window, limit, state.pivoting, plan.flat_above, plan.most_active
+    )
 
 
-def _solve(task: Task, anchor: Point, guess: Point, kept: Any, whole: bool) -> tuple[Fitted, Any, Array]:
+def _solve(
+    task: Task, anchor: Point, guess: Point, kept: Any, whole: bool
+) -> tuple[Fitted, Any, Array]:
     """With a model that the next window may keep, and how many Hessians were built."""
     kept = kept if whole else None
     if not task.problem.fit.loss.quadratic:

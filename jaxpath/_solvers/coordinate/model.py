@@ -102,7 +102,11 @@ def build_model(task: Task, metric: Metric) -> Model:
     blank = placeholder(lambda: _prepare(problem, hessian, hessian.diagonal), hessian.diagonal)
     if _splits(problem, hessian):
         return Model(hessian, 0 * hessian.diagonal, blank, None)
-    tableau = None if problem.terms.has_profile else Tableau.of(hessian.gram, hessian.root, task.most_active)
+    tableau = (
+        None
+        if problem.terms.has_profile
+        else Tableau.of(hessian.gram, hessian.root, task.most_active)
+    )
     return Model(hessian, 0 * hessian.diagonal, None, tableau)
 
 
@@ -129,7 +133,9 @@ def minimize(
         return Solved(Minimum(coef, score, coef, score), problems.pending | True, model)
 
     def pivot_afresh() -> Solved:
-        return exactly(pivot(Tableau.of(hessian.gram, hessian.root, task.most_active), problems)[0], model)
+        return exactly(
+            pivot(Tableau.of(hessian.gram, hessian.root, task.most_active), problems)[0], model
+        )
 
     if model.tableau is not None:
         coef, tableau = pivot(model.tableau, problems)

@@ -107,7 +107,9 @@ def solve_by_newton(
         diverging=ones < 0,
     )
     stale = xp.asarray(kept is None)
-    start = _Round(lanes, _unjudged(iterate, with_rows), model, damping, stale, zero > 0, zero, zero)
+    start = _Round(
+        lanes, _unjudged(iterate, with_rows), model, damping, stale, zero > 0, zero, zero
+    )
 
     def unfinished(last: _Round) -> Array:
         pending, place = last.lanes.pending, last.lanes.place
@@ -151,8 +153,8 @@ def _unjudged(at: Iterate, with_rows: bool) -> Fitted:
     candidate = Candidate(at.coef, at.intercept, at.rows.loss, *scores, unknown, 0 * at.coef, no)
     certificate = Certificate(unknown, unknown, no, namespace(no).ones_like(unknown))
     residual = namespace(no).broadcast_to(unknown[0], at.rows.residual.shape) if with_rows else None
-    small = jax.tree.map(lambda a: a.copy(), (candidate, certificate))
-    return Fitted(*small, residual, residual, no.copy())
+    candidate, certificate = jax.tree.map(lambda a: a.copy(), (candidate, certificate))
+    return Fitted(candidate, certificate, residual, residual, no.copy())
 
 
 def _rebuild(

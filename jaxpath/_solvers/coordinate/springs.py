@@ -21,7 +21,9 @@ _POWER_STEPS = 12
 _POWER_MARGIN = 1.1  # the power method falls short of the largest eigenvalue
 
 
-def choose_springs(hessian: Hessian, spread: Array, problems: Quadratics, slow: Array, least: float) -> Array:
+def choose_springs(
+    hessian: Hessian, spread: Array, problems: Quadratics, slow: Array, least: float
+) -> Array:
     """One set for all pending rows, no softer than `least` times the Hessian's diagonal."""
     terms, pending, xp = problems.terms, problems.pending, namespace(problems.coef)
     own = terms.even(xp.maximum(hessian.diagonal, _least_curvature(hessian, spread, problems)))

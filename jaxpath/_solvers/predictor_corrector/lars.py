@@ -13,7 +13,17 @@ from jaxpath._problem.certificate import Candidate, Goal, certify, score_slack
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
-from jaxpath._runtime.backend import Array, cond, namespace, on_host, pad, row_dot, rung, where_any, while_loop
+from jaxpath._runtime.backend import (
+    Array,
+    cond,
+    namespace,
+    on_host,
+    pad,
+    row_dot,
+    rung,
+    where_any,
+    while_loop,
+)
 from jaxpath._runtime.compiling import loop_kernel
 from jaxpath._solvers.base import Solution
 from jaxpath._solvers.predictor_corrector.hessians import Form, Gram, Products, Root

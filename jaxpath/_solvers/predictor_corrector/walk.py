@@ -8,7 +8,15 @@ import numpy as np
 
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.coefficients import Coefficients
-from jaxpath._runtime.backend import Array, namespace, on_host, put, select_rows, take_rows, while_loop
+from jaxpath._runtime.backend import (
+    Array,
+    namespace,
+    on_host,
+    put,
+    select_rows,
+    take_rows,
+    while_loop,
+)
 from jaxpath._solvers.base import Solution
 
 _CHUNK = 256
