@@ -20,7 +20,6 @@ P = ParamSpec("P")
 _LONG_ROW = 3000  # entries, from which four rows take longer than calling a kernel does
 _HUGE_ROW = 1 << 18  # from which one row at a time saves much memory
 _SHORT_ROWS = 20  # for each call
-
 _THREADED = 1 << 17  # entries in a call, from which XLA's threads repay waking them
 
 _Option: TypeAlias = tuple[str, Any]  # of XLA, for a CPU

@@ -102,11 +102,7 @@ def build_model(task: Task, metric: Metric) -> Model:
     blank = placeholder(lambda: _prepare(problem, hessian, hessian.diagonal), hessian.diagonal)
     if _splits(problem, hessian):
         return Model(hessian, 0 * hessian.diagonal, blank, None)
-    tableau = (
-        None
-        if problem.terms.has_profile
-        else Tableau.of(hessian.gram, hessian.root, task.most_active)
-    )
+    tableau = None if problem.terms.has_profile else _tableau(task, hessian)
     return Model(hessian, 0 * hessian.diagonal, None, tableau)
 
 
@@ -133,9 +129,7 @@ def minimize(
         return Solved(Minimum(coef, score, coef, score), problems.pending | True, model)
 
     def pivot_afresh() -> Solved:
-        return exactly(
-            pivot(Tableau.of(hessian.gram, hessian.root, task.most_active), problems)[0], model
-        )
+        return exactly(pivot(_tableau(task, hessian), problems)[0], model)
 
     if model.tableau is not None:
         coef, tableau = pivot(model.tableau, problems)
@@ -153,6 +147,10 @@ def minimize(
 
 def can_pivot(problem: Problem) -> bool:
     return problem.terms.is_piecewise_quadratic and _form(problem) is Inverse
+
+
+def _tableau(task: Task, hessian: Hessian) -> Tableau:
+    return Tableau.of(hessian.gram, hessian.root, task.most_active)
 
 
 def _splits(problem: Problem, hessian: Hessian) -> bool:

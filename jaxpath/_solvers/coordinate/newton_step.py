@@ -24,8 +24,8 @@ NEARLY_DONE = 0.5  # tolerances that seem to be left, from which a gap is worth 
 _LAST_STEP, _FORCING = (3, 100), 0.05
 _MEASURABLE = 10  # rounding errors of the loss that a step must gain to show its curvature
 # Where the loss has rows without curvature, a gap can ask more of the inner method than `tol` says.
-# After the first of these many refusals, each of the next few tightens it.
-_REFUSALS, _TIGHTENING = (1, 4), 0.1
+# So each refused certificate but the first tightens it by this factor, a few times.
+_TIGHTENING, _MOST_TIGHTENINGS = 0.1, 4
 _TALL = 16  # rows for each column, from which exact inner solves cost less than more steps
 
 
@@ -86,7 +86,7 @@ def take_step(
     design, firm = problem.design, stiffness[:, None]
     pull = hessian.reduce(old.score, old.intercept_score)
     problems = pose(task, hessian, old.coef, pull, stiffness, pending)
-    tighter = _TIGHTENING ** xp.clip(hint.refusals.max() - _REFUSALS[0], 0, _REFUSALS[1])
+    tighter = _TIGHTENING ** xp.clip(hint.refusals.max() - 1, 0, _MOST_TIGHTENINGS)
     problems = problems._replace(goal=goal._replace(tol=goal.tol * tighter))
     forcing = 0 if design.stored > _TALL * design.shape[1] ** 2 and goal.by_gap else _FORCING
     last_gain = goal.gap * xp.clip(NEARLY_DONE / hint.misfit, *_LAST_STEP) * goal.by_gap
