@@ -57,7 +57,7 @@ def test_uneven_scattered_groups_against_cvxpy(seed):
 @pytest.mark.sample(2)
 def test_a_wide_path_meets_the_optimality_conditions(family, shared, factored, monkeypatch):
     if not factored:  # as for working sets too large to factor
-        monkeypatch.setattr(model, "_MOST_FACTORED", 0)
+        monkeypatch.setattr(model, "MOST_FACTORED", 0)
     X, y = make(family, 60, 1000, shared=shared)
     path = jp.fit_path(
         X, y, loss=family, penalty=jp.GroupLasso(np.arange(1000) // 10), n_lambdas=20

@@ -30,7 +30,7 @@ def assert_agrees(X, y, tol=1e-7, **options):
     options = {"n_lambdas": 20, "lambda_min_ratio": 0.03} | options
     with pytest.MonkeyPatch.context() as patch:  # so that small problems count as large
         patch.setattr(model, "_ALWAYS_GRAM", 0)
-        patch.setattr(model, "_MOST_FACTORED", 0)
+        patch.setattr(model, "MOST_FACTORED", 0)
         path = jp.fit_path(sparse.csc_array(X), y, tol=tol, **options)
     best = jp.fit_path(X, y, tol=1e-13, **options)
     assert path.converged.all()
