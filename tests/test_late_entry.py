@@ -91,6 +91,15 @@ def test_a_fused_fit_is_certified_after_steps_that_were_cut():
     assert path.gap[0] < 1e-6
 
 
+@pytest.mark.parametrize("n", [5000, 33333])
+def test_the_null_fit_of_many_untied_rows_is_certified(n):
+    rng = np.random.default_rng(0)
+    y = rng.permutation(n) + 1.0, rng.random(n) < 0.7
+    path = jp.fit_path(rng.normal(size=(n, 2)), y, loss="cox", n_lambdas=1)
+    assert path.converged.all()
+    assert path.gap[0] < 1e-9
+
+
 def test_traced():
     X, y, _ = intervals()
     fit = lambda X, y: jp.fit_path(X, y, loss="cox", lambdas=[0.05], throw=False).objective  # noqa: E731

@@ -11,11 +11,12 @@ from jax import lax
 from jaxpath._input.arrays import as_array, as_numbers, read_labels
 from jaxpath._input.schema import Rows, replaced, row_index
 from jaxpath._linalg.logarithm import log_positive
-from jaxpath._losses.base import Loss, x_log_x
+from jaxpath._losses.base import DOMAIN_ROUNDING, Loss, x_log_x
 from jaxpath._losses.risk_sets import RiskSets
 from jaxpath._losses.ties import tied
-from jaxpath._runtime.backend import Array, is_traced, namespace
+from jaxpath._runtime.backend import Array, epsilon, is_traced, namespace
 
+_MOST_DRIFT = 0.4  # the share of its digits that a dual point's running sums are forgiven
 EVENT_PARTS = {2: ("time", "event"), 3: ("start", "stop", "event")}
 
 
@@ -196,11 +197,13 @@ class Cox(Loss):
         whole, tied, ends = deaths.sum(), deaths, True
         if sets.ties is not None:
             tied, ends = sets.tie_sum(deaths), sets.last == jnp.arange(len(slope))
-        rows = x_log_x(expected, weights)
+        # Running sums of equal terms, as at the null model, round the same way in every row.
+        drift = max(1, min(len(slope), epsilon(slope) ** -_MOST_DRIFT) / DOMAIN_ROUNDING)
+        rows, scale = x_log_x(expected, drift * weights), drift * whole
         rows -= expected * log_positive(jnp.where(weights > 0, weights, 1))
-        steps = x_log_x(carried, whole) - x_log_x(jnp.maximum(carried, 0) + tied, whole)
+        steps = x_log_x(carried, scale) - x_log_x(jnp.maximum(carried, 0) + tied, scale)
         # The expected deaths of each stratum must add up to the actual ones.
-        surplus = x_log_x(-abs(carried) * sets.ends_of_strata(), whole)
+        surplus = x_log_x(-abs(carried) * sets.ends_of_strata(), scale)
         return (rows + jnp.where(ends, steps, 0) + surplus).sum() - whole * self._log_weight
 
     def curvature_bound(self, y: Array, residual: Array, weights: Array) -> Array:
