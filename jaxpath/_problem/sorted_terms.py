@@ -36,15 +36,15 @@ class SortedTerms(SplitTerms):
         return True
 
     def tie(self, coef: Array) -> Callable[[Array], Array]:
-        order = jnp.argsort(abs(coef), axis=-1)
-        sizes = jnp.take_along_axis(abs(coef), order, axis=-1)
-        starts = jnp.diff(sizes, axis=-1, prepend=0) > _TIED * epsilon(coef) * sizes
-        labels = jnp.take_along_axis(starts.cumsum(axis=-1), jnp.argsort(order, axis=-1), axis=-1)
+        def runs(sizes: Array) -> Array:
+            before = jnp.roll(sizes, 1, axis=-1)
+            return (before - sizes > _TIED * epsilon(coef) * before).cumsum(axis=-1)
+
+        labels = _by_rank(coef, runs)
         rows, signs = jnp.arange(len(coef))[:, None], jnp.sign(coef)
 
         def sums(values: Array) -> Array:
-            none = jnp.zeros((len(coef), coef.shape[1] + 1), coef.dtype)
-            return none.at[rows, labels].add(values)[rows, labels]
+            return jnp.zeros_like(coef).at[rows, labels].add(values)[rows, labels]
 
         counts = sums(jnp.ones_like(coef))
         return lambda point: jnp.where(coef == 0, point, signs * sums(signs * point) / counts)

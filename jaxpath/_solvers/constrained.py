@@ -12,7 +12,7 @@ from jaxpath._problem.assess import Summary, assess
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.problem import Problem
-from jaxpath._runtime.backend import Array, map_rows, namespace, select_rows, while_loop
+from jaxpath._runtime.backend import Array, map_rows, namespace, select_rows, take_rows, while_loop
 from jaxpath._solvers.base import Request, Solution, Solver
 from jaxpath._solvers.multipliers import solve_exactly
 
@@ -31,9 +31,6 @@ class _Fits(NamedTuple):
     loss: Array
     size: Array  # the penalty's value
     gap: Array  # zero if it is unknown and the fit has converged
-
-    def take(self, rows: Array) -> "_Fits":
-        return jax.tree.map(lambda values: values[rows], self)
 
 
 class _Search(NamedTuple):
@@ -56,8 +53,8 @@ def solve_within(solver: Solver, problem: Problem, request: Request, norms: Arra
         new = _Fits(lambdas, coef, summary.intercept, summary.loss, terms.value(coef), gap)
         # Any norm's fit may narrow the bracket of any other.
         within = new.size <= norms[:, None]
-        inside = new.take(xp.where(within, lambdas, xp.inf).argmin(axis=1))
-        outside = new.take(xp.where(within, -1, lambdas).argmax(axis=1))
+        inside = take_rows(new, xp.where(within, lambdas, xp.inf).argmin(axis=1))
+        outside = take_rows(new, xp.where(within, -1, lambdas).argmax(axis=1))
         inside = select_rows(within.any(axis=1) & (inside.lam < last.inside.lam), inside, last[0])
         outside = select_rows(~within.all(axis=1) & (outside.lam > last[1].lam), outside, last[1])
         return _Search(inside, outside, _next(inside, outside, norms, last.count), last.count + 1)
