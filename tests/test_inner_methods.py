@@ -10,8 +10,11 @@ import jaxpath as jp
 from jaxpath._solvers.coordinate import model
 
 
-@pytest.fixture(params=["splitting", "pivoting"])
+@pytest.fixture(params=["splitting", "pivoting", "gradient steps"])
 def method(request, monkeypatch):
+    if request.param == "gradient steps":
+        monkeypatch.setattr(model, "_ALWAYS_GRAM", 0)
+        monkeypatch.setattr(model, "MOST_FACTORED", 0)
     splits = request.param == "splitting"
     monkeypatch.setattr(model, "_BURSTS_BEFORE_PIVOTING", 1000 * splits)
     monkeypatch.setattr(model, "_PIVOTED_COLUMNS", 0 if splits else 512)

@@ -1,10 +1,12 @@
 """Sparse problems with too many active columns for a Gram matrix, against the dense solver."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
 
 import jaxpath as jp
+from jaxpath._design.sparse import Sparse
 from jaxpath._solvers.coordinate import model
 
 N, P = 150, 900
@@ -77,3 +79,44 @@ def test_units_beyond_single_precision(unit):
 
 def test_a_tight_tol_where_the_active_columns_span_the_rows():
     assert_agrees(*bag_of_words("gaussian", 4), tol=1e-12, lambda_min_ratio=1e-3)
+
+
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        jp.GroupLasso(np.arange(P) // 3),
+        jp.SparseGroupLasso(np.arange(P) % 200, 0.5),
+        jp.SortedL1(np.linspace(2, 1, P)),
+    ],
+)
+def test_penalties_that_tie_columns_together(penalty):
+    assert_agrees(*bag_of_words("binomial", 6), loss="binomial", penalty=penalty, n_lambdas=8)
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_traced(x64, monkeypatch):
+    X, y = bag_of_words("binomial", 7)
+    options = {"loss": "binomial", "n_lambdas": 8, "lambda_min_ratio": 0.1}
+    best = jp.fit_path(X, y, tol=1e-12, **options)
+    monkeypatch.setattr(model, "_ALWAYS_GRAM", 0)
+    monkeypatch.setattr(model, "MOST_FACTORED", 0)
+    with jax.enable_x64(x64):
+        path = jax.jit(lambda X, y: jp.fit_path(X, y, throw=False, **options))(X, y)
+    assert path.converged.all()
+    np.testing.assert_allclose(path.objective, best.objective, atol=1e-7 if x64 else 1e-4)
+
+
+@pytest.mark.parametrize("copies", [False, True])
+def test_only_nearly_orthogonal_columns_go_without_a_gram_matrix(copies, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = sparse.random_array((12_000, 600), density=0.005, format="csc", rng=rng)
+    if copies:
+        X = sparse.hstack([X[:, :300], X[:, :300] + 0.1 * X[:, 300:]], "csc")
+    y = 1.0 * (rng.random(12_000) < 0.5)
+    widths, gram = [0], Sparse.gram
+    monkeypatch.setattr(Sparse, "gram", lambda X, w: widths.append(X.shape[1]) or gram(X, w))
+    options = {"loss": "binomial", "lambdas": [2e-4, 1e-4]}
+    path = jp.fit_path(X, y, tol=1e-10, **options)
+    assert (max(widths) > 512) == copies
+    best = jp.fit_path(X.toarray(), y, tol=1e-12, **options)
+    np.testing.assert_allclose(path.objective, best.objective, rtol=1e-9)

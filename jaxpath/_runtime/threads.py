@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable
@@ -74,6 +75,12 @@ def map_shares(function: Callable[[list], T], items: list, worthwhile: bool) -> 
     shares = [items[first::count] for first in range(count)]
     if count == 1 or _ONE_THREAD.is_held:  # the same shares, so that sums round alike
         return list(map(function, shares))
-    with ThreadPoolExecutor(count - 1) as pool:
-        others = [pool.submit(contextvars.copy_context().run, function, s) for s in shares[1:]]
-        return [function(shares[0]), *(other.result() for other in others)]
+    pool = _helpers(os.getpid())
+    others = [pool.submit(contextvars.copy_context().run, function, s) for s in shares[1:]]
+    return [function(shares[0]), *(other.result() for other in others)]
+
+
+@functools.cache
+def _helpers(process: int) -> ThreadPoolExecutor:
+    """Starting threads costs as much as a product. A forked `process` has none of its parent's."""
+    return ThreadPoolExecutor(_MOST_THREADS - 1)

@@ -1,6 +1,6 @@
 """A quadratic model of the loss on a working set, and the inner method that suits it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -14,15 +14,17 @@ from jaxpath._runtime.backend import (
     placeholder,
     rows_with,
     select_rows,
+    surely,
     while_loop,
     with_rows,
 )
 from jaxpath._runtime.compiling import favours_small_steps
+from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
-from jaxpath._solvers.coordinate.quadratic import Minimum, Quadratics
-from jaxpath._solvers.coordinate.resolvents import Inverse, Products, Woodbury, precision
-from jaxpath._solvers.coordinate.splitting import Splitting, burst
-from jaxpath._solvers.coordinate.springs import AT_FIRST, choose_springs, stiffer_than_loss
+from jaxpath._solvers.coordinate.quadratic import Burst, Minimum, Quadratics
+from jaxpath._solvers.coordinate.resolvents import Inverse, Woodbury, precision
+from jaxpath._solvers.coordinate.splitting import Splitting
+from jaxpath._solvers.coordinate.springs import AT_FIRST, choose_springs, own_curvature
 from jaxpath._solvers.coordinate.sweeps import sweep
 
 MOST_FACTORED = 3072  # rows or columns; a factorisation then takes about a second
@@ -30,12 +32,18 @@ _MOST_FACTOR_ENTRIES = 1 << 25  # in the dense copy of the working set that Wood
 _WIDE = 2  # columns for each row, from which Woodbury's form has fewer entries to read
 _ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows pivoting
 _THIN = 64  # entries of the Gram matrix for each stored one, from which products are cheaper
+# From this many, they are cheaper if the Hessian changes often and is so near its diagonal that
+# about ten gradient steps solve a model.
+_DEAR_GRAM, _LITTLE_CROSSTALK = 2, 0.2
 _USUAL_BURSTS = 3
 _BURSTS_BEFORE_PIVOTING = 2 * _USUAL_BURSTS  # by now splitting is crawling
 _PIVOTED_COLUMNS = 512  # up to here pivoting beats splitting; half as far if classes trade places
 _FIRST_AIM = 0.3  # of the residual that should do, since a second burst costs as much as ten steps
 _SPRING_DRIFT = 3  # the factor by which springs must be off to repay a new factorisation
 _SOFTEST_EXACT = 1e-10  # of the diagonal: free columns are all but eliminated, even if dependent
+
+
+Method: TypeAlias = Splitting | GradientSteps
 
 
 class Task(NamedTuple):
@@ -56,8 +64,7 @@ class Task(NamedTuple):
 
 class Model(NamedTuple):
     hessian: Hessian
-    springs: Array  # zero until `splitting` is prepared
-    splitting: Any  # a `Splitting`, or None
+    method: Any  # a `Method`; None, or if traced all zeros, until it is needed
     tableau: Tableau | None  # where pivoting is the first choice
 
 
@@ -90,20 +97,29 @@ def hessian_of(problem: Problem, metric: Metric) -> Hessian:
     return build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
 
 
-def plain_splitting(problem: Problem, hessian: Hessian) -> Splitting:
+def plain_method(problem: Problem, hessian: Hessian) -> Method:
     """With springs for sparse solutions of which nothing is known yet."""
-    if _form(problem) is Products:
-        return _prepare(problem, hessian, stiffer_than_loss(problem, hessian))
     return _prepare(problem, hessian, AT_FIRST * hessian.diagonal)
 
 
 def build_model(task: Task, metric: Metric) -> Model:
-    problem, hessian = task.problem, hessian_of(task.problem, metric)
+    problem, hessian = task.problem, _nearly_diagonal(task, metric)
+    hessian = hessian or hessian_of(problem, metric)
     blank = placeholder(lambda: _prepare(problem, hessian, hessian.diagonal), hessian.diagonal)
     if _splits(problem, hessian):
-        return Model(hessian, 0 * hessian.diagonal, blank, None)
-    tableau = None if problem.terms.has_profile else _tableau(task, hessian)
-    return Model(hessian, 0 * hessian.diagonal, None, tableau)
+        return Model(hessian, blank, None)
+    return Model(hessian, None, None if problem.terms.has_profile else _tableau(task, hessian))
+
+
+def _nearly_diagonal(task: Task, metric: Metric) -> Hessian | None:
+    """The Hessian without its Gram matrix, if a few gradient steps would cost less than that."""
+    problem, design = task.problem, task.problem.design
+    dear = design.shape[1] ** 2 > max(_DEAR_GRAM * design.stored, _PIVOTED_COLUMNS**2)
+    steady = problem.fit.loss.quadratic or problem.terms.has_profile
+    if steady or not (dear and design.is_sparse and surely(~task.pivoting)):
+        return None
+    hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=False)
+    return hessian if hessian.crosstalk(design) < _LITTLE_CROSSTALK else None
 
 
 def pose(
@@ -165,37 +181,32 @@ def _form(problem: Problem) -> type:
     if k <= _ALWAYS_GRAM or (problem.terms.has_profile and k <= MOST_FACTORED):
         return Inverse
     if _THIN * design.stored < k * min(n, k):
-        return Products
+        return GradientSteps
     diagonal = design.responses == 1 and problem.fit.is_separable and problem.terms.convex
     if diagonal and _WIDE * n < k and n <= MOST_FACTORED and n * k <= _MOST_FACTOR_ENTRIES:
         return Woodbury
-    return Inverse if k <= MOST_FACTORED else Products
+    return Inverse if k <= MOST_FACTORED else GradientSteps
 
 
-def _prepare(problem: Problem, hessian: Hessian, springs: Array) -> Splitting:
-    design, form, unit = problem.design, _form(problem), springs**-0.5
-    if form is Products:
-        return Splitting(springs, Products(design, hessian, unit))
-    if form is Inverse:
-        return Splitting(springs, Inverse.of(hessian, unit))
-    return Splitting(springs, Woodbury.of(design, hessian, unit))
+def _prepare(problem: Problem, hessian: Hessian, springs: Array) -> Method:
+    if hessian.gram is not None:
+        return Splitting(springs, Inverse.of(hessian, springs**-0.5))
+    if _form(problem) is Woodbury:
+        return Splitting(springs, Woodbury.of(problem.design, hessian, springs**-0.5))
+    return GradientSteps(springs)
 
 
-def _refresh(task: Task, model: Model, problems: Quadratics, slow: Array) -> Model:
+def _refresh(problem: Problem, model: Model, problems: Quadratics, slow: Array) -> Method:
     """With springs that suit the pending rows."""
-    (n, k), hessian, form = task.problem.design.shape, model.hessian, _form(task.problem)
-
-    def prepared(springs: Array) -> Model:
-        return Model(hessian, springs, _prepare(task.problem, hessian, springs), None)
-
-    if form is Products:
-        stiff = lambda: prepared(stiffer_than_loss(task.problem, hessian))  # noqa: E731
-        return cond(model.springs.any(), lambda: model, stiff)
-    kind = precision(k * (k if form is Inverse else n), model.springs)
+    (n, k), (hessian, old, _), spread = problem.design.shape, model, problem.design.spread
+    if hessian.gram is None and _form(problem) is not Woodbury:
+        return GradientSteps(own_curvature(hessian, spread, problems))
+    kind = precision(k * (n if hessian.gram is None else k), hessian.diagonal)
     least = max(_SOFTEST_EXACT, 4 * k * float(np.finfo(kind).eps))
-    springs = choose_springs(hessian, task.problem.design.spread, problems, slow, least)
-    near = (springs < _SPRING_DRIFT * model.springs) & (model.springs < _SPRING_DRIFT * springs)
-    return cond(near.all(), lambda: model, lambda: prepared(springs))
+    new = choose_springs(hessian, spread, problems, slow, least)
+    springs = 0 if old is None else old.springs
+    near = (new < _SPRING_DRIFT * springs) & (springs < _SPRING_DRIFT * new)
+    return cond(near.all(), lambda: old, lambda: _prepare(problem, hessian, new))
 
 
 class _Search(NamedTuple):
@@ -227,16 +238,17 @@ def _split(
 
         def iterate() -> _Search:
             problems = given._replace(coef=at.coef, pull=at.score, pending=pending)
-            model = _refresh(task, last.model, problems, ~first)
-            wanted = given._replace(coef=at.coef).small_residual(model.springs)
+            method = _refresh(problem, last.model, problems, ~first)
+            model = last.model._replace(method=method)
+            wanted = given._replace(coef=at.coef).small_residual(method.springs)
             wanted = xp.where(
                 first, _FIRST_AIM * wanted, xp.clip(0.5 * last.residual / distance, 0, wanted)
             )
             fall = xp.where(first, patience.fall, 0).astype(wanted.dtype)
             rows, scores = rows_with(pending), xp.where(first, hint, at.dual_score)
-            end = burst(model.splitting, problems.take(rows), scores[rows], wanted[rows], fall)
-            new = _at(problem, model.hessian, given.take(rows), end.coef, end.dual_coef)
-            new, residual = with_rows((at, last.residual), rows, (new, end.residual))
+            some = problems.take(rows), scores[rows], wanted[rows], fall
+            end = method.burst(problem.design, model.hessian, *some)
+            new, residual = with_rows(Burst(at, last.residual), rows, end)
             sound = pending & xp.isfinite(new.score + new.dual_score).all(axis=1)
             hopeful = first | (sound == pending).all()  # other springs may mend an overflow
             count = xp.where(hopeful, last.count + 1, bursts)
@@ -249,12 +261,3 @@ def _split(
     start = _Search(at, model, given.pending, 0 * given.lam[:, 0], xp.asarray(0))
     end = while_loop(lambda search: search.count <= bursts, advance, start)
     return Solved(end.at, ~end.pending, end.model)
-
-
-def _at(problem: Problem, hessian: Hessian, given: Quadratics, coef: Array, dual: Array) -> Minimum:
-    """With the model's exact scores."""
-    xp = namespace(coef)
-    steps = xp.concat([coef - given.coef, dual - given.coef])
-    products = hessian.times(problem.design, steps).reshape(2, *coef.shape)
-    score, dual_score = given.pull - given.stiffness * products
-    return Minimum(coef, score, dual, dual_score)

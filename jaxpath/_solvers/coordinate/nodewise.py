@@ -6,9 +6,8 @@ from jaxpath._design.hessian import Hessian
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array
-from jaxpath._solvers.coordinate.model import plain_splitting
+from jaxpath._solvers.coordinate.model import plain_method
 from jaxpath._solvers.coordinate.quadratic import Quadratics
-from jaxpath._solvers.coordinate.splitting import burst
 
 _ACCURACY = 0.01  # of the penalty: how far a score may pass it. Any residual gives a valid interval
 _MAX_BURSTS = 30
@@ -21,20 +20,24 @@ def regress_columns(problem: Problem, hessian: Hessian, columns: Array, strength
     The penalty is `strength` for columns and targets of unit size.
     """
     design, size = problem.design, hessian.diagonal**0.5
-    method, far = plain_splitting(problem, hessian), np.full(len(size), np.inf)
+    method, far = plain_method(problem, hessian), np.full(len(size), np.inf)
 
     def regress(own: Array) -> Array:
         itself, ones = own[:, None] == np.arange(len(size)), np.ones(len(own))
         terms = CoordinateTerms(size, None, np.where(itself, 0, -far), np.where(itself, 0, far))
-        lam, coef = strength * size[own, None], 0.0 * itself
+        lam, coef, pull = (
+            strength * size[own, None],
+            0.0 * itself,
+            hessian.times(design, 1.0 * itself),
+        )
         for _ in range(_MAX_BURSTS):
-            pull = hessian.times(design, itself - coef)
             if (abs(terms.violation(lam, coef, pull)) <= _ACCURACY * lam * size).all():
                 break
             lassos = Quadratics._make(
                 [terms, None, lam, ones[:, None], coef, pull, ones > 0, *[None] * 3]
             )
-            coef = burst(method, lassos, pull, _ACCURACY * lam[:, 0] / 2, 0 * ones).coef
+            wanted = _ACCURACY * lam[:, 0] / 2
+            coef, pull = method.burst(design, hessian, lassos, pull, wanted, 0 * ones).at[:2]
         return itself - coef
 
     batches = np.array_split(columns, -(-len(columns) * len(size) // _ENTRIES))

@@ -19,6 +19,13 @@ class Minimum(NamedTuple):
     dual_score: Array
 
 
+class Burst(NamedTuple):
+    """Where a run of an inner method's steps has ended."""
+
+    at: Minimum
+    residual: Array  # (B,) how far that is from solved, in the norm of the method's springs
+
+
 class Quadratics(NamedTuple):
     """For each pending row, minimise stiffness d'H d / 2 - pull'd + lam P(coef + d) over d."""
 

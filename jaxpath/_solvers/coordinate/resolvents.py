@@ -1,4 +1,4 @@
-"""Three ways to solve with I + H, one for each shape of working set.
+"""Two ways to solve with I + H, one for each shape of working set.
 
 Coefficients are in units in which the springs of `splitting` are 1. Each form's `correction(r, d)`
 is inv(I + H) (r - H d): the Newton step from d, for a pull of r at zero.
@@ -10,22 +10,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxpath._design.hessian import Hessian
-from jaxpath._design.stacked import AnyDesign
 from jaxpath._linalg.cholesky import inverse_root, invert_positive
 from jaxpath._runtime.backend import Array, put
 
 # From this many entries a product with the matrix is most of a step, and single precision halves
 # it. Each burst of steps works on the change from a point whose pull is exact, so nothing is lost.
 _SINGLE_PRECISION_ENTRIES = 20_000
-
-
-class Pace(NamedTuple):
-    relaxation: float  # 1 is plain Douglas-Rachford, and 2 need not converge
-    stride: int  # steps for each extrapolation, which costs about as much as one
-
-
-_WITH_INVERSE = Pace(1.7, 3)  # such steps gain as much with a third of the extrapolations
-_BY_GRADIENTS = Pace(1.0, 1)
 
 
 def precision(entries: int, like: Array) -> np.dtype:
@@ -51,10 +41,6 @@ class Inverse(NamedTuple):
     def dtype(self) -> np.dtype:
         return self.matrix.dtype
 
-    @property
-    def pace(self) -> Pace:
-        return _WITH_INVERSE
-
     def correction(self, pull: Array, step: Array) -> Array:
         return (pull + step) @ self.matrix - step
 
@@ -79,31 +65,8 @@ class Woodbury(NamedTuple):
     def dtype(self) -> np.dtype:
         return self.factor.dtype
 
-    @property
-    def pace(self) -> Pace:
-        return _WITH_INVERSE
-
     def correction(self, pull: Array, step: Array) -> Array:
         return pull - (self.factor @ (pull + step).T).T @ self.factor
 
 
-class Products(NamedTuple):
-    """For a working set too large to factor. Springs stiffer than H make a gradient step safe."""
-
-    design: AnyDesign
-    hessian: Hessian
-    unit: Array
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.unit.dtype
-
-    @property
-    def pace(self) -> Pace:
-        return _BY_GRADIENTS
-
-    def correction(self, pull: Array, step: Array) -> Array:
-        return pull - self.hessian.times(self.design, step * self.unit) * self.unit
-
-
-Resolvent: TypeAlias = Inverse | Woodbury | Products
+Resolvent: TypeAlias = Inverse | Woodbury

@@ -7,12 +7,16 @@ gives the coefficients, with their exact zeros, and the solve gives the dual poi
 
 from typing import NamedTuple
 
+from jaxpath._design.hessian import Hessian
+from jaxpath._design.stacked import AnyDesign
 from jaxpath._runtime.backend import Array, epsilon, namespace, while_loop
 from jaxpath._solvers.coordinate.anderson import Anderson
-from jaxpath._solvers.coordinate.quadratic import Quadratics
+from jaxpath._solvers.coordinate.quadratic import Burst, Minimum, Quadratics
 from jaxpath._solvers.coordinate.resolvents import Resolvent
 
 _BURST = 100  # steps, after which the pull is computed afresh and the springs are looked at
+_RELAXATION = 1.7  # 1 is plain Douglas-Rachford, and 2 need not converge
+_STRIDE = 3  # steps for each extrapolation, which costs about as much as one
 _DEEPEST = 30  # a burst ends once its residual is this many rounding errors of the first
 
 
@@ -20,24 +24,36 @@ class Splitting(NamedTuple):
     springs: Array  # (k,)
     resolvent: Resolvent
 
+    def burst(
+        self,
+        design: AnyDesign,
+        hessian: Hessian,
+        problems: Quadratics,
+        hint: Array,
+        wanted: Array,
+        fall: Array,
+    ) -> Burst:
+        """Steps until each row's residual is `wanted`, or has fallen by the factor `fall`.
 
-class Burst(NamedTuple):
-    coef: Array
-    dual_coef: Array
-    residual: Array  # (B,) how far they are apart, in the norm of the springs
+        `hint` is a guess of the scores at the minimum. The scores at the end are exact.
+        """
+        coef, dual, residual = _steps(self, problems, hint, wanted, fall)
+        steps = namespace(coef).concat([coef - problems.coef, dual - problems.coef])
+        products = hessian.times(design, steps).reshape(2, *coef.shape)
+        score, dual_score = problems.pull - problems.stiffness * products
+        return Burst(Minimum(coef, score, dual, dual_score), residual)
 
 
-def burst(
+def _steps(
     method: Splitting, problems: Quadratics, hint: Array, wanted: Array, fall: Array
-) -> Burst:
-    """Steps until each row's residual is `wanted`, or has fallen by the factor `fall`.
+) -> tuple[Array, Array, Array]:
+    """The prox's point, the solve's point, and how far they are apart.
 
-    `hint` is a guess of the scores at the minimum. The steps work on the change from there, in a
-    unit that makes the first about 1, so that single precision is enough for them.
+    The steps work on the change from the `hint`, in a unit that makes the first about 1, so that
+    single precision is enough for them.
     """
     terms, start, (springs, resolvent) = problems.terms, problems.coef, method
     xp, root, kind = namespace(start), springs**0.5, resolvent.dtype
-    relaxation, stride = resolvent.pace
     length = 1 / (problems.stiffness * springs)
     subgradient = hint - terms.violation(problems.lam, start, hint)
     origin, force = start + subgradient * length, (problems.pull - subgradient) * length * root
@@ -49,12 +65,12 @@ def burst(
 
     def plain(change: Array) -> Array:
         moved = ((shrink(origin + change * unit) - start) * per_unit).astype(kind)
-        return relaxation * resolvent.correction(force - change + moved, moved)
+        return _RELAXATION * resolvent.correction(force - change + moved, moved)
 
     def step(state: tuple[Anderson, Array]) -> tuple[Anderson, Array]:
         search, enough = state
         point, residual = search.trial, plain(search.trial)
-        for _ in range(stride - 1):
+        for _ in range(_STRIDE - 1):
             point = point + residual
             residual = plain(point)
         search = search.advance(point, residual)
@@ -65,11 +81,11 @@ def burst(
     def unfinished(state: tuple[Anderson, Array]) -> Array:
         search, enough = state
         far = (search.energies.min(axis=1) > enough).any()
-        return (far | (search.count == 0)) & (search.count * stride < _BURST)
+        return (far | (search.count == 0)) & (search.count * _STRIDE < _BURST)
 
-    enough = xp.where(problems.pending, relaxation * wanted / size, xp.inf)
+    enough = xp.where(problems.pending, _RELAXATION * wanted / size, xp.inf)
     search = while_loop(unfinished, step, (Anderson.at(0 * force), enough.astype(kind) ** 2))[0]
     change, residual = search.best()
-    coef, scale = shrink(origin + change * unit), size / relaxation
-    lag = residual * unit / relaxation
-    return Burst(coef, coef + lag, search.energies.min(axis=1) ** 0.5 * scale)
+    coef, scale = shrink(origin + change * unit), size / _RELAXATION
+    lag = residual * unit / _RELAXATION
+    return coef, coef + lag, search.energies.min(axis=1) ** 0.5 * scale

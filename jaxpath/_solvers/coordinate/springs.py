@@ -6,8 +6,7 @@ number of steps doubles when they are off by a factor of ten.
 """
 
 from jaxpath._design.hessian import Hessian
-from jaxpath._problem.problem import Problem
-from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot, while_loop
+from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
 from jaxpath._solvers.coordinate.quadratic import Quadratics
 
 # As shares of the curvature that the loss has left once the active coefficients have had theirs.
@@ -17,8 +16,6 @@ _MOST = 1.5  # of the Hessian's diagonal
 _SIZE_RANGE = 30
 _DEAD = 0.1  # of an ordinary column's curvature, below which the penalty's may stand in
 _FIXED_POINT_STEPS = 10  # the springs need no more than a digit
-_POWER_STEPS = 12
-_POWER_MARGIN = 1.1  # the power method falls short of the largest eigenvalue
 
 
 def choose_springs(
@@ -26,7 +23,7 @@ def choose_springs(
 ) -> Array:
     """One set for all pending rows, no softer than `least` times the Hessian's diagonal."""
     terms, pending, xp = problems.terms, problems.pending, namespace(problems.coef)
-    own = terms.even(xp.maximum(hessian.diagonal, _least_curvature(hessian, spread, problems)))
+    own = own_curvature(hessian, spread, problems)
     share = (pending / xp.maximum(pending.sum(), 1)).astype(own.dtype)
     bends = terms.bend(problems.lam, problems.coef) / problems.stiffness
     moving = xp.isfinite(bends) & pending[:, None]
@@ -55,24 +52,11 @@ def choose_springs(
     return own * xp.maximum(xp.where(smooth, terms.even(bend), spring), least) + rounding
 
 
-def _least_curvature(hessian: Hessian, spread: Array, problems: Quadratics) -> Array:
-    """For columns whose rows are all fitted perfectly, so that only the penalty moves them."""
+def own_curvature(hessian: Hessian, spread: Array, problems: Quadratics) -> Array:
+    """The diagonal, raised where rows are fitted so well that only the penalty moves a column."""
     xp, scaled = namespace(spread, problems.coef), problems.coef * spread
     bend = problems.terms.cost(problems.lam[:, 0], problems.coef) / row_dot(scaled, scaled)
     bend = xp.where(problems.pending & (bend >= 0), bend / problems.stiffness[:, 0], xp.inf)
     ordinary = hessian.metric.diagonal.sum() / len(hessian.total)
-    return xp.minimum(bend.min(), _DEAD * ordinary) * spread**2
-
-
-def stiffer_than_loss(problem: Problem, hessian: Hessian) -> Array:
-    """Springs that exceed the Hessian in every direction."""
-    xp, design = namespace(hessian.diagonal), problem.design
-    own = problem.terms.even(hessian.diagonal)
-
-    def power(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        unit = state[0] / xp.sqrt(state[0] @ state[0]) * own**-0.5
-        return hessian.times(design, unit[None])[0] * own**-0.5, state[1] + 1
-
-    start = (1 + xp.sin(xp.arange(len(own)) ** 2.0)).astype(own.dtype), xp.asarray(0)
-    vector = while_loop(lambda state: state[1] < _POWER_STEPS, power, start)[0]
-    return own * xp.fmax(_POWER_MARGIN * xp.sqrt(vector @ vector), 1)
+    least = xp.minimum(bend.min(), _DEAD * ordinary) * spread**2
+    return problems.terms.even(xp.maximum(hessian.diagonal, least))
