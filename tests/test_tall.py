@@ -1,5 +1,7 @@
 """Tall logistic and Poisson lassos, whose windows of lambdas share a Hessian."""
 
+import math
+
 import numpy as np
 import pytest
 from reference import convex_fit, elastic_net, kkt_residual, make, null_excess, row_losses, spread
@@ -103,3 +105,14 @@ def test_long_rows_whose_lambdas_leave_their_window_at_different_times(family):
     assert kkt_residual(best, X, y, family).max() < 1e-8
     np.testing.assert_allclose(path.objective, found, atol=1e-12)
     assert (found - least <= path.gap + 1e-12).all()
+
+
+def test_the_loss_of_many_equal_rows_does_not_drift(family):
+    """A drift would hide the gain of the last steps from the line search."""
+    rng = np.random.default_rng(0)
+    X = np.eye(4)[rng.integers(4, size=100_000)]
+    y = 1.0 * (rng.random(len(X)) < X @ [0.3, 0.32, 0.34, 0.3])
+    path = jp.fit_path(X, y, loss=family, n_lambdas=4, lambda_min_ratio=0.3)
+    terms = row_losses(family, y, X @ path.coef[2] + path.intercept[2])
+    exact = math.fsum(terms) / len(y) + path.lambdas[2] * abs(path.coef[2]) @ spread(X)
+    assert abs(path.objective[2] - exact) < 2e-15

@@ -143,7 +143,7 @@ class Loss(eqx.Module):
         """The weighted sum. Rows without weight count for nothing, even if they overflow."""
         if self.max_curvature == float("inf"):
             eta = select_rows(weights > 0, eta, jnp.clip(eta, -_SAFE_PREDICTOR, _SAFE_PREDICTOR))
-        return (weights @ self.value(y, eta)).sum()
+        return weighted_sum(weights, self.value(y, eta))
 
     def curvature_bound(self, y: Array, residual: Array, weights: Array) -> Array:
         """For a loss that couples rows: about the diagonal of its Hessian, to precondition with."""
@@ -153,7 +153,7 @@ class Loss(eqx.Module):
         """`weighted_total` for a perfect fit."""
         zero = jnp.zeros_like(y)
         if self.has_conjugate:
-            return -(weights @ self.conjugate(y, zero)).sum()
+            return -weighted_sum(weights, self.conjugate(y, zero))
         return self.weighted_total(
             y, minimize_each(lambda eta: self.value(y, eta).sum(), zero), weights
         )
@@ -173,6 +173,11 @@ class Loss(eqx.Module):
     def deviance_in_criteria(self, y: Array, weights: Array, total: Array, n: Array) -> Array:
         """Minus twice the log-likelihood of `n` rows whose mean loss is `total`."""
         return 2 * n * total
+
+
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """XLA adds a sum in a tree. A product adds in a row, and drifts by n / 200 rounding errors."""
+    return (weights * values.T).sum()
 
 
 def logistic(eta: Array) -> Array:

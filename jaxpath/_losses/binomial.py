@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy import special
 
 from jaxpath._linalg.logarithm import log1p_unit
-from jaxpath._losses.base import Loss, logistic, x_log_x
+from jaxpath._losses.base import Loss, logistic, weighted_sum, x_log_x
 from jaxpath._losses.labels import encode_two_classes, two_class_faults
 from jaxpath._runtime.backend import Array
 
@@ -71,7 +71,7 @@ class Binomial(Loss):
         return self.link == "logit"
 
     def saturated_total(self, y: Array, weights: Array) -> Array:
-        return weights @ split_entropy(y, 1 - y)
+        return weighted_sum(weights, split_entropy(y, 1 - y))
 
     def encode_y(self, y: Array) -> tuple[Array, Array | None]:
         return encode_two_classes(y)
