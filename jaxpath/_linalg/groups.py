@@ -9,6 +9,8 @@ import numpy as np
 
 from jaxpath._runtime.backend import Array, namespace, on_host
 
+_NARROW = 12  # columns, up to which NumPy spends most of a reduction on starting each group
+
 
 @jax.tree_util.register_pytree_node_class
 class Groups:
@@ -38,6 +40,9 @@ class Groups:
         return cls(*leaves, *sizes)
 
     def sum(self, values: Array) -> Array:
+        if self._is_narrow(values):
+            sums = values.reshape(-1, self.width) @ np.ones(self.width, values.dtype)
+            return sums.reshape(*values.shape[:-1], self.count)
         if self.width:
             return self._by_group(values).sum(axis=-1, dtype=values.dtype)
         if on_host(values, self.index):
@@ -50,12 +55,14 @@ class Groups:
 
     def dot(self, first: Array, second: Array) -> Array:
         """The inner product within each group."""
-        if self.width:
+        if self.width and not self._is_narrow(first, second):
             return namespace(first, second).vecdot(self._by_group(first), self._by_group(second))
         return self.sum(first * second)
 
     def max(self, values: Array) -> Array:
         """Of values that are not negative."""
+        if self._is_narrow(values):
+            return np.moveaxis(self._by_group(values), -1, 0).copy().max(axis=0)
         if on_host(values, self.index):
             return self._reduce(np.maximum, values)
         if self.width:
@@ -69,6 +76,9 @@ class Groups:
         if self.width:
             return per_group.repeat(self.width, axis=-1)
         return namespace(per_group, self.index).asarray(per_group)[..., self.index]
+
+    def _is_narrow(self, *arrays: Array) -> bool:
+        return 0 < self.width <= _NARROW and on_host(*arrays)
 
     def _by_group(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], self.count, self.width)

@@ -9,7 +9,7 @@ from jaxpath._linalg.group_norms import dual_exponent, norms, shrink, subgradien
 from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.roots import rise
 from jaxpath._problem.terms import SplitTerms, Stiffness
-from jaxpath._runtime.backend import Array, clip, constant, epsilon, namespace, surely
+from jaxpath._runtime.backend import Array, HostCached, clip, constant, epsilon, namespace, surely
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +57,7 @@ class GroupTerms(SplitTerms):
         dual = norms(groups, score, dual_exponent(self.q))
         beyond = score * groups.spread(xp.where(dual > radius, 1 - radius / dual, 0))
         active = score - subgradient(groups, coef, self.q, radius, score)
-        return xp.where(self.closure(coef != 0), active, beyond) * (self.upper > 0)
+        return self._allowed(xp.where(self.closure(coef != 0), active, beyond))
 
     def dual_scale(self, lam: Array, coef: Array, score: Array) -> Array:
         score = score if self.l2 is None else score * (lam * self.l2 == 0)
@@ -154,8 +154,11 @@ class GroupTerms(SplitTerms):
 
     def _allowed(self, values: Array) -> Array:
         """With zeros for excluded groups."""
-        allowed = self.upper > 0
-        return values if surely(allowed) else values * allowed
+        return values if self._excludes_none else values * (self.upper > 0)
+
+    @HostCached
+    def _excludes_none(self) -> bool:
+        return surely(self.upper > 0)
 
     def _entries(self, score: Array) -> Array:
         xp, groups, score = namespace(score), self.groups, self._allowed(score)
