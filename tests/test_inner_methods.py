@@ -100,3 +100,21 @@ def test_rounding_lets_no_column_in_at_the_top(family, penalty):
         X, y = make(family, 60, 4, seed)
         options = {"n_lambdas": 3, "lambda_min_ratio": 0.3, "tol": 1e-14}
         assert not jp.fit_path(X, y, loss=family, penalty=penalty, **options).coef[0].any()
+
+
+def test_a_kkt_test_lets_splitting_finish_on_badly_scaled_groups():
+    rng = np.random.default_rng(0)
+    Z = rng.normal(size=(600, 60))
+    X = (Z + 5 * rng.normal(size=60)) * 10 ** rng.uniform(-2, 2, 60)
+    y = rng.gamma(2, np.exp(Z[:, :8] @ rng.normal(size=8) / 3))
+    options = {
+        "penalty": jp.SparseGroupLasso(np.arange(60) // 3, 0.5),
+        "standardize": False,
+        "n_lambdas": 12,
+        "lambda_min_ratio": 1e-6,
+        "solver": jp.CoordinateDescent(max_iter=20),
+    }
+    path = jp.fit_path(X, y, loss=lambda y, eta: y * jnp.exp(-eta) + eta, **options)
+    best = jp.fit_path(X, y, loss="gamma", **options)
+    assert path.converged.all()
+    assert np.ptp(path.objective - best.objective) < 1e-6

@@ -98,4 +98,5 @@ class GradientSteps(NamedTuple):
         enough = xp.where(problems.pending, enough, xp.inf)
         first = _Walk(at, at, _FIRST_CURVATURE + 0 * enough.clip(0, 1), enough, xp.asarray(0))
         end = while_loop(unfinished, step, first).at
-        return Burst(Minimum(end.coef, end.score, end.coef, end.score), end.energy**0.5)
+        reached = Minimum(end.coef, end.score, end.coef, end.score)
+        return Burst(reached, end.energy**0.5, end.energy <= enough)

@@ -210,10 +210,9 @@ def _refresh(problem: Problem, model: Model, problems: Quadratics, slow: Array) 
 
 
 class _Search(NamedTuple):
-    at: Minimum
+    burst: Burst  # the last
     model: Model
     pending: Array
-    residual: Array  # of the last burst
     count: Array
 
 
@@ -224,13 +223,12 @@ def _split(
     problem, xp = task.problem, namespace(given.coef)
 
     def advance(last: _Search) -> _Search:
-        at, first = last.at, last.count == 0
-        pending = last.pending
+        (at, residual, arrived), first, pending = last.burst, last.count == 0, last.pending
         if patience.gain is not None:
             early = last.count < (1 if patience.fall else _USUAL_BURSTS)
-            pending = pending & ~cond(
-                early, lambda: ~pending, lambda: given.descends(at, patience.gain)
-            )
+            # Under a KKT test, steps follow any gain. So only a burst that fell short goes on.
+            least = xp.where(arrived & (not task.goal.by_gap), 0, patience.gain)
+            pending = pending & ~cond(early, lambda: ~pending, lambda: given.descends(at, least))
         distance = cond(
             first | ~pending.any(), lambda: given.inexact(at), lambda: given.distance(at)
         )
@@ -242,22 +240,22 @@ def _split(
             model = last.model._replace(method=method)
             wanted = given._replace(coef=at.coef).small_residual(method.springs)
             wanted = xp.where(
-                first, _FIRST_AIM * wanted, xp.clip(0.5 * last.residual / distance, 0, wanted)
+                first, _FIRST_AIM * wanted, xp.clip(0.5 * residual / distance, 0, wanted)
             )
             fall = xp.where(first, patience.fall, 0).astype(wanted.dtype)
             rows, scores = rows_with(pending), xp.where(first, hint, at.dual_score)
             some = problems.take(rows), scores[rows], wanted[rows], fall
-            end = method.burst(problem.design, model.hessian, *some)
-            new, residual = with_rows(Burst(at, last.residual), rows, end)
-            sound = pending & xp.isfinite(new.score + new.dual_score).all(axis=1)
+            new = with_rows(last.burst, rows, method.burst(problem.design, model.hessian, *some))
+            sound = pending & xp.isfinite(new.at.score + new.at.dual_score).all(axis=1)
             hopeful = first | (sound == pending).all()  # other springs may mend an overflow
             count = xp.where(hopeful, last.count + 1, bursts)
-            return _Search(select_rows(sound, new, at), model, pending, residual, count)
+            return _Search(new._replace(at=select_rows(sound, new.at, at)), model, pending, count)
 
         stop = last._replace(pending=pending, count=last.count + bursts + 1)
         return cond(pending.any() & (last.count < bursts), iterate, lambda: stop)
 
     at = Minimum(given.coef, given.pull, given.coef, given.pull)
-    start = _Search(at, model, given.pending, 0 * given.lam[:, 0], xp.asarray(0))
+    none = Burst(at, 0 * given.lam[:, 0], ~given.pending)
+    start = _Search(none, model, given.pending, xp.asarray(0))
     end = while_loop(lambda search: search.count <= bursts, advance, start)
-    return Solved(end.at, ~end.pending, end.model)
+    return Solved(end.burst.at, ~end.pending, end.model)

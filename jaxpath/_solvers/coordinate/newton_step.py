@@ -89,7 +89,7 @@ def take_step(
     tighter = _TIGHTENING ** xp.clip(hint.refusals.max() - 1, 0, _MOST_TIGHTENINGS)
     problems = problems._replace(goal=goal._replace(tol=goal.tol * tighter))
     forcing = 0 if design.stored > _TALL * design.shape[1] ** 2 and goal.by_gap else _FORCING
-    last_gain = goal.gap * xp.clip(NEARLY_DONE / hint.misfit, *_LAST_STEP) * goal.by_gap
+    last_gain = goal.gap * xp.clip(NEARLY_DONE / hint.misfit, *_LAST_STEP)
     found, finished, model = minimize(
         task, model, problems, hint.score, Patience(forcing, last_gain)
     )

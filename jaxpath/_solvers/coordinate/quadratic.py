@@ -24,6 +24,7 @@ class Burst(NamedTuple):
 
     at: Minimum
     residual: Array  # (B,) how far that is from solved, in the norm of the method's springs
+    arrived: Array  # (B,) whether it got as near as was asked
 
 
 class Quadratics(NamedTuple):

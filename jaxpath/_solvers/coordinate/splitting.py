@@ -37,17 +37,17 @@ class Splitting(NamedTuple):
 
         `hint` is a guess of the scores at the minimum. The scores at the end are exact.
         """
-        coef, dual, residual = _steps(self, problems, hint, wanted, fall)
+        coef, dual, *outcome = _steps(self, problems, hint, wanted, fall)
         steps = namespace(coef).concat([coef - problems.coef, dual - problems.coef])
         products = hessian.times(design, steps).reshape(2, *coef.shape)
         score, dual_score = problems.pull - problems.stiffness * products
-        return Burst(Minimum(coef, score, dual, dual_score), residual)
+        return Burst(Minimum(coef, score, dual, dual_score), *outcome)
 
 
 def _steps(
     method: Splitting, problems: Quadratics, hint: Array, wanted: Array, fall: Array
-) -> tuple[Array, Array, Array]:
-    """The prox's point, the solve's point, and how far they are apart.
+) -> tuple[Array, Array, Array, Array]:
+    """The prox's point, the solve's point, how far they are apart, and whether that will do.
 
     The steps work on the change from the `hint`, in a unit that makes the first about 1, so that
     single precision is enough for them.
@@ -84,8 +84,8 @@ def _steps(
         return (far | (search.count == 0)) & (search.count * _STRIDE < _BURST)
 
     enough = xp.where(problems.pending, _RELAXATION * wanted / size, xp.inf)
-    search = while_loop(unfinished, step, (Anderson.at(0 * force), enough.astype(kind) ** 2))[0]
-    change, residual = search.best()
-    coef, scale = shrink(origin + change * unit), size / _RELAXATION
-    lag = residual * unit / _RELAXATION
-    return coef, coef + lag, search.energies.min(axis=1) ** 0.5 * scale
+    first = Anderson.at(0 * force), enough.astype(kind) ** 2
+    search, enough = while_loop(unfinished, step, first)
+    (change, residual), energy = search.best(), search.energies.min(axis=1)
+    coef, lag = shrink(origin + change * unit), residual * unit / _RELAXATION
+    return coef, coef + lag, energy**0.5 * size / _RELAXATION, energy <= enough
