@@ -2,6 +2,7 @@
 
 import math
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import convex_fit, elastic_net, kkt_residual, make, null_excess, row_losses, spread
@@ -116,3 +117,18 @@ def test_the_loss_of_many_equal_rows_does_not_drift(family):
     terms = row_losses(family, y, X @ path.coef[2] + path.intercept[2])
     exact = math.fsum(terms) / len(y) + path.lambdas[2] * abs(path.coef[2]) @ spread(X)
     assert abs(path.objective[2] - exact) < 2e-15
+
+
+@pytest.mark.parametrize("own", [False, True])
+def test_rows_cut_into_strips_give_the_same_path(family, own):
+    """Repeating every row changes nothing but the length."""
+    X, y = make(family, 500, 3, seed=1)
+    options = variants(*X.shape)["weights"] | variants(*X.shape)["offset"]
+    losses = {"binomial": lambda y, eta: jnp.logaddexp(0, eta) - y * eta}
+    loss = jp.convex(losses.get(family, lambda y, eta: jnp.exp(eta) - y * eta)) if own else family
+    best = jp.fit_path(X, y, loss=loss, n_lambdas=3, lambda_min_ratio=0.2, tol=1e-13, **options)
+    rows = np.arange(500).repeat(500)
+    options = {name: values[rows] for name, values in options.items()}
+    path = jp.fit_path(X[rows], y[rows], loss=loss, lambdas=best.lambdas, tol=1e-4, **options)
+    assert path.converged.all()
+    assert (abs(path.objective - best.objective) <= path.gap + 1e-13).all()

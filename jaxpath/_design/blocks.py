@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpath._design.dense import Dense
 from jaxpath._design.sparse import Sparse
-from jaxpath._runtime.backend import Array, map_rows, namespace, on_host
+from jaxpath._runtime.backend import Array, namespace, on_host
 
 
 @jax.tree_util.register_dataclass
@@ -68,7 +68,7 @@ class Blocks:
     def gram(self, weights: Array) -> Array:
         if not all(self._widths):
             return (self.dense if self._widths[0] else self.sparse).gram(weights)
-        across = map_rows(lambda x: self.sparse.correlate(x * weights), self.dense.array.T)
+        across = self.sparse.weighted_product(weights, self.dense.array)
         top = self.join(self.dense.gram(weights), across)
         return self.join(top.T, self.join(across.T, self.sparse.gram(weights)).T)
 

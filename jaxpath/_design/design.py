@@ -43,6 +43,10 @@ class Design(NamedTuple):
         return self.matrix.is_sparse
 
     @property
+    def is_padded(self) -> bool:
+        return len(self.averaging) > self.matrix.shape[0]
+
+    @property
     def stored(self) -> int:
         """How many entries a product reads."""
         return self.matrix.size

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxpath._design.dense import Dense
 from jaxpath._design.strips import Strips
-from jaxpath._runtime.backend import Array, on_host, put
+from jaxpath._runtime.backend import Array, map_rows, on_host, put
 from jaxpath._runtime.threads import map_shares
 
 _BLAS_ADVANTAGE = 100  # dense multiplications that take as long as one sparse one
@@ -92,6 +92,12 @@ class Sparse:
         if on_host(self.data, rows):
             return (self._strips.correlate if self._is_tall else self._strips.times)(rows)
         return _scatter(self.data, rows, self.rows, self.columns, self.shape[1])
+
+    def weighted_product(self, weights: Array, dense: Array) -> Array:
+        """dense' diag(weights) X, without a weighted copy of all of the dense matrix."""
+        if on_host(self.data, weights) and self._is_tall:
+            return self._strips.correlate(dense.T, weights)
+        return map_rows(lambda column: self.correlate(column * weights), dense.T)
 
     def take(self, columns: Array) -> "Sparse":
         if on_host(self.data, columns):

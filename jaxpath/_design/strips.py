@@ -35,12 +35,15 @@ class Strips:
         map_shares(fill, self.parts, self.size * len(flat) >= _THREADED)
         return product.reshape(*vectors.shape[:-1], self.shape[0])
 
-    def correlate(self, vectors: np.ndarray) -> np.ndarray:
-        """A' v, for each v along the last axis."""
+    def correlate(self, vectors: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+        """A' diag(weights) v, for each v along the last axis."""
         flat = _flat(vectors)
 
+        def strip_of(place: slice) -> np.ndarray:
+            return flat[:, place] if weights is None else flat[:, place] * weights[place]
+
         def add(parts: list) -> Any:
-            return sum(_apply(transposed, flat[:, place]) for place, _, transposed in parts)
+            return sum(_apply(transposed, strip_of(place)) for place, _, transposed in parts)
 
         product = sum(map_shares(add, self.parts, self.size * len(flat) >= _THREADED))
         return np.ascontiguousarray(product).reshape(*vectors.shape[:-1], self.shape[1])

@@ -8,7 +8,7 @@ from jaxpath._fit.data import Data
 from jaxpath._fit.model import is_users_own
 from jaxpath._losses.base import Loss
 from jaxpath._losses.degree import degrees
-from jaxpath._runtime.backend import Array, rung
+from jaxpath._runtime.backend import STRIP, Array, rung
 from jaxpath._runtime.compiling import kernel
 
 _SIZES_PER_DOUBLING = 4  # so that a tenth of the rows are padding, on average
@@ -23,7 +23,7 @@ def with_padding(data: Data, loss: Loss) -> tuple[Data, Loss]:
     A user's loss that turns out to look across rows, or to hold data of its own, is not padded.
     """
     n = len(data.weights)
-    rows = np.minimum(np.arange(rung(n, _SIZES_PER_DOUBLING) + _STAGGER * (n > _LONG)), n - 1)
+    rows = np.minimum(np.arange(_padded_length(n)), n - 1)
     longer = loss.for_rows(rows)
     if longer is None:
         return data, loss
@@ -38,6 +38,12 @@ def with_padding(data: Data, loss: Loss) -> tuple[Data, Loss]:
         longer = longer.as_quadratic() if parabola else longer
     longer, y = longer.for_data(y, weights)
     return data._replace(y=y, weights=weights, offset=data.offset[rows]), longer
+
+
+def _padded_length(n: int) -> int:
+    size = rung(n, _SIZES_PER_DOUBLING)
+    strips, rest = divmod(size, STRIP - _STAGGER)
+    return size + _STAGGER * (n > _LONG) * (1 if rest else strips)
 
 
 @kernel

@@ -24,6 +24,9 @@ T = TypeVar("T")
 _XLA_ALIGNMENT = 64
 _LEAST_RUNG = 64
 _EARLY_WIDTH = 256  # up to here, a step of a kernel costs little more for its padding
+# Entries of a long row for each call of a kernel. Much more scratch memory than theirs comes fresh
+# from the system each time, which costs ten times the arithmetic.
+STRIP = (1 << 17) + 8
 ROW_GROUP = 4  # BLAS works on fours of rows
 
 
@@ -124,6 +127,27 @@ def in_chunks(function: Callable[[Any], T], rows: Any, size: int) -> T:
     if len(results) == 1:
         return jax.tree.map(lambda part: np.asarray(part)[:count], results[0])
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def in_strips(function: Callable[..., T], length: int, *trees: Any) -> T:
+    """`function(*trees)` on the host, for a `STRIP` of the last axes of this `length` at a time.
+
+    Matrices in the result are joined along that axis, and vectors are added up.
+    """
+    wholes: Any = None
+    for start in range(0, length, STRIP):
+        place = ..., slice(start, start + STRIP)
+        strip = jax.tree.map(lambda a, at=place: a[at] if length in np.shape(a)[-1:] else a, trees)
+        parts, structure = jax.tree.flatten(function(*strip))
+        wholes = wholes or [
+            empty((len(a), length), a) if a.ndim == 2 else np.zeros_like(a) for a in parts
+        ]
+        for whole, part in zip(wholes, parts, strict=True):
+            if part.ndim == 2:
+                whole[place] = part
+            else:
+                whole += part
+    return structure.unflatten(wholes)
 
 
 def select_rows(mask: Array, chosen: T, other: T) -> T:

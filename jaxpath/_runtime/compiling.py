@@ -18,7 +18,7 @@ T = TypeVar("T")
 P = ParamSpec("P")
 
 _LONG_ROW = 3000  # entries, from which four rows take longer than calling a kernel does
-_HUGE_ROW = 1 << 18  # from which one row at a time saves much memory
+_HUGE_ROW = 1 << 17  # from which one row at a time saves much memory
 _SHORT_ROWS = 20  # for each call
 _THREADED = 1 << 17  # entries in a call, from which XLA's threads repay waking them
 

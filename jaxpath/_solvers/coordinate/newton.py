@@ -50,6 +50,7 @@ _AFTER_FAILED_JUMP = 1.5  # times the stiffness; gently, so that a shorter jump 
 _STUCK = 2  # refused certificates, after which a lambda that gains no faster gets damping
 _DEAR_ROW = 1 << 17  # entries of the working set, from which idle lambdas cost more than judging
 _LASTING = 0.002  # a Hessian whose misfit at the end of a window is this small may serve the next
+_LASTING_IF_SHORT = 0.05  # since a further round of a few lambdas costs far less than a Hessian
 
 
 class _Lanes(NamedTuple):
@@ -119,7 +120,8 @@ def solve_by_newton(
         return pending.any() & patient & (last.count < task.max_iter) & ~last.crawling
 
     end = while_loop(unfinished, lambda last: _advance(task, last), start)
-    lasts = surely((end.lanes.hint.misfit[-1] < _LASTING) & (end.damping == 0) & ~end.crawling)
+    most = _LASTING_IF_SHORT if 1 < len(ones) <= ROW_GROUP else _LASTING
+    lasts = surely((end.lanes.hint.misfit[-1] < most) & (end.damping == 0) & ~end.crawling)
     kept = Lasting(end.model, end.lanes.stiffness[-1]) if lasts else None
     return end.fitted._replace(crawling=end.crawling), kept, end.hessians
 

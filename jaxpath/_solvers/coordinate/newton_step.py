@@ -4,13 +4,15 @@ The residual that the quadratic model predicts after a step meets the penalty's 
 conditions. It is the dual point, and its gap is of second order in the model's error.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+from jaxpath._design.design import Design
 from jaxpath._design.hessian import Hessian, Metric
 from jaxpath._problem.certificate import Candidate, certify, penalty_gap, score_slack
 from jaxpath._problem.datafit import DataFit, Rows, dual_after_step, read_rows
 from jaxpath._problem.problem import Problem
-from jaxpath._runtime.backend import Array, namespace, row_dot, surely, while_loop
+from jaxpath._runtime.backend import STRIP, Array, in_strips, namespace, row_dot, surely, while_loop
 from jaxpath._runtime.compiling import row_kernel
 from jaxpath._solvers.coordinate.model import Fitted, Model, Patience, Task, minimize, pose
 from jaxpath._solvers.coordinate.quadratic import Minimum
@@ -75,7 +77,15 @@ class _Trial(NamedTuple):
 
 def read(problem: Problem, coef: Array, intercept: Array) -> Rows:
     eta = problem.design.times(coef, intercept)
-    return Rows(eta, *read_rows((problem.fit, problem.offset), eta))
+    return Rows(eta, *_over_rows(problem, read_rows, (problem.fit, problem.offset), eta))
+
+
+def _over_rows(problem: Problem, kernel: Callable, *arguments: Any) -> Any:
+    """Rows of data that could be padded are independent, so they can be cut into strips."""
+    design, length = problem.design, len(problem.offset)
+    cut = problem.fit.is_separable and isinstance(design, Design) and design.is_padded
+    cut = cut and length > STRIP and length % STRIP == 0
+    return in_strips(kernel, length, *arguments) if cut else kernel(*arguments)
 
 
 def take_step(
@@ -134,7 +144,9 @@ def judge(
         if not surely(whole):
             end = problem.design.times(found.dual_coef, old.intercept + shift)
         scale = penalty_gap(problem.terms, task.lambdas[:, None], new.coef, scores[2], slack)[0]
-        dual, share, scaled = _loss_gaps(
+        dual, share, scaled = _over_rows(
+            problem,
+            _loss_gaps,
             (problem.fit, problem.offset, hessian.metric),
             (end, old.rows, new.rows, stiffness, scale),
         )
