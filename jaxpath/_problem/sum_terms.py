@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.terms import Terms
 from jaxpath._runtime.backend import (
+    WINDOW,
     Array,
     clip,
     constant,
@@ -29,7 +30,6 @@ from jaxpath._runtime.compiling import loop_kernel
 
 _MAX_STEPS = 5000
 _MAX_RATIO_STEPS = 50
-_ROWS = 20  # for each call of the compiled loop, so that it compiles once
 # Powers of the machine epsilon:
 _SETTLED = 0.85  # a change of the shares that is too small to count
 _ZERO = 0.7  # below this, what the shares leave is zero
@@ -204,7 +204,7 @@ class SumTerms(Terms):
             left = left - part.push(shares[-1])
         if self.parts and not surely(~self.ascend(lam, point, shares)[1]):
             rows = xp.broadcast_to(lam, (len(point), 1)), point, shares
-            size = _ROWS if on_host(point) else len(point)
+            size = WINDOW if on_host(point) else len(point)
             shares = in_chunks(lambda rows: _accelerate(self, *rows), rows, size)
         return self._left_by(lam, point, shares), shares
 

@@ -10,11 +10,10 @@ from jaxpath._losses.ties import no_later
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Problem
 from jaxpath._results.points import HazardSteps, Points
-from jaxpath._runtime.backend import Array, in_chunks, namespace, on_host
+from jaxpath._runtime.backend import WINDOW, Array, in_chunks, namespace, on_host
 from jaxpath._runtime.compiling import row_kernel
 
 LOG_HAZARD = "log_baseline_hazard"
-_POINTS_AT_ONCE = 20
 
 
 def baseline_hazard(problem: Problem, loss: Any, coef: Any) -> tuple[HazardSteps, Array]:
@@ -28,7 +27,7 @@ def baseline_hazard(problem: Problem, loss: Any, coef: Any) -> tuple[HazardSteps
 
     rows = sets.order[kept]
     strata = xp.zeros(len(rows), int) if loss.strata is None else xp.asarray(loss.strata)[rows]
-    return HazardSteps(fit.y[rows, -2], strata), in_chunks(hazards, coef.values, _POINTS_AT_ONCE)
+    return HazardSteps(fit.y[rows, -2], strata), in_chunks(hazards, coef.values, WINDOW)
 
 
 @row_kernel

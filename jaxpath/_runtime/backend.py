@@ -28,6 +28,7 @@ _EARLY_WIDTH = 256  # up to here, a step of a kernel costs little more for its p
 # from the system each time, which costs ten times the arithmetic.
 STRIP = (1 << 17) + 8
 ROW_GROUP = 4  # BLAS works on fours of rows
+WINDOW = 5 * ROW_GROUP  # lambdas that move together, and so the rows that kernels are compiled for
 
 
 def on_host(*arrays: Array) -> bool:
@@ -147,7 +148,7 @@ def in_strips(function: Callable[..., T], length: int, *trees: Any) -> T:
                 whole[place] = part
             else:
                 whole += part
-    return structure.unflatten(wholes)
+    return jax.tree.unflatten(structure, wholes)
 
 
 def select_rows(mask: Array, chosen: T, other: T) -> T:

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jaxpath._runtime.backend import ROW_GROUP, Array, in_chunks, is_traced, on_host
+from jaxpath._runtime.backend import ROW_GROUP, WINDOW, Array, in_chunks, is_traced, on_host
 from jaxpath._runtime.debugging import debugging_off
 
 T = TypeVar("T")
@@ -19,7 +19,6 @@ P = ParamSpec("P")
 
 _LONG_ROW = 3000  # entries, from which four rows take longer than calling a kernel does
 _HUGE_ROW = 1 << 17  # from which one row at a time saves much memory
-_SHORT_ROWS = 20  # for each call
 _THREADED = 1 << 17  # entries in a call, from which XLA's threads repay waking them
 
 _Option: TypeAlias = tuple[str, Any]  # of XLA, for a CPU
@@ -140,7 +139,7 @@ def row_kernel(function: Callable[[Any, Any], T]) -> Callable[[Any, Any], T]:
         if not on_host(first, *others):
             return threaded(shared, rows)
         count, length = first.shape
-        size = ROW_GROUP if length >= _LONG_ROW else _SHORT_ROWS
+        size = ROW_GROUP if length >= _LONG_ROW else WINDOW
         size = 1 if count == 1 or length >= _HUGE_ROW else size
         compiled = threaded if size * length >= _THREADED else serial
         return in_chunks(functools.partial(compiled, shared), rows, size)

@@ -13,6 +13,7 @@ from jaxpath._problem.assess import Summary
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._runtime.backend import (
+    WINDOW,
     Array,
     largest,
     namespace,
@@ -31,7 +32,6 @@ from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
 from jaxpath._solvers.coordinate.window import check_outside
 
-_WINDOW = 20  # lambdas: five windows cover the default grid, and BLAS works on fours of rows
 _WINDOW_ENTRIES = 1 << 24  # in an array with a row for each lambda
 _ROW_ARRAYS = 4  # how many more of them are as long as a column of X than as a row
 _WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
@@ -45,6 +45,7 @@ _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening save
 # one, a Hessian can serve many windows.
 _VERY_TALL = 100
 _FEW_COLUMNS = 64  # which are never screened, however few the rows
+_DEAR_ROW = 1 << 17  # entries of the working set, from which idle lambdas cost more than judging
 _MAX_STALLS = 40  # tries at one lambda, each with a larger working set
 _LEAST_SPARE = 32  # places in a traced working set beyond the number of rows
 _LADDER_STEP, _LEAST_RUNG = 3, 128  # traced capacities; each costs a compilation
@@ -111,14 +112,14 @@ def _window(problem: Problem, lambdas: Array) -> int:
         return 1
     n, p = problem.design.shape
     rows = n if problem.fit.loss.quadratic else _ROW_ARRAYS * n
-    most = min(_WINDOW, max(2, _WINDOW_ENTRIES // max(p, rows)))
+    most = min(WINDOW, max(2, _WINDOW_ENTRIES // max(p, rows)))
     if not on_host(lambdas):
         return min(most, len(lambdas))
     if max(n, p) < _WORTH_COMPILING:
         return most
     reach = np.searchsorted(-lambdas, -lambdas / _WINDOW_SPAN, side="right")
     needed = (reach - np.arange(len(lambdas))).max()
-    return min(most, *(size for size in (*_SHORT_WINDOWS, _WINDOW) if size >= min(needed, most)))
+    return min(most, *(size for size in (*_SHORT_WINDOWS, WINDOW) if size >= min(needed, most)))
 
 
 def _capacities(problem: Problem, given: int | None) -> list[int | None]:
@@ -212,12 +213,15 @@ def _screen(problem: Problem, outlook: Outlook, last: Array, capacity: int | Non
 
 
 def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Task:
-    limit, window = (
-        namespace(request.lambdas).asarray(plan.max_iter),
-        _lambdas(request, plan, state),
-    )
     return Task(
-        problem, request.goal, *window, limit, state.pivoting, plan.flat_above, plan.most_active
+        problem,
+        request.goal,
+        *_lambdas(request, plan, state),
+        max_iter=namespace(request.lambdas).asarray(plan.max_iter),
+        pivoting=state.pivoting,
+        flat_above=plan.flat_above,
+        most_active=plan.most_active,
+        drops_lambdas=on_host(request.lambdas) and problem.design.stored >= _DEAR_ROW,
     )
 
 

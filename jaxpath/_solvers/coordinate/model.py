@@ -57,6 +57,7 @@ class Task(NamedTuple):
     pivoting: Array  # whether splitting has proved too slow on this path
     flat_above: Array  # the lambda from which the solution no longer changes
     most_active: int  # about, on the whole path
+    drops_lambdas: bool  # whether those that are done should leave the window at once
 
     def take(self, rows: Any) -> "Task":
         return self._replace(lambdas=self.lambdas[rows], wanted=self.wanted[rows])

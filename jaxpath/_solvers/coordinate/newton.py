@@ -17,7 +17,6 @@ from jaxpath._runtime.backend import (
     cond,
     epsilon,
     namespace,
-    on_host,
     placeholder,
     put_rows,
     select_rows,
@@ -32,6 +31,7 @@ from jaxpath._solvers.coordinate.newton_step import (
     NEARLY_DONE,
     Hint,
     Iterate,
+    Step,
     first_of,
     judge,
     read,
@@ -48,7 +48,6 @@ _ENDLESS = 0.8
 _LEAP = 4  # the most by which one whole step may change a stiffness, since secants are noisy
 _AFTER_FAILED_JUMP = 1.5  # times the stiffness; gently, so that a shorter jump is not passed over
 _STUCK = 2  # refused certificates, after which a lambda that gains no faster gets damping
-_DEAR_ROW = 1 << 17  # entries of the working set, from which idle lambdas cost more than judging
 _LASTING = 0.002  # a Hessian whose misfit at the end of a window is this small may serve the next
 _LASTING_IF_SHORT = 0.05  # since a further round of a few lambdas costs far less than a Hessian
 
@@ -167,44 +166,78 @@ def _rebuild(
     return build_model(task, metric), stiffness
 
 
+class _Review(NamedTuple):
+    """How a step went, for each lambda."""
+
+    failed: Array
+    slow: Array  # whether its Hessian no longer suits
+    far: Array  # from done
+    diverging: Array
+    crawling: Array  # whether the inner method ran out of steps on the first lambda
+    sharing: Array  # whether Hessians are still meant for all lambdas
+
+
 def _advance(whole: Task, last: _Round) -> _Round:
-    rows = span_of(last.lanes.pending) if _has_dear_rows(whole) else slice(None)
-    old = take_rows(last.lanes, rows)
-    task = whole.take(old.place) if on_host(old.place) else whole
-    xp, first, goal = namespace(old.pending), first_of(old.pending), task.goal
-    chosen = xp.where(last.hessians < _budget(task, _SHARED_HESSIANS), old.behind, first)
+    old, task, xp = last.lanes, whole, namespace(last.count)
+    if whole.drops_lambdas:
+        old = take_rows(old, span_of(old.pending))
+        task = whole.take(old.place)
+    chosen = xp.where(_is_sharing(task, last.hessians), old.behind, first_of(old.pending))
     model, stiffness = cond(
         last.stale,
         lambda: _rebuild(task, old.iterate, chosen, old.stiffness, last.damping),
         lambda: (last.model, old.stiffness),
     )
     step, model = take_step(task, old.iterate, model, stiffness, old.pending, old.hint)
-    failed, hessians = step.length == 0, last.hessians + last.stale
-    sharing, crawling = hessians < _budget(task, _SHARED_HESSIANS), (first & ~step.finished).any()
-    endless = (task.lambdas == 0) & (step.met < _ENDLESS * stiffness)
-    diverging = xp.where(failed, old.diverging, endless)
-
-    slow = (step.promise > _SLOW * old.promise) | (step.length < 1) | (task.lambdas == 0)
-    slow |= task.problem.fit.loss.curves_abruptly
-    far = old.pending & (step.left > NEARLY_DONE * goal.gap + goal.loss_rounding)
-    due = _due(task, old.pending, failed | crawling, far, slow | ~sharing, last.count)
+    old, hessians = old._replace(stiffness=stiffness), last.hessians + last.stale
+    review = _review(task, old, step, hessians)
+    due = _due(task, old.pending, review, last.count)
 
     def judged() -> Fitted:
-        some = span_of(due) if _has_dear_rows(task) else slice(None)
-        parts = take_rows((old.iterate, step, stiffness, due, diverging), some)
+        some = span_of(due) if task.drops_lambdas else slice(None)
+        parts = take_rows((old.iterate, step, stiffness, due, review.diverging), some)
         new = judge(task.take(some), model.hessian, *parts)
         if last.fitted.dual is None:
             new = new._replace(residual=None, dual=None)
         return put_rows(last.fitted, old.place[some], due[some], new)
 
     fitted = cond(due.any(), judged, lambda: last.fitted)
+    done = due & _is_done(task.goal, fitted, old.place, review.far, last.count)
+    lanes, stale, cut = _carry_on(task, old, step, review, due, done, last.damping)
+    damping = next_damping(task.goal, last.damping, model.hessian.metric, cut, review.sharing)
+    return _Round(lanes, fitted, model, damping, stale, review.crawling, hessians, last.count + 1)
+
+
+def _is_sharing(task: Task, hessians: Array) -> Array:
+    return hessians < _budget(task, _SHARED_HESSIANS)
+
+
+def _review(task: Task, old: _Lanes, step: Step, hessians: Array) -> _Review:
+    goal, failed, unpenalised = task.goal, step.length == 0, task.lambdas == 0
+    endless = unpenalised & (step.met < _ENDLESS * old.stiffness)
+    slow = (step.promise > _SLOW * old.promise) | (step.length < 1) | unpenalised
+    return _Review(
+        failed=failed,
+        slow=slow | task.problem.fit.loss.curves_abruptly,
+        far=old.pending & (step.left > NEARLY_DONE * goal.gap + goal.loss_rounding),
+        diverging=namespace(failed).where(failed, old.diverging, endless),
+        crawling=(first_of(old.pending) & ~step.finished).any(),
+        sharing=_is_sharing(task, hessians),
+    )
+
+
+def _carry_on(
+    task: Task, old: _Lanes, step: Step, review: _Review, due: Array, done: Array, damping: Array
+) -> tuple[_Lanes, Array, Array]:
+    """The next round's lanes, whether they need a new Hessian, and how far the step was cut."""
+    xp, goal, first = namespace(due), task.goal, first_of(old.pending)
+    (failed, slow, far, diverging, _, sharing), stiffness = review, old.stiffness
     negligible = epsilon(stiffness) ** 0.5 * goal.excess
-    hopeless = diverging & (step.promise < negligible)
-    pending = old.pending & ~(due & _is_done(goal, fitted, old.place, far, last.count)) & ~hopeless
+    pending = old.pending & ~done & ~(diverging & (step.promise < negligible))
     met = xp.clip(step.met, stiffness / _LEAP, _LEAP * stiffness / xp.where(failed, 1, step.length))
     if task.problem.terms.convex:
         # A step that promised much and failed is tried again with more damping. Any other is noise.
-        retry = ~(abs(step.promise) < negligible) & can_rise(goal, last.damping)
+        retry = ~(abs(step.promise) < negligible) & can_rise(goal, damping)
         pending &= ~(first & failed & ~retry)
         # A step that promised a slight rise shows the inner method's tolerance, not a flat stretch.
         served = first & pending & ~((step.promise <= 0) & (step.promise > -goal.gap))
@@ -217,7 +250,7 @@ def _advance(whole: Task, last: _Round) -> _Round:
     # A model that falls without end along a flat stretch offers little or no step, until damped.
     refused = due & pending & ~far & goal.by_gap
     stuck = refused & (old.hint.refusals >= _STUCK) & (abs(step.promise) >= _SLOW * old.promise)
-    cut = xp.where(first & stuck & (last.damping == 0), 0, xp.where(served, step.length, 1))
+    cut = xp.where(first & stuck & (damping == 0), 0, xp.where(served, step.length, 1))
     stale = (behind & (slow | stuck)).any()
     lanes = _Lanes(
         place=old.place,
@@ -229,25 +262,21 @@ def _advance(whole: Task, last: _Round) -> _Round:
         promise=xp.where(stale & sharing, xp.inf, step.promise),
         diverging=diverging,
     )
-    damping = next_damping(goal, last.damping, model.hessian.metric, cut.min(), sharing)
-    return _Round(lanes, fitted, model, damping, stale, crawling, hessians, last.count + 1)
+    return lanes, stale, cut.min()
 
 
-def _has_dear_rows(task: Task) -> bool:
-    """Whether lambdas that are done should leave the window at once."""
-    return on_host(task.lambdas) and task.problem.design.stored >= _DEAR_ROW
-
-
-def _due(task: Task, pending: Array, failed: Array, far: Array, slow: Array, count: Array) -> Array:
+def _due(task: Task, pending: Array, review: _Review, count: Array) -> Array:
     """Which lambdas to judge now.
 
     Unless there is trouble, only those that seem done. Where they step along at no extra cost, they
     wait for the rest, or until the Hessian is about to move on without them.
     """
-    xp, near = namespace(far), pending & ~far
-    trouble = (pending & (failed | (task.lambdas == 0))).any() | (not task.problem.terms.convex)
+    xp, far, near = namespace(pending), review.far, pending & ~review.far
+    troubled = review.failed | review.crawling | (task.lambdas == 0)
+    trouble = (pending & troubled).any() | (not task.problem.terms.convex)
     ending = count + 1 >= xp.minimum(task.max_iter, _budget(task, _ROUNDS_FOR_STRAGGLERS))
-    leaving = ~far.any() | (far & slow).any() | (_has_dear_rows(task) & (near.sum() >= ROW_GROUP))
+    leaving = ~far.any() | (far & (review.slow | ~review.sharing)).any()
+    leaving |= task.drops_lambdas & (near.sum() >= ROW_GROUP)
     return xp.where(trouble | ending, pending, near & leaving)
 
 

@@ -12,11 +12,10 @@ from jax import lax
 
 from jaxpath._linalg.pivots import Pivots
 from jaxpath._problem.coordinate_terms import CoordinateTerms
-from jaxpath._runtime.backend import Array, epsilon, kernel_width, namespace, on_host, pad
+from jaxpath._runtime.backend import WINDOW, Array, epsilon, kernel_width, namespace, on_host, pad
 from jaxpath._runtime.compiling import loop_kernel
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
-_ROWS = 20  # that the host always passes, so that one compilation serves any window
 _MAX_REFINEMENTS = 4  # of a row's solution by its true pull; each gains many digits
 _STEPS_PER_COLUMN, _SPARE_STEPS = 20, 100  # far beyond need: they only end a cycle among ties
 _SPANNED = 16  # rounding errors, that are all that is left of a column that the active ones span
@@ -72,7 +71,7 @@ def pivot(tableau: Tableau, given: Quadratics) -> tuple[Array, Tableau]:
     """It needs no `max_iter`: the number of pivots is limited by the size of the problem."""
     terms, (unit, gram, swept, active), k = given.terms, tableau, len(tableau.unit)
     coef, lam, count = given.coef / unit, given.lam / given.stiffness, len(given.lam)
-    shape = max(count, _ROWS) if on_host(coef) else count, len(gram)
+    shape = max(count, WINDOW) if on_host(coef) else count, len(gram)
     pull = given.pull / given.stiffness * unit + coef @ gram[:k, :k]
     allowance = given.allowance(terms.l1) / given.stiffness * unit
     columns = [terms.l1 * unit, terms.lower / unit, terms.upper / unit, given.root * unit]
