@@ -196,12 +196,18 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
         stalls=xp.where(count > 0, 0, state.stalls + 1),
         stopped=(accepted & ends).any(),
         pivoting=pivoting,
-        restless=state.restless
-        | ((hessians >= _RESTLESS_HESSIANS) & (len(columns) >= _RESTLESS_COLUMNS)),
+        restless=state.restless | _is_restless(part, hessians),
         outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook.anchor),
         record=state.record.add(rows, accepted, columns, candidate.coef, summary),
         kept=kept if whole else None,
     )
+
+
+def _is_restless(part: Problem, hessians: Array) -> Array:
+    """Whether shorter windows would cost less. A sparse product gains little from more rows."""
+    k = part.design.shape[1]
+    changing = (hessians >= _RESTLESS_HESSIANS) & (k >= _RESTLESS_COLUMNS)
+    return changing | (part.design.is_sparse and k > MOST_FACTORED)
 
 
 def _screen(problem: Problem, outlook: Outlook, last: Array, capacity: int | None) -> Array:

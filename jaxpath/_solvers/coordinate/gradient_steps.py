@@ -1,47 +1,61 @@
-"""Any penalty with a prox, by products with the Hessian alone: proximal gradient steps.
+"""Any penalty with a prox, by products with the Hessian alone: conjugate proximal gradient steps.
 
-Each step has the momentum that makes it conjugate to the last, so once the support is found this
-is nearly the method of conjugate gradients. Its length follows the curvature that the steps meet,
-which is far below the largest when many columns stay at zero.
+A step starts from the best point on the line of the last one, and has the momentum that makes it
+conjugate to that. Once the support is found, this is the method of conjugate gradients. The scores
+on a line follow from those at its ends, so each step needs one product.
 """
 
 from typing import NamedTuple
+
+import jax
 
 from jaxpath._design.hessian import Hessian
 from jaxpath._design.stacked import AnyDesign
 from jaxpath._problem.certificate import ROUNDING
 from jaxpath._runtime.backend import (
     Array,
+    clip,
     epsilon,
     namespace,
     put,
     row_dot,
     rows_with,
     select_rows,
+    surely,
     while_loop,
 )
 from jaxpath._solvers.coordinate.quadratic import Burst, Minimum, Quadratics
 
 _BURST = 400  # steps; a new burst loses the momentum
 _FIRST_CURVATURE = 1.5  # times the diagonal
-_EASING, _AFTER_RISE = 0.9, 1.2  # factors of the curvature, after a step that was kept or not
-_MOST_MOMENTUM = 2
+_FARTHEST = 10  # times a step, that its line is followed
+_ADAPTING = 0.5, 1.5  # the range of best lengths of a step that change the next one's
+_AFTER_RISE = 1.3  # times the curvature
 _DEEPEST = 30  # a burst ends once its residual is this many rounding errors of the first
 
 
 class _Point(NamedTuple):
     coef: Array
     score: Array
+    subgradient: Array  # of the penalty
     cost: Array
-    residual: Array  # the score minus a subgradient
-    energy: Array  # its squared norm
+    energy: Array  # the squared norm of the score minus that subgradient
+
+
+class _Line(NamedTuple):
+    """The last step, and what it changed. All zero after a step that was dropped."""
+
+    move: Array
+    push: Array  # minus the change of the score
+    turn: Array  # the change of the subgradient, where there is no kink
+    bend: Array  # (B,) the objective's curvature along it
+    beyond: Array  # (B,) how many more of it lead to the best point
 
 
 class _Walk(NamedTuple):
     at: _Point
-    before: _Point
-    curvature: Array  # (B,) over the springs
-    enough: Array
+    line: _Line
+    curvature: Array  # (B,) over the springs; the inverse of the step length
     count: Array
 
 
@@ -59,44 +73,69 @@ class GradientSteps(NamedTuple):
     ) -> Burst:
         """Steps until each row's residual is `wanted`, or has fallen by the factor `fall`."""
         terms, lam, start, xp = problems.terms, problems.lam, problems.coef, namespace(wanted)
-        firm = problems.stiffness * self.springs
-        give = 1 / (problems.stiffness * firm)
+        firm, zero = problems.stiffness * self.springs, xp.zeros_like(lam[:, 0])
+        give, violation = (
+            1 / (problems.stiffness * firm),
+            terms.violation(lam, start, problems.pull),
+        )
+        share = xp.maximum(fall, _DEEPEST * epsilon(start)) ** 2
+        enough = xp.maximum(wanted**2, share * row_dot(violation, give * violation))
+        enough = xp.where(problems.pending, enough, xp.inf)
 
         def step(walk: _Walk) -> _Walk:
-            at, before, curvature, enough, count = walk
-            length, move = 1 / (curvature[:, None] * firm), at.coef - before.coef
-            shrink, turn = terms.proximal(lam, length), before.residual - at.residual
-            plain = shrink(at.coef + length * at.score) - at.coef
-            momentum = (row_dot(at.residual, move) - row_dot(plain, turn)) / row_dot(move, turn)
-            momentum = xp.where(momentum > 0, xp.minimum(momentum, _MOST_MOMENTUM), 0)
-            base = at.coef + momentum[:, None] * move
-            pull = at.score + momentum[:, None] * (at.score - before.score)
-            coef, pending = shrink(base + length * pull), at.energy > enough
+            at, line, curvature, count = walk
+            length, beyond = 1 / (curvature[:, None] * firm), line.beyond[:, None]
+            base, pull = at.coef + beyond * line.move, at.score - beyond * line.push
+            shrink, target = terms.proximal(lam, length), base + length * pull
+            momentum = row_dot(base - shrink(target), line.push + line.turn) / line.bend
+            again = (line.move + length * line.turn) * (at.coef != 0)  # the prox takes the turn off
+            target += xp.where(momentum > 0, momentum, 0)[:, None] * again
+            coef, pending = shrink(target), at.energy > enough
             rows = rows_with(pending)
             product = put(0 * coef, rows, hessian.times(design, (coef - start)[rows]))
-            score, change = problems.pull - problems.stiffness * product, coef - base
-            residual, move = score - pull + change / length, coef - at.coef
-            cost = terms.cost(lam[:, 0], coef)
-            new = _Point(coef, score, cost, residual, row_dot(residual, give * residual))
+            score, subgradient = (
+                problems.pull - problems.stiffness * product,
+                (target - coef) / length,
+            )
+            residual, cost = score - subgradient, terms.cost(lam[:, 0], coef)
+            new = _Point(coef, score, subgradient, cost, row_dot(residual, give * residual))
 
-            met = row_dot(change, pull - score) / row_dot(change, firm * change)
-            rise = cost - at.cost - row_dot(move, at.score + score) / 2
-            bound = row_dot(move, (score - at.score) / 2 - residual)
-            rise = xp.where(abs(rise) > ROUNDING * epsilon(cost) * cost, rise, bound)
-            kept = pending & ((rise <= 0) | ((momentum == 0) & (met <= curvature)))
-            curvature = xp.fmax(curvature * xp.where(kept, _EASING, 1), met)
-            curvature *= xp.where(kept, 1, _AFTER_RISE)
-            return _Walk(select_rows(kept, new, at), at, curvature, enough, count + 1)
+            move, push = coef - base, pull - score
+            turn = (subgradient - at.subgradient - beyond * line.turn) * (
+                (coef != 0) & (at.coef != 0)
+            )
+            plain, met = line.bend == 0, row_dot(move, push) / row_dot(move, firm * move)
+            kept = pending & ((_rise(at, new) <= 0) | (plain & (met <= curvature)))
+            line = _line(move, push, turn, residual, kept)
+            stiffer = xp.fmax(_AFTER_RISE * curvature, met * plain)
+            curvature = xp.where(
+                kept, curvature / clip(1 + line.beyond, *_ADAPTING) ** 0.5, stiffer
+            )
+            return _Walk(select_rows(kept, new, at), line, curvature, count + 1)
 
         def unfinished(walk: _Walk) -> Array:
-            return (walk.at.energy > walk.enough).any() & (walk.count < _BURST)
+            return (walk.at.energy > enough).any() & (walk.count < _BURST)
 
-        residual = terms.violation(lam, start, problems.pull)
-        energy = row_dot(residual, give * residual)
-        at = _Point(start, problems.pull, terms.cost(lam[:, 0], start), residual, energy + xp.inf)
-        enough = xp.maximum(wanted**2, xp.maximum(fall, _DEEPEST * epsilon(start)) ** 2 * energy)
-        enough = xp.where(problems.pending, enough, xp.inf)
-        first = _Walk(at, at, _FIRST_CURVATURE + 0 * enough.clip(0, 1), enough, xp.asarray(0))
-        end = while_loop(unfinished, step, first).at
+        cost, none = terms.cost(lam[:, 0], start), xp.zeros_like(start)
+        at = _Point(start, problems.pull, problems.pull - violation, cost, zero + xp.inf)
+        line = _Line(none, none, none, zero, zero)
+        end = while_loop(
+            unfinished, step, _Walk(at, line, zero + _FIRST_CURVATURE, xp.asarray(0))
+        ).at
         reached = Minimum(end.coef, end.score, end.coef, end.score)
         return Burst(reached, end.energy**0.5, end.energy <= enough)
+
+
+def _rise(old: _Point, new: _Point) -> Array:
+    """Of the objective; or where rounding hides that, a bound that needs no cost."""
+    move, xp = new.coef - old.coef, namespace(new.cost)
+    fall = row_dot(move, old.score + new.score) / 2
+    rise, bound = new.cost - old.cost - fall, row_dot(move, new.subgradient) - fall
+    return xp.where(abs(rise) > ROUNDING * epsilon(rise) * new.cost, rise, bound)
+
+
+def _line(move: Array, push: Array, turn: Array, residual: Array, kept: Array) -> _Line:
+    xp, bend = namespace(move), row_dot(move, push + turn)
+    beyond, useful = clip(row_dot(residual, move) / bend, -1, _FARTHEST), kept & (bend > 0)
+    line = _Line(move, push, turn, bend, beyond)
+    return line if surely(useful) else select_rows(useful, line, jax.tree.map(xp.zeros_like, line))

@@ -17,6 +17,7 @@ _MOST_URGENT = 1e6  # keeps a priority apart from its limit in single precision
 _SPARE_PLACES = 32  # beyond the forecast, for the surprises that it missed
 _GROWTH = 160  # columns by which any working set may grow in a window
 _GROWTH_AFTER_MISS = 480  # columns in groups, once a window has outgrown its working set
+_SPARSE_GROWTH = 2000  # columns, beyond which a working set at most doubles
 _GROUP_GROWTH = 16  # groups
 
 
@@ -76,7 +77,7 @@ def rank_columns(problem: Problem, outlook: Outlook, last: Array) -> tuple[Array
         least = xp.where(missed.any(), _GROWTH_AFTER_MISS, _GROWTH)
         most = xp.maximum(count // 2, xp.maximum(_GROUP_GROWTH * block, least))
     elif problem.design.is_sparse:  # more columns cost little
-        most = xp.maximum(4 * count, _GROWTH)
+        most = xp.clip(4 * count, _GROWTH, xp.maximum(count, _SPARSE_GROWTH))
     else:
         most = xp.clip(2 * count, _GROWTH, max(problem.design.shape[0] // 2, _SPARE_PLACES))
     return xp.where(needed, 4, priority), count + xp.minimum(likely, most) + _SPARE_PLACES
