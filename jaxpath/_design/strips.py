@@ -9,8 +9,8 @@ from jaxpath._runtime.backend import empty
 from jaxpath._runtime.threads import map_shares
 
 _STRIP = 4096  # rows; twenty vectors of this length fit in a core's own cache
-_THREADED = 1 << 20  # multiplications, which repay starting a thread
-_FEW_VECTORS = 6  # SciPy's loop over several is slow to start, for each entry
+_THREADED = 1 << 18  # multiplications, which repay waking a thread
+_FEW_VECTORS = 3  # SciPy's loop over several is slow to start, for each entry
 
 
 class Strips:
@@ -18,7 +18,9 @@ class Strips:
 
     def __init__(self, matrix: Any) -> None:
         (n, p), self.shape, self.size = matrix.shape, matrix.shape, matrix.nnz
-        step = max(_STRIP, p)
+        count = -(-n // max(_STRIP, p))
+        count += count % 2 if count > 1 else 0  # so that two cores get equal shares
+        step = -(-n // count) if n else 1
         places = [slice(start, start + step) for start in range(0, max(n, 1), step)]
         strips = [matrix] if len(places) == 1 else [matrix[place] for place in places]
         self.parts = [(place, strip, strip.T) for place, strip in zip(places, strips, strict=True)]

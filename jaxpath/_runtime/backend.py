@@ -163,17 +163,17 @@ def select_rows(mask: Array, chosen: T, other: T) -> T:
     return jax.tree.map(select, chosen, other)
 
 
-def rows_with(mask: Array) -> Any:
+def rows_with(mask: Array, *, exactly: bool = False) -> Any:
     """An index that covers the rows of the mask. Traced code must take them all.
 
-    The host repeats the last to fill a four, which costs BLAS nothing and spares compiling.
+    Unless `exactly`, the host repeats the last to fill a four, which costs BLAS nothing and spares
+    compiling.
     """
     if not on_host(mask):
         return slice(None)
     rows = np.flatnonzero(mask)
-    return rows[
-        np.arange(min(len(rows) + -len(rows) % ROW_GROUP, len(mask))).clip(0, len(rows) - 1)
-    ]
+    count = len(rows) if exactly else min(len(rows) + -len(rows) % ROW_GROUP, len(mask))
+    return rows[np.arange(count).clip(0, len(rows) - 1)]
 
 
 def span_of(mask: Array) -> slice:

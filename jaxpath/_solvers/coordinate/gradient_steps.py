@@ -91,7 +91,7 @@ class GradientSteps(NamedTuple):
             again = (line.move + length * line.turn) * (at.coef != 0)  # the prox takes the turn off
             target += xp.where(momentum > 0, momentum, 0)[:, None] * again
             coef, pending = shrink(target), at.energy > enough
-            rows = rows_with(pending)
+            rows = rows_with(pending, exactly=True)
             product = put(0 * coef, rows, hessian.times(design, (coef - start)[rows]))
             score, subgradient = (
                 problems.pull - problems.stiffness * product,

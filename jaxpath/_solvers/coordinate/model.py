@@ -244,7 +244,8 @@ def _split(
                 first, _FIRST_AIM * wanted, xp.clip(0.5 * residual / distance, 0, wanted)
             )
             fall = xp.where(first, patience.fall, 0).astype(wanted.dtype)
-            rows, scores = rows_with(pending), xp.where(first, hint, at.dual_score)
+            sparse = problem.design.is_sparse and model.hessian.gram is None
+            rows, scores = rows_with(pending, exactly=sparse), xp.where(first, hint, at.dual_score)
             some = problems.take(rows), scores[rows], wanted[rows], fall
             new = with_rows(last.burst, rows, method.burst(problem.design, model.hessian, *some))
             sound = pending & xp.isfinite(new.at.score + new.at.dual_score).all(axis=1)
