@@ -25,7 +25,7 @@ _XLA_ALIGNMENT = 64
 _LEAST_RUNG = 64
 _EARLY_WIDTH = 256  # up to here, a step of a kernel costs little more for its padding
 # Entries of a long row for each call of a kernel. Much more scratch memory than theirs comes fresh
-# from the system each time, which costs ten times the arithmetic.
+# from the system each time, which costs more than the arithmetic.
 STRIP = (1 << 17) + 8
 ROW_GROUP = 4  # BLAS works on fours of rows
 WINDOW = 5 * ROW_GROUP  # lambdas that move together, and so the rows that kernels are compiled for

@@ -24,7 +24,7 @@ from jaxpath._runtime.backend import (
     surely,
     while_loop,
 )
-from jaxpath._solvers.coordinate.quadratic import Burst, Minimum, Quadratics
+from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
 
 _BURST = 400  # steps; a new burst loses the momentum
 _FIRST_CURVATURE = 1.5  # times the diagonal
@@ -62,25 +62,21 @@ class _Walk(NamedTuple):
 class GradientSteps(NamedTuple):
     springs: Array  # (k,) about the Hessian's diagonal
 
-    def burst(
-        self,
-        design: AnyDesign,
-        hessian: Hessian,
-        problems: Quadratics,
-        hint: Array,
-        wanted: Array,
-        fall: Array,
-    ) -> Burst:
-        """Steps until each row's residual is `wanted`, or has fallen by the factor `fall`."""
-        terms, lam, start, xp = problems.terms, problems.lam, problems.coef, namespace(wanted)
-        firm, zero = problems.stiffness * self.springs, xp.zeros_like(lam[:, 0])
-        give, violation = (
-            1 / (problems.stiffness * firm),
-            terms.violation(lam, start, problems.pull),
-        )
-        share = xp.maximum(fall, _DEEPEST * epsilon(start)) ** 2
-        enough = xp.maximum(wanted**2, share * row_dot(violation, give * violation))
+    def burst(self, design: AnyDesign, hessian: Hessian, problems: Quadratics, aim: Aim) -> Burst:
+        terms, lam, start = problems.terms, problems.lam, problems.coef
+        xp, firm = namespace(start), problems.stiffness * self.springs
+        give = 1 / (problems.stiffness * firm)
+        violation = terms.violation(lam, start, problems.pull)
+        share = xp.maximum(aim.fall, _DEEPEST * epsilon(start)) ** 2
+        enough = xp.maximum(aim.residual**2, share * row_dot(violation, give * violation))
         enough = xp.where(problems.pending, enough, xp.inf)
+
+        def read(coef: Array, subgradient: Array, pending: Array) -> _Point:
+            rows = rows_with(pending, exactly=True)
+            product = put(0 * coef, rows, hessian.times(design, (coef - start)[rows]))
+            score, cost = problems.pull - problems.stiffness * product, terms.cost(lam[:, 0], coef)
+            residual = score - subgradient
+            return _Point(coef, score, subgradient, cost, row_dot(residual, give * residual))
 
         def step(walk: _Walk) -> _Walk:
             at, line, curvature, count = walk
@@ -91,37 +87,27 @@ class GradientSteps(NamedTuple):
             again = (line.move + length * line.turn) * (at.coef != 0)  # the prox takes the turn off
             target += xp.where(momentum > 0, momentum, 0)[:, None] * again
             coef, pending = shrink(target), at.energy > enough
-            rows = rows_with(pending, exactly=True)
-            product = put(0 * coef, rows, hessian.times(design, (coef - start)[rows]))
-            score, subgradient = (
-                problems.pull - problems.stiffness * product,
-                (target - coef) / length,
-            )
-            residual, cost = score - subgradient, terms.cost(lam[:, 0], coef)
-            new = _Point(coef, score, subgradient, cost, row_dot(residual, give * residual))
+            new = read(coef, (target - coef) / length, pending)
 
-            move, push = coef - base, pull - score
-            turn = (subgradient - at.subgradient - beyond * line.turn) * (
-                (coef != 0) & (at.coef != 0)
-            )
+            move, push, smooth = coef - base, pull - new.score, (coef != 0) & (at.coef != 0)
+            turn = (new.subgradient - at.subgradient - beyond * line.turn) * smooth
+            # A step without momentum surely descends if it meets less curvature than it expected.
             plain, met = line.bend == 0, row_dot(move, push) / row_dot(move, firm * move)
             kept = pending & ((_rise(at, new) <= 0) | (plain & (met <= curvature)))
-            line = _line(move, push, turn, residual, kept)
-            stiffer = xp.fmax(_AFTER_RISE * curvature, met * plain)
-            curvature = xp.where(
-                kept, curvature / clip(1 + line.beyond, *_ADAPTING) ** 0.5, stiffer
-            )
+            line = _line(move, push, turn, new.score - new.subgradient, kept)
+            adapted = curvature / clip(1 + line.beyond, *_ADAPTING) ** 0.5
+            curvature = xp.where(kept, adapted, xp.fmax(_AFTER_RISE * curvature, met * plain))
             return _Walk(select_rows(kept, new, at), line, curvature, count + 1)
 
         def unfinished(walk: _Walk) -> Array:
             return (walk.at.energy > enough).any() & (walk.count < _BURST)
 
-        cost, none = terms.cost(lam[:, 0], start), xp.zeros_like(start)
+        cost = terms.cost(lam[:, 0], start)
+        none, zero = xp.zeros_like(start), xp.zeros_like(cost)
         at = _Point(start, problems.pull, problems.pull - violation, cost, zero + xp.inf)
         line = _Line(none, none, none, zero, zero)
-        end = while_loop(
-            unfinished, step, _Walk(at, line, zero + _FIRST_CURVATURE, xp.asarray(0))
-        ).at
+        first = _Walk(at, line, zero + _FIRST_CURVATURE, xp.asarray(0))
+        end = while_loop(unfinished, step, first).at
         reached = Minimum(end.coef, end.score, end.coef, end.score)
         return Burst(reached, end.energy**0.5, end.energy <= enough)
 

@@ -21,7 +21,7 @@ from jaxpath._runtime.backend import (
 from jaxpath._runtime.compiling import favours_small_steps
 from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
-from jaxpath._solvers.coordinate.quadratic import Burst, Minimum, Quadratics
+from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
 from jaxpath._solvers.coordinate.resolvents import Inverse, Woodbury, precision
 from jaxpath._solvers.coordinate.splitting import Splitting
 from jaxpath._solvers.coordinate.springs import AT_FIRST, choose_springs, own_curvature
@@ -32,9 +32,8 @@ _MOST_FACTOR_ENTRIES = 1 << 25  # in the dense copy of the working set that Wood
 _WIDE = 2  # columns for each row, from which Woodbury's form has fewer entries to read
 _ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows pivoting
 _THIN = 64  # entries of the Gram matrix for each stored one, from which products are cheaper
-# From this many, they are cheaper if the Hessian changes often and is so near its diagonal that
-# about ten gradient steps solve a model.
-_DEAR_GRAM, _LITTLE_CROSSTALK = 2, 0.2
+_DEAR_GRAM = 2  # the same, if the Hessian changes often and is nearly diagonal
+_LITTLE_CROSSTALK = 0.2  # up to which about ten gradient steps solve a model
 _USUAL_BURSTS = 3
 _BURSTS_BEFORE_PIVOTING = 2 * _USUAL_BURSTS  # by now splitting is crawling
 _PIVOTED_COLUMNS = 512  # up to here pivoting beats splitting; half as far if classes trade places
@@ -104,8 +103,8 @@ def plain_method(problem: Problem, hessian: Hessian) -> Method:
 
 
 def build_model(task: Task, metric: Metric) -> Model:
-    problem, hessian = task.problem, _nearly_diagonal(task, metric)
-    hessian = hessian or hessian_of(problem, metric)
+    problem = task.problem
+    hessian = _nearly_diagonal(task, metric) or hessian_of(problem, metric)
     blank = placeholder(lambda: _prepare(problem, hessian, hessian.diagonal), hessian.diagonal)
     if _splits(problem, hessian):
         return Model(hessian, blank, None)
@@ -116,8 +115,8 @@ def _nearly_diagonal(task: Task, metric: Metric) -> Hessian | None:
     """The Hessian without its Gram matrix, if a few gradient steps would cost less than that."""
     problem, design = task.problem, task.problem.design
     dear = design.shape[1] ** 2 > max(_DEAR_GRAM * design.stored, _PIVOTED_COLUMNS**2)
-    steady = problem.fit.loss.quadratic or problem.terms.has_profile
-    if steady or not (dear and design.is_sparse and surely(~task.pivoting)):
+    needed = problem.fit.loss.quadratic or problem.terms.has_profile  # it serves many steps
+    if needed or not (dear and design.is_sparse and surely(~task.pivoting)):
         return None
     hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=False)
     return hessian if hessian.crosstalk(design) < _LITTLE_CROSSTALK else None
@@ -246,7 +245,7 @@ def _split(
             fall = xp.where(first, patience.fall, 0).astype(wanted.dtype)
             sparse = problem.design.is_sparse and model.hessian.gram is None
             rows, scores = rows_with(pending, exactly=sparse), xp.where(first, hint, at.dual_score)
-            some = problems.take(rows), scores[rows], wanted[rows], fall
+            some = problems.take(rows), Aim(scores[rows], wanted[rows], fall)
             new = with_rows(last.burst, rows, method.burst(problem.design, model.hessian, *some))
             sound = pending & xp.isfinite(new.at.score + new.at.dual_score).all(axis=1)
             hopeful = first | (sound == pending).all()  # other springs may mend an overflow

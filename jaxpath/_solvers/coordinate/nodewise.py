@@ -7,7 +7,7 @@ from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array
 from jaxpath._solvers.coordinate.model import plain_method
-from jaxpath._solvers.coordinate.quadratic import Quadratics
+from jaxpath._solvers.coordinate.quadratic import Aim, Quadratics
 
 _ACCURACY = 0.01  # of the penalty: how far a score may pass it. Any residual gives a valid interval
 _MAX_BURSTS = 30
@@ -25,19 +25,16 @@ def regress_columns(problem: Problem, hessian: Hessian, columns: Array, strength
     def regress(own: Array) -> Array:
         itself, ones = own[:, None] == np.arange(len(size)), np.ones(len(own))
         terms = CoordinateTerms(size, None, np.where(itself, 0, -far), np.where(itself, 0, far))
-        lam, coef, pull = (
-            strength * size[own, None],
-            0.0 * itself,
-            hessian.times(design, 1.0 * itself),
-        )
+        lam, coef = strength * size[own, None], 0.0 * itself
+        pull = hessian.times(design, itself - coef)
         for _ in range(_MAX_BURSTS):
             if (abs(terms.violation(lam, coef, pull)) <= _ACCURACY * lam * size).all():
                 break
             lassos = Quadratics._make(
                 [terms, None, lam, ones[:, None], coef, pull, ones > 0, *[None] * 3]
             )
-            wanted = _ACCURACY * lam[:, 0] / 2
-            coef, pull = method.burst(design, hessian, lassos, pull, wanted, 0 * ones).at[:2]
+            aim = Aim(pull, _ACCURACY * lam[:, 0] / 2, 0 * ones)
+            coef, pull = method.burst(design, hessian, lassos, aim).at[:2]
         return itself - coef
 
     batches = np.array_split(columns, -(-len(columns) * len(size) // _ENTRIES))

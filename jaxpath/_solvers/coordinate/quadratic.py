@@ -19,6 +19,14 @@ class Minimum(NamedTuple):
     dual_score: Array
 
 
+class Aim(NamedTuple):
+    """Where a run of an inner method's steps should end."""
+
+    score: Array  # (B, k) a guess of those at the minimum
+    residual: Array  # (B,) one that is small enough
+    fall: Array  # or the factor by which it is enough for the residual to fall
+
+
 class Burst(NamedTuple):
     """Where a run of an inner method's steps has ended."""
 

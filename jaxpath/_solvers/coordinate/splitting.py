@@ -11,7 +11,7 @@ from jaxpath._design.hessian import Hessian
 from jaxpath._design.stacked import AnyDesign
 from jaxpath._runtime.backend import Array, epsilon, namespace, while_loop
 from jaxpath._solvers.coordinate.anderson import Anderson
-from jaxpath._solvers.coordinate.quadratic import Burst, Minimum, Quadratics
+from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
 from jaxpath._solvers.coordinate.resolvents import Resolvent
 
 _BURST = 100  # steps, after which the pull is computed afresh and the springs are looked at
@@ -24,37 +24,24 @@ class Splitting(NamedTuple):
     springs: Array  # (k,)
     resolvent: Resolvent
 
-    def burst(
-        self,
-        design: AnyDesign,
-        hessian: Hessian,
-        problems: Quadratics,
-        hint: Array,
-        wanted: Array,
-        fall: Array,
-    ) -> Burst:
-        """Steps until each row's residual is `wanted`, or has fallen by the factor `fall`.
-
-        `hint` is a guess of the scores at the minimum. The scores at the end are exact.
-        """
-        coef, dual, *outcome = _steps(self, problems, hint, wanted, fall)
+    def burst(self, design: AnyDesign, hessian: Hessian, problems: Quadratics, aim: Aim) -> Burst:
+        """The scores at the end are exact."""
+        coef, dual, *outcome = _steps(self, problems, aim)
         steps = namespace(coef).concat([coef - problems.coef, dual - problems.coef])
         products = hessian.times(design, steps).reshape(2, *coef.shape)
         score, dual_score = problems.pull - problems.stiffness * products
         return Burst(Minimum(coef, score, dual, dual_score), *outcome)
 
 
-def _steps(
-    method: Splitting, problems: Quadratics, hint: Array, wanted: Array, fall: Array
-) -> tuple[Array, Array, Array, Array]:
+def _steps(method: Splitting, problems: Quadratics, aim: Aim) -> tuple[Array, Array, Array, Array]:
     """The prox's point, the solve's point, how far they are apart, and whether that will do.
 
-    The steps work on the change from the `hint`, in a unit that makes the first about 1, so that
-    single precision is enough for them.
+    The steps work on the change from the aim's scores, in a unit that makes the first about 1, so
+    that single precision is enough for them.
     """
     terms, start, (springs, resolvent) = problems.terms, problems.coef, method
     xp, root, kind = namespace(start), springs**0.5, resolvent.dtype
-    length = 1 / (problems.stiffness * springs)
+    (hint, wanted, fall), length = aim, 1 / (problems.stiffness * springs)
     subgradient = hint - terms.violation(problems.lam, start, hint)
     origin, force = start + subgradient * length, (problems.pull - subgradient) * length * root
     size = abs(force).max(axis=1)
