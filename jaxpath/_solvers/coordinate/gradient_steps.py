@@ -31,7 +31,6 @@ _FIRST_CURVATURE = 1.5  # times the diagonal
 _FARTHEST = 10  # times a step, that its line is followed
 _ADAPTING = 0.5, 1.5  # the range of best lengths of a step that change the next one's
 _AFTER_RISE = 1.3  # times the curvature
-_DEEPEST = 30  # a burst ends once its residual is this many rounding errors of the first
 
 
 class _Point(NamedTuple):
@@ -67,7 +66,7 @@ class GradientSteps(NamedTuple):
         xp, firm = namespace(start), problems.stiffness * self.springs
         give = 1 / (problems.stiffness * firm)
         violation = terms.violation(lam, start, problems.pull)
-        share = xp.maximum(aim.fall, _DEEPEST * epsilon(start)) ** 2
+        share = aim.reachable_fall(start) ** 2
         enough = xp.maximum(aim.residual**2, share * row_dot(violation, give * violation))
         enough = xp.where(problems.pending, enough, xp.inf)
 

@@ -8,6 +8,7 @@ from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
 _SHARE_OF_TOL = 0.5  # that an inner solve may use up; the rest is for the model's error
 _EXACT_SHARE = 0.1  # the same for methods that end in Newton steps, which overshoot anyway
 _SUFFICIENT = 0.5  # of the least gain that the minimum can have, which is half of d'H d
+_DEEPEST = 30  # a burst ends once its residual is this many rounding errors of the first
 
 
 class Minimum(NamedTuple):
@@ -25,6 +26,10 @@ class Aim(NamedTuple):
     score: Array  # (B, k) a guess of those at the minimum
     residual: Array  # (B,) one that is small enough
     fall: Array  # or the factor by which it is enough for the residual to fall
+
+    def reachable_fall(self, like: Array) -> Array:
+        """`fall`, as far as steps in the precision of `like` can go."""
+        return namespace(like).maximum(self.fall, _DEEPEST * epsilon(like))
 
 
 class Burst(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from jaxpath._design.hessian import Hessian
 from jaxpath._design.stacked import AnyDesign
-from jaxpath._runtime.backend import Array, epsilon, namespace, while_loop
+from jaxpath._runtime.backend import Array, namespace, while_loop
 from jaxpath._solvers.coordinate.anderson import Anderson
 from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
 from jaxpath._solvers.coordinate.resolvents import Resolvent
@@ -17,7 +17,6 @@ from jaxpath._solvers.coordinate.resolvents import Resolvent
 _BURST = 100  # steps, after which the pull is computed afresh and the springs are looked at
 _RELAXATION = 1.7  # 1 is plain Douglas-Rachford, and 2 need not converge
 _STRIDE = 3  # steps for each extrapolation, which costs about as much as one
-_DEEPEST = 30  # a burst ends once its residual is this many rounding errors of the first
 
 
 class Splitting(NamedTuple):
@@ -41,14 +40,14 @@ def _steps(method: Splitting, problems: Quadratics, aim: Aim) -> tuple[Array, Ar
     """
     terms, start, (springs, resolvent) = problems.terms, problems.coef, method
     xp, root, kind = namespace(start), springs**0.5, resolvent.dtype
-    (hint, wanted, fall), length = aim, 1 / (problems.stiffness * springs)
+    (hint, wanted, _), length = aim, 1 / (problems.stiffness * springs)
     subgradient = hint - terms.violation(problems.lam, start, hint)
     origin, force = start + subgradient * length, (problems.pull - subgradient) * length * root
     size = abs(force).max(axis=1)
     size = xp.where(size > 0, size, 1)
     unit, force = size[:, None] / root, (force / size[:, None]).astype(kind)
     shrink, per_unit = terms.proximal(problems.lam, length), 1 / unit
-    share = xp.maximum(fall, _DEEPEST * epsilon(force)).astype(kind) ** 2
+    share = aim.reachable_fall(force).astype(kind) ** 2
 
     def plain(change: Array) -> Array:
         moved = ((shrink(origin + change * unit) - start) * per_unit).astype(kind)
