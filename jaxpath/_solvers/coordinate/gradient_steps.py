@@ -36,6 +36,9 @@ _FIRST_CURVATURE = 1.5  # times the diagonal
 _FARTHEST = 10  # times a step, that its line is followed
 _ADAPTING = 0.5, 1.5  # the range of best lengths of a step that change the next one's
 _AFTER_RISE = 1.3  # times the curvature
+# A step that overshoots still gives the best point on its line, and dropping it would lose the
+# momentum. So a step may undo recent gains, which fade by this factor (Zhang and Hager, 2004).
+_FADING = 0.98
 
 
 class _Point(NamedTuple):
@@ -60,6 +63,7 @@ class _Walk(NamedTuple):
     at: _Point
     line: _Line
     curvature: Array  # (B,) over the springs; the inverse of the step length
+    leeway: Array  # (B,) by which the objective may rise
 
 
 class GradientSteps(NamedTuple):
@@ -76,7 +80,7 @@ class GradientSteps(NamedTuple):
         cost = terms.cost(lam[:, 0], start)
         none, zero = xp.zeros_like(start), xp.zeros_like(cost)
         at = _Point(start, problems.pull, problems.pull - violation, cost, zero + xp.inf)
-        walk = _Walk(at, _Line(none, none, none, zero, zero), zero + _FIRST_CURVATURE)
+        walk = _Walk(at, _Line(none, none, none, zero, zero), zero + _FIRST_CURVATURE, zero)
         times = functools.partial(hessian.times, design)
         end = _descend(times, problems, firm, enough, walk, xp.asarray(0))
         reached = Minimum(end.coef, end.score, end.coef, end.score)
@@ -98,7 +102,7 @@ def _descend(
         return _Point(coef, score, subgradient, cost, row_dot(residual, give * residual))
 
     def step(state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
-        (at, line, curvature), count = state
+        (at, line, curvature, leeway), count = state
         length, beyond = 1 / (curvature[:, None] * firm), line.beyond[:, None]
         base, pull = at.coef + beyond * line.move, at.score - beyond * line.push
         shrink, target = terms.proximal(lam, length), base + length * pull
@@ -112,12 +116,14 @@ def _descend(
         turn = (new.subgradient - at.subgradient - beyond * line.turn) * smooth
         # A step without momentum surely descends if it meets less curvature than it expected.
         plain, met = line.bend == 0, row_dot(move, push) / row_dot(move, firm * move)
-        kept = pending & ((_rise(at, new) <= 0) | (plain & (met <= curvature)))
+        left = leeway - _rise(at, new)
+        kept = pending & ((left >= 0) | (plain & (met <= curvature)))
+        leeway = _FADING * terms.convex * xp.where(kept, xp.maximum(left, 0), leeway)
         line = _line(move, push, turn, new.score - new.subgradient, kept)
         adapted = curvature / clip(1 + line.beyond, *_ADAPTING) ** 0.5
         curvature = xp.where(kept, adapted, xp.fmax(_AFTER_RISE * curvature, met * plain))
         at = new if surely(kept) else select_rows(kept, new, at)
-        return _Walk(at, line, curvature), count + 1
+        return _Walk(at, line, curvature, leeway), count + 1
 
     def unfinished(state: tuple[_Walk, Array]) -> Array:
         pending = state[0].at.energy > enough
