@@ -52,7 +52,7 @@ def test_strips_cover_the_rows_within_their_padding():
     rng = np.random.default_rng(0)
     for n in np.exp(rng.uniform(0, 15, 300)).astype(int).tolist():
         p = rng.integers(1, n + 1) // rng.choice([1, 100])
-        places = strip_places(n, p)
+        places = strip_places(n, p, stored := int(n * p * rng.choice([1, 1e-3])))
         assert places[-1].start < n <= places[-1].stop <= padded_length(n) <= max(64, 1.26 * n + 8)
         assert len({place.stop - place.start for place in places}) == 1
-        assert places[0].stop >= p
+        assert len(places) == 1 or stored * places[0].stop >= n * p  # more entries than columns

@@ -82,7 +82,7 @@ class Design(NamedTuple):
 
     def strips(self) -> list["Design"]:
         """Runs of rows of one length, for `times` and `correlate`. Only padded rows are cut."""
-        places = strip_places(*self.matrix.shape) if self.is_padded else []
+        places = strip_places(*self.matrix.shape, self.stored) if self.is_padded else []
         if len(places) < _FEWEST_STRIPS:
             return [self]
         unknown = np.broadcast_to(np.nan, places[0].stop)  # no weights of a strip give the centre

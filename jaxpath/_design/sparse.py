@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxpath._design.dense import Dense
-from jaxpath._design.strips import SparseStrip, SparseStrips
+from jaxpath._design.strips import SparseStrips, strip_places
 from jaxpath._runtime.backend import Array, on_host, put
 from jaxpath._runtime.chunks import map_rows
 from jaxpath._runtime.threads import map_shares
@@ -27,6 +27,7 @@ class Sparse:
     def __init__(self, data: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
         self.data, self.rows, self.columns, self.shape = data, rows, columns, shape
         self._scipy: Any = None
+        self._cuts: dict[int, SparseStrips] = {}  # by the length of a strip
 
     @staticmethod
     def from_scipy(matrix: Any) -> "Sparse":
@@ -72,7 +73,15 @@ class Sparse:
 
     @functools.cached_property
     def _strips(self) -> SparseStrips:
-        return SparseStrips(self.scipy.tocsr() if self._is_tall else self.scipy.T)
+        """Along the longer side."""
+        if self._is_tall:
+            return self._cut(strip_places(*self.shape, self.size))
+        return SparseStrips.balanced(self.scipy.T)
+
+    def _cut(self, places: list[slice]) -> SparseStrips:
+        if places[0].stop not in self._cuts:
+            self._cuts[places[0].stop] = SparseStrips(self.scipy.tocsr(), places)
+        return self._cuts[places[0].stop]
 
     @property
     def is_sparse(self) -> bool:
@@ -113,11 +122,7 @@ class Sparse:
 
     def strips(self, places: list[slice]) -> list[Any]:
         """On the host, for several `strip_places`."""
-        own = self._strips.parts
-        if [place for place, _ in own] == places:
-            return [strip for _, strip in own]
-        by_row = self.scipy.tocsr()
-        return [SparseStrip(by_row[place], by_row[place].T) for place in places]
+        return [strip for _, strip in self._cut(places).parts]
 
     def transposed(self) -> "Sparse":
         if on_host(self.data):
@@ -141,9 +146,8 @@ class Sparse:
             return lax.map(lambda unit: self.correlate(weights * self.times(unit)), units)
         pairs = (np.bincount(self.rows).astype(float) ** 2).sum()
         if _BLAS_ADVANTAGE * pairs < n * p**2:
-            whole = [(slice(None), SparseStrip(self.scipy, None))]
-            strips = self._strips.parts if self._is_tall else whole
-            grams = map_shares(functools.partial(_sparse_gram, weights), strips, n > p)
+            strips = self._cut(strip_places(n, p, self.size)).parts
+            grams = map_shares(functools.partial(_sparse_gram, weights), strips, True)
             return functools.reduce(operator.add, grams).toarray()
         by_row, step = self.scipy.tocsr(), max(_DENSE_BLOCK_ENTRIES // p, 1)
         blocks = (slice(start, start + step) for start in range(0, n, step))

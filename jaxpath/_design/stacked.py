@@ -44,10 +44,7 @@ class Stacked:
         return self.single.stored * self.responses
 
     def times(self, coef: Array, intercept: Array = 0) -> Array:
-        xp, lead = namespace(coef, self.single.norm), coef.shape[:-1]
-        if self.slots is not None:
-            whole = xp.zeros((*lead, self.single.shape[1] * self.responses), coef.dtype)
-            coef = put(whole, (..., self.slots), coef)
+        xp, lead, coef = namespace(coef, self.single.norm), coef.shape[:-1], self._in_slots(coef)
         by_response = coef.reshape(-1, self.single.shape[1], self.responses).swapaxes(1, 2)
         levels = xp.broadcast_to(intercept, (*lead, self.responses)).reshape(-1, 1)
         return self.single.times(by_response.reshape(len(levels), -1), levels).reshape(*lead, -1)
@@ -78,7 +75,7 @@ class Stacked:
     def row_gram(self, weights: Array) -> Array:
         """Z diag(weights) Z', in which different responses do not meet."""
         xp, m, n = namespace(weights), self.responses, self.single.shape[0]
-        whole = put(xp.zeros(self.single.shape[1] * m, weights.dtype), self._positions, weights)
+        whole = self._in_slots(weights)
         blocks = xp.stack([self.single.row_gram(own) for own in whole.reshape(-1, m).T])
         return (xp.eye(m, dtype=weights.dtype)[:, None, :, None] * blocks[:, :, None]).reshape(
             m * n, m * n
@@ -131,6 +128,14 @@ class Stacked:
         return (
             namespace(self.single.norm).arange(self.shape[1]) if self.slots is None else self.slots
         )
+
+    def _in_slots(self, values: Array) -> Array:
+        """With zeros for the coefficients that are absent."""
+        if self.slots is None:
+            return values
+        shape = *values.shape[:-1], self.single.shape[1] * self.responses
+        whole = namespace(values, self.single.norm).zeros(shape, values.dtype)
+        return put(whole, (..., self.slots), values)
 
     def _interleave(self, by_response: Array, lead: tuple[int, ...]) -> Array:
         whole = by_response.reshape(-1, self.responses, self.single.shape[1]).swapaxes(1, 2)

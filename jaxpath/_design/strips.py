@@ -1,5 +1,6 @@
 """Long columns cut into strips of rows, so that work stays in cache and uses every core."""
 
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ _LONG, _STAGGER = 1024, 8
 # Rows of a strip. On shorter ones the calls cost too much, and longer ones leave the cache.
 _SHORTEST, _LONGEST = 2048, 8192
 _MOST_STRIPS = 32  # longer data get fewer lambdas at a time, so their strips can be longer
+_FULLNESS = 8  # entries of a strip for each column, which repay adding up the strips' results
 _THREADED = 1 << 18  # multiplications, which repay waking a thread
 _FEW_VECTORS = 3  # SciPy's loop over several is slow to start, for each entry
 
@@ -24,10 +26,10 @@ def padded_length(n: int) -> int:
     return size + _STAGGER * (n > _LONG) * _count_strips(size)
 
 
-def strip_places(n: int, p: int) -> list[slice]:
-    """Runs of one length that cover n rows. They are no shorter than p, if there are several."""
+def strip_places(n: int, p: int, stored: int) -> list[slice]:
+    """Runs of one length that cover the n rows of a matrix with p columns and `stored` entries."""
     length = padded_length(n) // _count_strips(rung(n, _SIZES_PER_DOUBLING))
-    while length < min(n, p):
+    while length < n and stored * length < _FULLNESS * p * n:
         length *= 2
     return [slice(start, start + length) for start in range(0, max(n, 1), length)]
 
@@ -60,12 +62,20 @@ class SparseStrip(NamedTuple):
 
 
 class SparseStrips:
-    """Of a CSR matrix A that has at least as many rows as columns."""
+    """Of a CSR matrix A."""
 
-    def __init__(self, matrix: Any) -> None:
-        self.shape, self.size, places = matrix.shape, matrix.nnz, strip_places(*matrix.shape)
+    def __init__(self, matrix: Any, places: list[slice]) -> None:
+        self.shape, self.size = matrix.shape, matrix.nnz
         strips = [matrix] if len(places) == 1 else [matrix[place] for place in places]
         self.parts = [(at, SparseStrip(a, a.T)) for at, a in zip(places, strips, strict=True)]
+
+    @staticmethod
+    def balanced(matrix: Any) -> "SparseStrips":
+        """With equal shares of the entries, since the columns of X often come sorted by count."""
+        count = len(strip_places(*matrix.shape, matrix.nnz))
+        inner = np.searchsorted(matrix.indptr, np.arange(1, count) * matrix.nnz // count)
+        edges = itertools.pairwise([0, *inner.tolist(), matrix.shape[0]])
+        return SparseStrips(matrix, [slice(*pair) for pair in edges])
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """A v, for each v along the last axis."""

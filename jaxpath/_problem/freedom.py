@@ -12,7 +12,7 @@ from jaxpath._problem.hat_trace import Face, hat_traces, possible, smooth_traces
 from jaxpath._problem.implicit import with_derivative_of
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
-from jaxpath._problem.ridge_spectrum import has_row_spectrum, ridge_traces
+from jaxpath._problem.ridge_spectrum import ridge_traces
 from jaxpath._runtime.backend import Array, constant, epsilon, namespace, on_host, put, row_dot
 from jaxpath._runtime.chunks import map_rows
 
@@ -44,7 +44,7 @@ def count_freedom(problem: Problem, coef: Coefficients, counted: Array) -> Array
 def ridge_freedom(problem: Problem, lambdas: Array, coef: Array, intercept: Array) -> Array:
     """For a quadratic loss without bounds."""
     k = problem.design.shape[1]
-    if (_side(problem, k) if has_row_spectrum(problem) else k) > _SMOOTH.side:
+    if (_side(problem, k) if problem.has_diagonal_metric else k) > _SMOOTH.side:
         return np.nan * lambdas
     traces = ridge_traces(*constant((problem, lambdas)))
     if on_host(traces):

@@ -144,11 +144,11 @@ def reach_by_rows(
     loan = (loose * xp.sqrt(size))[lent]
     softness = xp.where(face.moving, 1 / (face.diagonal(size) + put(0 * size, lent, loan**2)), 0)
 
+    levels = metric.times(units) if problem.intercept else None
+    means = None if levels is None else levels.T @ invert_total(design.totals(levels))
+
     def centred(rows: Array) -> Array:
-        if not problem.intercept:
-            return rows
-        levels = metric.times(units)
-        return rows - rows @ levels.T @ invert_total(design.totals(levels)) @ units
+        return rows if means is None else rows - rows @ means @ units
 
     spread = centred(centred(design.row_gram(softness)).T)
     unexplained = xp.linalg.inv(xp.eye(n, dtype=weights.dtype) + metric.times(spread))

@@ -76,7 +76,7 @@ class Coupled(NamedTuple):
             return design.correlate(self.times(design.times(units)))
 
         units = namespace(self.eta).eye(design.shape[1], dtype=self.eta.dtype)
-        gram = in_chunks(products, units, _CHUNK)
+        gram = in_chunks(products, units, _CHUNK)  # so that X is never dense as a whole
         return (gram + gram.T) / 2
 
     def step_gap(self, eta: Array, change: Array, push: Array) -> Array:

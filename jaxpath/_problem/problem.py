@@ -32,6 +32,11 @@ class Problem(NamedTuple):
     terms: Any  # `Terms`, of a kind that the solver has agreed to
     intercept: bool
 
+    @property
+    def has_diagonal_metric(self) -> bool:
+        """Whether the Hessian is X'WX for one response and a diagonal W."""
+        return self.design.responses == 1 and self.fit.is_separable
+
     def predictor(self, coef: Array, intercept: Array) -> Array:
         eta = self.design.times(coef, intercept)
         eta += self.offset

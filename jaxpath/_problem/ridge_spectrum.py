@@ -16,11 +16,6 @@ def ridge_traces(problem: Problem, lambdas: Array) -> Array:
     )
 
 
-def has_row_spectrum(problem: Problem) -> bool:
-    """Whether an n x n matrix has the eigenvalues of the k x k one."""
-    return problem.design.responses == 1 and problem.fit.is_separable
-
-
 def _spectrum(problem: Problem) -> tuple[Array, Array]:
     """The rank of the free columns, and the eigenvalues of what they leave of the others."""
     design, terms, xp = problem.design, problem.terms, namespace(problem.offset)
@@ -31,7 +26,7 @@ def _spectrum(problem: Problem) -> tuple[Array, Array]:
     softness = xp.where(inside & ~free, 1 / xp.where(terms.l2 > 0, terms.l2, 1), 0)
     any_free = possible(free).any()
     rank = xp.zeros((), weights.dtype)
-    if design.shape[1] <= design.shape[0] or not has_row_spectrum(problem):
+    if design.shape[1] <= design.shape[0] or not problem.has_diagonal_metric:
         hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=True)
         gram = hessian.gram
         if any_free:

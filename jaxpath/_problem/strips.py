@@ -23,25 +23,28 @@ class Strips(NamedTuple):
     """The loss is the sum of its parts' losses. Traced or short data make a single part."""
 
     parts: list[Problem]
+    places: list[slice]  # of their rows
     length: int  # of a whole column, with its padding
 
     @staticmethod
     def of(problem: Problem, window: int) -> "Strips":
         """For reading `window` predictors at a time."""
-        fit, whole = problem.fit, Strips([problem], len(problem.fit.weights))
+        fit, length = problem.fit, len(problem.fit.weights)
+        whole = Strips([problem], [slice(0, length)], length)
         if fit.loss.quadratic or fit.loss.hessian_coupling == "rows":
             return whole  # the first is read too seldom to gain
         designs = problem.design.strips()
         if len(designs) < 2 or window * designs[0].shape[0] < _LEAST_ENTRIES:
             return whole
         size = designs[0].shape[0] // designs[0].responses
+        places = [slice(index * size, (index + 1) * size) for index in range(len(designs))]
 
         def part(design: Any, place: slice) -> Problem:
             own = fit._replace(y=fit.y[place], weights=fit.weights[place])
-            offset = _cut(problem.offset, whole.length, place)
+            offset = _cut(problem.offset, length, place)
             return problem._replace(design=design, fit=own, offset=offset)
 
-        return whole._replace(parts=list(map(part, designs, _places(len(designs), size))))
+        return Strips(list(map(part, designs, places)), places, length)
 
     def map(self, function: Callable[..., T], *others: Sequence) -> list[T]:
         """`function` of each part, and of its entry in each of the `others`."""
@@ -53,44 +56,31 @@ class Strips(NamedTuple):
             with host_context():  # JAX's settings belong to a thread
                 return [(index, function(*calls[index])) for index in share]
 
-        threaded = cores_are_lent() or self._is_sparse
-        found = dict(itertools.chain(*map_shares(run, list(range(len(calls))), threaded)))
+        found = dict(itertools.chain(*map_shares(run, list(range(len(calls))), cores_are_lent())))
         return [found[index] for index in range(len(calls))]
 
     def cut(self, tree: T) -> list[T]:
         """Of arrays whose last axis runs over the rows, for each response in turn."""
         if len(self.parts) == 1:
             return [tree]
-        cuts = [functools.partial(_cut, length=self.length, place=at) for at in self._places]
+        cuts = [functools.partial(_cut, length=self.length, place=at) for at in self.places]
         return [jax.tree.map(cut, tree) for cut in cuts]
 
     def join(self, trees: Sequence[T]) -> T:
         """The inverse of `cut`. Padding that no part covers is zero."""
 
         def join_arrays(*pieces: np.ndarray) -> np.ndarray:
-            lead, size = pieces[0].shape[:-1], self._places[0].stop
+            lead, size = pieces[0].shape[:-1], self.places[0].stop
             whole = zeros((*lead, pieces[0].shape[-1] // size, self.length), pieces[0])
-            for place, piece in zip(self._places, pieces, strict=True):
+            for place, piece in zip(self.places, pieces, strict=True):
                 whole[..., place] = piece.reshape(*lead, -1, size)
             return whole.reshape(*lead, -1)
 
         return trees[0] if len(trees) == 1 else jax.tree.map(join_arrays, *trees)
 
-    @property
-    def _places(self) -> list[slice]:
-        return _places(len(self.parts), len(self.parts[0].fit.weights))
-
-    @property
-    def _is_sparse(self) -> bool:
-        return self.parts[0].design.is_sparse
-
 
 def add_up(parts: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, parts)
-
-
-def _places(count: int, size: int) -> list[slice]:
-    return [slice(index * size, (index + 1) * size) for index in range(count)]
 
 
 def _cut(array: np.ndarray, length: int, place: slice) -> np.ndarray:

@@ -26,9 +26,14 @@ def map_rows(function: Callable[[Any], T], rows: Any) -> T:
 
 
 def in_chunks(function: Callable[[Any], T], rows: Any, size: int) -> T:
-    """`function(rows)`, for a function of each row, on exactly `size` rows at a time."""
+    """`function(rows)`, for a function of each row, on `size` rows at a time.
+
+    The host fills up a shorter chunk, so that a kernel compiles for one size.
+    """
     leaves, structure = jax.tree.flatten(rows)
     count = len(leaves[0])
+    if count <= size and not on_host(*leaves):
+        return function(rows)
     index = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
 
     def apply(chunk: Any) -> T:

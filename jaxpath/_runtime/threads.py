@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import enum
 import functools
 import os
 import threading
@@ -14,9 +15,17 @@ from threadpoolctl import threadpool_limits
 T = TypeVar("T")
 
 _MOST_THREADS = 4  # more would wait on memory, or on the interpreter
-# Within `lent_cores`, whether the other cores were free; and whether this is already a share.
-_LENT: contextvars.ContextVar[bool | None] = contextvars.ContextVar("lent", default=None)
-_SHARING = contextvars.ContextVar("sharing", default=False)
+
+
+class _Owner(enum.Enum):
+    """Of the cores beside the one that a thread runs on."""
+
+    BLAS = enum.auto()
+    SHARES = enum.auto()  # of this thread's work
+    OTHERS = enum.auto()  # other fits, or the other shares if this is one
+
+
+_OWNER = contextvars.ContextVar("owner", default=_Owner.BLAS)
 
 
 class _SharedLimit:
@@ -70,19 +79,18 @@ def serial_blas(wanted: bool) -> contextlib.AbstractContextManager:
 @contextlib.contextmanager
 def lent_cores(wanted: bool) -> Iterator[None]:
     """BLAS runs on one thread, and `map_shares` gets the other cores if no other fit has them."""
-    free = not _ONE_THREAD.is_held
-    token = _LENT.set(free) if wanted else None
+    owner = _Owner.OTHERS if _ONE_THREAD.is_held else _Owner.SHARES
+    token = _OWNER.set(owner if wanted else _OWNER.get())
     try:
         with serial_blas(wanted):
             yield
     finally:
-        if token:
-            _LENT.reset(token)
+        _OWNER.reset(token)
 
 
 def cores_are_lent() -> bool:
     """Whether to cut dense products into shares, which BLAS would otherwise do itself."""
-    return _LENT.get() is not None
+    return _OWNER.get() is not _Owner.BLAS
 
 
 def usable_cores() -> int:
@@ -94,12 +102,13 @@ def map_shares(function: Callable[[list], T], items: list, worthwhile: bool) -> 
     """`function` of a share of the items on each core, unless whole fits are using the cores."""
     count = min(usable_cores(), len(items)) if worthwhile else 1
     shares = [items[first::count] for first in range(count)]
-    taken = _SHARING.get() or (_ONE_THREAD.is_held and not _LENT.get())
+    owner = _OWNER.get()
+    taken = owner is _Owner.OTHERS or (owner is _Owner.BLAS and _ONE_THREAD.is_held)
     if count <= 1 or taken:  # the same shares, so that sums round alike
         return list(map(function, shares))
 
     def work(share: list) -> T:
-        _SHARING.set(True)
+        _OWNER.set(_Owner.OTHERS)
         return function(share)
 
     pool = _helpers(os.getpid())

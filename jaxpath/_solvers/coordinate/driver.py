@@ -44,11 +44,13 @@ _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window c
 # Once a window has needed this many Hessians, and those are this large, the curvature changes so
 # fast that shorter windows cost less.
 _RESTLESS_HESSIANS, _RESTLESS_COLUMNS, _RESTLESS_WINDOW = 3, 128, 8
+_RESTLESS_SPARSE = 1024  # working columns, from which products cost more than a window's overhead
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 # Rows for each column of a sparse X. A working set would soon hold most of its entries, and without
 # one, a Hessian can serve many windows.
 _VERY_TALL = 100
 _LIGHT_ROW = 128  # entries, up to which the loss costs as much as the products that BLAS can share
+_SHARED_ENTRIES = 1 << 16  # of a sparse X; with fewer, the time goes to dense solves
 _FEW_COLUMNS = 64  # which are never screened, however few the rows
 _DEAR_ROW = 1 << 17  # entries of the working set, from which idle lambdas cost more than judging
 _MAX_STALLS = 40  # tries at one lambda, each with a larger working set
@@ -105,14 +107,16 @@ def _follow_path(
     known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
     for size in capacities:
         plan = _Plan(size, window, max_iter, xp.where(known, flat, xp.inf), min(3 * n // 2, p))
-        with lent_cores(_is_mostly_rows(problem, window)):
+        with lent_cores(_suits_strips(problem, window)):
             state = _follow(problem, request, plan, state, size == capacities[-1])
     return state.record.finish(lambdas, p)
 
 
-def _is_mostly_rows(problem: Problem, window: int) -> bool:
-    """Whether strips of rows would use the cores better than BLAS does."""
+def _suits_strips(problem: Problem, window: int) -> bool:
+    """Whether strips of X would use the cores better than BLAS does."""
     design = problem.design
+    if design.is_sparse:
+        return on_host(problem.offset) and design.stored >= _SHARED_ENTRIES
     n, p = design.shape[0], design.shape[1] // design.responses
     return p * p <= design.stored <= _LIGHT_ROW * n and len(Strips.of(problem, window).parts) > 1
 
@@ -223,7 +227,7 @@ def _is_restless(part: Problem, goal: Goal, hessians: Array) -> Array:
     """Whether shorter windows would cost less. A sparse product gains little from more rows."""
     k = part.design.shape[1]
     changing = (hessians >= goal.budget(_RESTLESS_HESSIANS)) & (k >= _RESTLESS_COLUMNS)
-    return changing | (part.design.is_sparse and k > MOST_FACTORED)
+    return changing | (part.design.is_sparse and k > _RESTLESS_SPARSE)
 
 
 def _screen(problem: Problem, outlook: Outlook, last: Array, capacity: int | None) -> Array:

@@ -69,6 +69,11 @@ class _Walk(NamedTuple):
 class GradientSteps(NamedTuple):
     springs: Array  # (k,) about the Hessian's diagonal
 
+    @property
+    def first_aim(self) -> float:
+        """Of the residual that should do. That is ample for the many columns that come here."""
+        return 1.0
+
     def burst(self, design: AnyDesign, hessian: Hessian, problems: Quadratics, aim: Aim) -> Burst:
         terms, lam, start = problems.terms, problems.lam, problems.coef
         xp, firm = namespace(start), problems.stiffness * self.springs

@@ -42,10 +42,10 @@ _ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows 
 _THIN = 64  # entries of the Gram matrix for each stored one, from which products are cheaper
 _DEAR_GRAM = 2  # the same, if the Hessian changes often and is nearly diagonal
 _LITTLE_CROSSTALK = 0.2  # up to which about ten gradient steps solve a model
+_DEAR_INVERSE = 4000  # k^3 for each stored entry, beyond which more crosstalk is worth bearing
 _USUAL_BURSTS = 3
 _BURSTS_BEFORE_PIVOTING = 2 * _USUAL_BURSTS  # by now splitting is crawling
 _PIVOTED_COLUMNS = 512  # up to here pivoting beats splitting; half as far if classes trade places
-_FIRST_AIM = 0.3  # of the residual that should do, since a second burst costs as much as ten steps
 _SOFTEST_EXACT = 1e-10  # of the diagonal: free columns are all but eliminated, even if dependent
 
 
@@ -120,14 +120,15 @@ def build_model(task: Task, metric: Metric) -> Model:
 
 
 def _nearly_diagonal(task: Task, metric: Metric) -> Hessian | None:
-    """The Hessian without its Gram matrix, if a few gradient steps would cost less than that."""
-    problem, design = task.problem, task.problem.design
-    dear = design.shape[1] ** 2 > max(_DEAR_GRAM * design.stored, _PIVOTED_COLUMNS**2)
+    """The Hessian without its Gram matrix, if gradient steps would cost less than that."""
+    problem, design, k = task.problem, task.problem.design, task.problem.design.shape[1]
+    dear = k**2 > max(_DEAR_GRAM * design.stored, _PIVOTED_COLUMNS**2)
     needed = problem.fit.loss.quadratic or problem.terms.has_profile  # it serves many steps
     if needed or not (dear and design.is_sparse and surely(~task.pivoting)):
         return None
     hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=False)
-    return hessian if hessian.crosstalk(design) < _LITTLE_CROSSTALK else None
+    bearable = _LITTLE_CROSSTALK * max(1, k**3 / (_DEAR_INVERSE * design.stored))
+    return hessian if hessian.crosstalk(design) < bearable else None
 
 
 def pose(
@@ -203,8 +204,7 @@ def _prepare(problem: Problem, hessian: Hessian, springs: Array) -> Method:
     if hessian.gram is not None:
         return Splitting(springs, Inverse.of(hessian, springs**-0.5))
     if _form(problem) is Woodbury:
-        is_diagonal = problem.fit.is_separable and problem.design.responses == 1
-        return Splitting(springs, Woodbury.of(problem.design, hessian, springs**-0.5, is_diagonal))
+        return Splitting(springs, Woodbury.of(problem, hessian, springs**-0.5))
     return GradientSteps(springs)
 
 
@@ -259,9 +259,8 @@ def _split(
             method = _refresh(problem, last.model, problems, scores, slow)
             model = last.model._replace(method=method)
             wanted = given._replace(coef=at.coef).small_residual(method.springs)
-            wanted = xp.where(
-                first, _FIRST_AIM * wanted, xp.clip(0.5 * residual / distance, 0, wanted)
-            )
+            later = xp.clip(0.5 * residual / distance, 0, wanted)
+            wanted = xp.where(first, method.first_aim * wanted, later)
             fall = xp.where(first, patience.fall, 0).astype(wanted.dtype)
             sparse = problem.design.is_sparse and model.hessian.gram is None
             rows = rows_with(pending, exactly=sparse)

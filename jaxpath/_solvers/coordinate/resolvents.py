@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpath._design.hessian import Hessian, Metric
 from jaxpath._linalg.cholesky import inverse_root, invert_positive
+from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, namespace, put
 
 # From this many entries a product with the matrix is most of a step, and single precision halves
@@ -58,11 +59,11 @@ class Woodbury(NamedTuple):
     factor: Array  # (n, k) G
 
     @staticmethod
-    def of(design: Any, hessian: Hessian, unit: Array, is_diagonal: bool) -> "Woodbury":
-        """`is_diagonal` says that the Hessian's metric is, and has one response."""
+    def of(problem: Problem, hessian: Hessian, unit: Array) -> "Woodbury":
+        design: Any = problem.design
         kind = precision(math.prod(design.shape), unit)
         weights, means = hessian.metric.diagonal, hessian.inverse_total @ hessian.coupling
-        if is_diagonal:
+        if problem.has_diagonal_metric:
             total = weights.sum()
             root = design.toarray(means, unit * total**0.5).astype(kind)
             root *= ((weights / total) ** 0.5).astype(kind)[:, None]

@@ -26,11 +26,14 @@ class Outlook(NamedTuple):
     probe: Point  # another point, to draw a line through
     missed: Array  # (p,) entry / lambda at the first lambda that failed
     power: Array  # of lambda, in which the path has lately been straightest
+    outgrown: Array  # the size of the last working set, if that served few of its lambdas; or 0
 
     @staticmethod
     def at(start: Point) -> "Outlook":
-        nothing = namespace(start.coef).zeros_like(start.coef)
-        return Outlook(start, start, nothing, FIRST_POWER + 0 * start.loss)
+        xp = namespace(start.coef)
+        return Outlook(
+            start, start, xp.zeros_like(start.coef), FIRST_POWER + 0 * start.loss, xp.asarray(0)
+        )
 
 
 def extrapolate(terms: Terms, lambdas: Array, anchor: Point, probe: Point, power: Array) -> Point:
@@ -59,7 +62,7 @@ def straightest_power(lambdas: Array, coef: Array) -> Array:
 
 def rank_columns(problem: Problem, outlook: Outlook, last: Array) -> tuple[Array, Array]:
     """For the lambdas down to `last`: each column's priority, and how many are worth taking."""
-    terms, (anchor, probe, missed, _) = problem.terms, outlook
+    terms, (anchor, probe, missed, _, outgrown) = problem.terms, outlook
     xp, block = namespace(anchor.coef), problem.terms.block_size
     along = _toward_probe(anchor.lam, probe.lam, last)
     entry, fall = terms.entry(anchor.score), xp.maximum(anchor.lam - last, 0)
@@ -80,6 +83,7 @@ def rank_columns(problem: Problem, outlook: Outlook, last: Array) -> tuple[Array
         most = xp.clip(4 * count, _GROWTH, xp.maximum(count, _SPARSE_GROWTH))
     else:
         most = xp.clip(2 * count, _GROWTH, max(problem.design.shape[0] // 2, _SPARE_PLACES))
+    most = xp.maximum(most, outgrown)
     return xp.where(needed, 4, priority), count + xp.minimum(likely, most) + _SPARE_PLACES
 
 

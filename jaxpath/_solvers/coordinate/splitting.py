@@ -23,6 +23,11 @@ class Splitting(NamedTuple):
     springs: Array  # (k,)
     resolvent: Resolvent
 
+    @property
+    def first_aim(self) -> float:
+        """Of the residual that should do, since a second burst costs as much as ten steps."""
+        return 0.3
+
     def burst(self, design: AnyDesign, hessian: Hessian, problems: Quadratics, aim: Aim) -> Burst:
         """The scores at the end are exact."""
         coef, dual, *outcome = _steps(self, problems, aim)

@@ -9,6 +9,7 @@ from jaxpath._solvers.coordinate.model import Fitted
 from jaxpath._solvers.coordinate.screening import FIRST_POWER, Outlook, straightest_power
 
 _PROBE_LAG = 3  # lambdas between the two points that the next window's line is drawn through
+_FEW = 0.3  # of a window's lambdas; a working set that serves no more must grow faster
 _FAR_PAST = 1e30  # stands in for an entry over a lambda of zero
 
 
@@ -41,7 +42,8 @@ class Window(NamedTuple):
         rows = xp.maximum(count - 1 - _PROBE_LAG * xp.asarray([2, 1, 0]), 0)
         power = straightest_power(self.lambdas[rows], self.candidate.coef[rows])
         power = xp.where(count > 2 * _PROBE_LAG, power, FIRST_POWER)
-        return Outlook(anchor, choose(probe.lam == anchor.lam, old, probe), misses, power)
+        short = len(self.columns) * (self.outgrown[row] & (count <= _FEW * last))
+        return Outlook(anchor, choose(probe.lam == anchor.lam, old, probe), misses, power, short)
 
 
 def check_outside(
