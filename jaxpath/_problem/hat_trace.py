@@ -4,8 +4,9 @@ H is the Hessian of the loss with the intercept eliminated. A direction along wh
 P'' bends, such as a softmax's common level, counts for nothing.
 """
 
+import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,14 +14,15 @@ import numpy as np
 from jaxpath._design.hessian import Metric, build_hessian, invert_total, level_rows
 from jaxpath._design.stacked import AnyDesign, is_plain
 from jaxpath._linalg.groups import Groups
-from jaxpath._problem.metrics import metric_at
+from jaxpath._problem.metrics import diagonals_at, metric_at
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import Terms
-from jaxpath._runtime.backend import Array, cond, epsilon, largest, namespace, on_host, put, row_dot
+from jaxpath._runtime.backend import WINDOW, Array, cond, epsilon, largest, namespace, on_host, put, row_dot
 from jaxpath._runtime.chunks import in_chunks, map_rows
 from jaxpath._runtime.compiling import kernel
 
-_ABREAST = 40  # columns up to which one solve for all points beats a solve for each
+_ABREAST = 80  # columns up to which one solve for all points beats a solve for each
+_SMALL = 1 << 18  # entries of X
 _HESSIAN_ROWS = 64  # for each call, whatever the size of the support
 _MAX_LOOSE = 256  # unpenalised columns that the n x n form keeps apart; more cost some digits
 
@@ -79,9 +81,7 @@ def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> A
     if problem.fit.loss.quadratic and k <= max(n, _ABREAST):
         shared = _gram(problem, problem.design, etas[0])
     if k <= _ABREAST:
-        if shared is None:
-            shared = map_rows(lambda eta: _gram(problem, problem.design, eta), etas)
-        return _by_columns(shared, face, labels)
+        return _by_columns(_grams(problem, etas) if shared is None else shared, face, labels)
 
     def trace(point: tuple[Face, Array]) -> Array:
         face, eta = point
@@ -103,6 +103,21 @@ def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> A
 def _gram(problem: Problem, design: AnyDesign, eta: Array) -> Array:
     metric = metric_at(problem.fit, eta)
     return build_hessian(design, metric, intercept=problem.intercept, as_gram=True).gram
+
+
+def _grams(problem: Problem, etas: Array) -> Array:
+    """`_gram` at each point. On small data, that would be mostly the overhead of its calls."""
+    design: Any = problem.design
+    if not problem.has_diagonal_metric or math.prod(design.shape) > _SMALL or len(etas) < WINDOW:
+        return map_rows(lambda eta: _gram(problem, design, eta), etas)
+    columns = design.toarray().T.copy()
+
+    def gram(weights: Array) -> Array:
+        means = problem.intercept * (columns @ weights / weights.sum())
+        scaled = (columns - means[:, None]) * weights**0.5
+        return scaled @ scaled.T
+
+    return map_rows(gram, in_chunks(lambda etas: diagonals_at(problem.fit, etas), etas, WINDOW))
 
 
 def _by_columns(gram: Array, face: Face, labels: Array) -> Array:

@@ -121,8 +121,7 @@ def _metric(fit: DataFit, offset: Array, eta: Array, damping: Array) -> tuple[Me
     """For a separable loss, the mean over the rows of eta and their sizes. Others take one row."""
     eta, extra = eta + offset, damping * fit.weights_like(eta)
     if fit.is_separable:
-        curvature = fit.curvature(eta)
-        curvature = jnp.where(jnp.isfinite(curvature), abs(curvature), 0) + extra
+        curvature = _finite_curvature(fit, eta) + extra
         # XLA is several times slower to reduce along the short axis.
         weights, totals = fit.positive(sum(curvature) / len(eta)), curvature.sum(axis=-1)
         return Diagonal(weights), jnp.where(totals > 0, totals / weights.sum(), 1)
@@ -131,3 +130,14 @@ def _metric(fit: DataFit, offset: Array, eta: Array, damping: Array) -> tuple[Me
         return Coupled(Held.of(fit), eta[0], damping, bound + extra), None
     units, blocks = fit.level_products(eta[0])
     return RowBlocks((blocks + units * extra).reshape(len(units), len(units), -1)), None
+
+
+@kernel
+def diagonals_at(fit: DataFit, eta: Array) -> Array:
+    """For a separable loss: the diagonal of `metric_at` for each row of eta."""
+    return fit.positive(_finite_curvature(fit, eta))
+
+
+def _finite_curvature(fit: DataFit, eta: Array) -> Array:
+    curvature = fit.curvature(eta)
+    return jnp.where(jnp.isfinite(curvature), abs(curvature), 0)
