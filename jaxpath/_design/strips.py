@@ -72,9 +72,10 @@ class SparseStrips:
     @staticmethod
     def balanced(matrix: Any) -> "SparseStrips":
         """With equal shares of the entries, since the columns of X often come sorted by count."""
-        count = len(strip_places(*matrix.shape, matrix.nnz))
+        n, p = matrix.shape
+        count = len(strip_places(n, p, matrix.nnz))
         inner = np.searchsorted(matrix.indptr, np.arange(1, count) * matrix.nnz // count)
-        edges = itertools.pairwise([0, *inner.tolist(), matrix.shape[0]])
+        edges = itertools.pairwise([0, *inner.tolist(), n])
         return SparseStrips(matrix, [slice(*pair) for pair in edges])
 
     def times(self, vectors: np.ndarray) -> np.ndarray:

@@ -17,7 +17,17 @@ from jaxpath._linalg.groups import Groups
 from jaxpath._problem.metrics import diagonals_at, metric_at
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import Terms
-from jaxpath._runtime.backend import WINDOW, Array, cond, epsilon, largest, namespace, on_host, put, row_dot
+from jaxpath._runtime.backend import (
+    WINDOW,
+    Array,
+    cond,
+    epsilon,
+    largest,
+    namespace,
+    on_host,
+    put,
+    row_dot,
+)
 from jaxpath._runtime.chunks import in_chunks, map_rows
 from jaxpath._runtime.compiling import kernel
 
