@@ -4,6 +4,7 @@ All lambdas of the window step together, so the data are read by matrix products
 shared Hessian by its own stiffness, and the Hessian is rebuilt only when progress slows.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -96,6 +97,26 @@ def solve_by_newton(
 
     The residuals and dual points are left out unless `with_rows`.
     """
+
+    def unfinished(last: _Round) -> Array:
+        pending, place = last.lanes.pending, last.lanes.place
+        patient = (pending[0] & (place[0] == 0)) | (
+            last.count < task.goal.budget(_ROUNDS_FOR_STRAGGLERS)
+        )
+        return pending.any() & patient & (last.count < task.max_iter) & ~last.crawling
+
+    advance = functools.partial(_advance, task)
+    end = while_loop(unfinished, advance, _first_round(task, anchor, guess, kept, with_rows))
+    most = _LASTING_IF_SHORT if 1 < len(task.lambdas) <= ROW_GROUP else _LASTING
+    lasts = surely((end.lanes.hint.misfit[-1] < most) & (end.damping == 0) & ~end.crawling)
+    kept = Lasting(end.model, end.lanes.stiffness[-1]) if lasts else None
+    return _without_stragglers(end), kept, end.hessians
+
+
+def _first_round(
+    task: Task, anchor: Point, guess: Point, kept: Lasting | None, with_rows: bool
+) -> _Round:
+    """Only the loop holds it, so that its rows are freed after the first step."""
     xp, iterate, wanted = namespace(task.lambdas), _start(task, anchor, guess), task.wanted
     ones, zero, damping = xp.ones_like(task.lambdas), xp.asarray(0), xp.zeros_like(anchor.loss)
     model, stiffness = kept or (
@@ -114,20 +135,7 @@ def solve_by_newton(
     )
     stale = xp.asarray(kept is None)
     unjudged = _unjudged(iterate, task.problem.offset, with_rows)
-    start = _Round(lanes, unjudged, model, damping, stale, zero > 0, zero, zero)
-
-    def unfinished(last: _Round) -> Array:
-        pending, place = last.lanes.pending, last.lanes.place
-        patient = (pending[0] & (place[0] == 0)) | (
-            last.count < task.goal.budget(_ROUNDS_FOR_STRAGGLERS)
-        )
-        return pending.any() & patient & (last.count < task.max_iter) & ~last.crawling
-
-    end = while_loop(unfinished, lambda last: _advance(task, last), start)
-    most = _LASTING_IF_SHORT if 1 < len(ones) <= ROW_GROUP else _LASTING
-    lasts = surely((end.lanes.hint.misfit[-1] < most) & (end.damping == 0) & ~end.crawling)
-    kept = Lasting(end.model, end.lanes.stiffness[-1]) if lasts else None
-    return _without_stragglers(end), kept, end.hessians
+    return _Round(lanes, unjudged, model, damping, stale, zero > 0, zero, zero)
 
 
 def _without_stragglers(end: _Round) -> Fitted:

@@ -43,7 +43,8 @@ class Inverse(NamedTuple):
     def of(hessian: Hessian, unit: Array) -> "Inverse":
         scaled = hessian.gram * unit
         scaled *= unit[:, None]
-        return Inverse(invert_positive(_plus_identity(scaled.astype(precision(scaled.size, unit)))))
+        scaled = scaled.astype(precision(scaled.size, unit))
+        return Inverse(invert_positive(_plus_identity(scaled)))
 
     @property
     def dtype(self) -> np.dtype:
