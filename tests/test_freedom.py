@@ -83,6 +83,20 @@ def test_df_of_coupled_losses_with_more_coefficients_than_rows(family, grouped):
     close(path.df, [trace - (classes - 1)], 1e-4)
 
 
+@pytest.mark.parametrize("intercept", [True, False])
+def test_df_along_a_long_curved_path_is_the_trace_of_the_hat_matrix(intercept):
+    (X, y), rng = make("poisson", 90, 12), np.random.default_rng(0)
+    weights, offset = rng.integers(3, size=90), rng.normal(size=90) / 4
+    options = {"loss": "poisson", "penalty": jp.ElasticNet(0.3), "standardize": False}
+    path = jp.fit_path(X, y, weights=weights, offset=offset, intercept=intercept, **options)
+    means = path.predict(X, offset=offset)
+    for lam, coef, mean, df in zip(path.lambdas, path.coef, means, path.df, strict=True):
+        curvature, active = weights * mean / weights.sum(), X[:, coef != 0]
+        active = active - intercept * (curvature @ active) / curvature.sum()
+        spectrum = np.linalg.eigvalsh(active.T * curvature @ active)
+        assert df == pytest.approx((spectrum / (spectrum + 0.7 * lam)).sum(), abs=1e-6)
+
+
 def test_a_coefficient_at_a_bound_counts_for_nothing():
     path, want = divergence(*make(n=12, p=6), upper=0.05, lambdas=[0.02])
     close(path.df, want, 1e-3)

@@ -130,3 +130,27 @@ def test_products_with_the_hessian_are_the_dense_ones():
     Z = X[:, columns] / np.where(X.any(axis=0), X.std(axis=0), 1)[columns]
     Z -= np.average(Z, axis=0, weights=curvature)
     close(hessian.times(part, steps), steps @ (Z.T * curvature) @ Z, 1e-12)
+
+
+def test_wide_products_when_the_first_columns_hold_most_entries():
+    rng, n, p = np.random.default_rng(0), 9000, 40_000
+    rows, columns = rng.integers(n, size=600_000), (p ** rng.random(600_000)).astype(int)
+    X = sparse.csc_array((rng.normal(size=len(rows)), (rows, columns)), (n, p))
+    matrix = as_matrix(X)
+    for count in (1, 5):
+        coef, residual = rng.normal(size=(count, p)), rng.normal(size=(count, n))
+        close(matrix.times(coef), coef @ X.T, 1e-10)
+        close(matrix.correlate(residual), residual @ X, 1e-10)
+
+
+def test_a_bag_of_words_whose_rare_words_nearly_tie():
+    """Hundreds enter at once, so working sets fall short, and many gradient steps overshoot."""
+    rng, n, p = np.random.default_rng(0), 1500, 30_000
+    rows, columns = rng.integers(n, size=40 * n), 20 * ((p / 20) ** rng.random(40 * n) - 1)
+    X = sparse.csc_array((np.ones(len(rows)), (rows, columns.astype(int))), (n, p))
+    X, y = X / np.sqrt(np.maximum((X**2).mean(axis=0), 1 / n)), rng.integers(2, size=n)
+    options = {"loss": "binomial", "standardize": False, "n_lambdas": 12, "lambda_min_ratio": 0.1}
+    path = jp.fit_path(X, y, tol=1e-10, **options)
+    scores = (y - path.predict(X)) @ X / (n * path.lambdas[:, None])
+    assert path.converged.all()
+    assert np.where(path.coef, abs(scores - np.sign(path.coef)), abs(scores) - 1).max() < 1e-4
