@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpath._design.blocks import Blocks
 from jaxpath._design.dense import Dense
-from jaxpath._design.repeated import Repeated
+from jaxpath._design.selection import Selection
 from jaxpath._design.sparse import Sparse
 from jaxpath._design.strips import strip_places
 from jaxpath._runtime.backend import Array, empty, namespace, on_host
@@ -27,7 +27,7 @@ class Design(NamedTuple):
     If `averaging` is longer than the matrix, the last row repeats, with no weight.
     """
 
-    matrix: Matrix | Repeated  # (n, p)
+    matrix: Matrix | Selection  # (n, p)
     center: Array  # (p,)
     scale: Array  # (p,)
     norm: Array  # (p,) weighted root mean square of each column of Z
@@ -75,10 +75,12 @@ class Design(NamedTuple):
         """The sum over the rows, for each response: what `correlate` is to the intercept."""
         return rows.sum(axis=-1, keepdims=True)
 
-    def take(self, columns: Array, matrix: Repeated | None = None) -> "Design":
-        """`matrix` has those columns, if they are not to be gathered."""
-        per_column = (a[columns] for a in (self.center, self.scale, self.norm, self.spread))
-        return Design._make([matrix or self.matrix.take(columns), *per_column, self.averaging])
+    def take(self, columns: Array) -> "Design":
+        return self._on(self.matrix.take(columns), columns)
+
+    def view(self, columns: Array) -> "Design":
+        """As `take`, without a copy. Products still read every column."""
+        return self._on(Selection.of(self.matrix, columns), columns)
 
     def strips(self) -> list["Design"]:
         """Runs of rows of one length, for `times` and `correlate`. Only padded rows are cut."""
@@ -121,6 +123,10 @@ class Design(NamedTuple):
         shift = self.matrix.times(weighted_center) - self.center @ weighted_center / 2
         gram = self._repeated(gram, -shift[:, None])
         return self._repeated(gram.T, -self._repeated(shift, 0)[:, None])
+
+    def _on(self, matrix: Matrix | Selection, columns: Array) -> "Design":
+        per_column = (a[columns] for a in (self.center, self.scale, self.norm, self.spread))
+        return Design._make([matrix, *per_column, self.averaging])
 
     def _sums(self, rows: Array) -> Array:
         """matrix' r. Squared loss keeps asking for the means, which need no pass over the data."""

@@ -201,5 +201,5 @@ def _end_early(solution: Solution, request: Request) -> Solution:
         blank = xp.nan if xp.issubdtype(values.dtype, xp.floating) else xp.zeros((), values.dtype)
         return select_rows(kept, values, blank)
 
-    values, *rest = jax.tree.map(cut, (coef.values, *solution[2:]))
-    return Solution(lambdas[: len(values)], coef.with_values(values), *rest)
+    values, *rest = jax.tree.map(cut, (coef.values, summary, solution.df, solution.details))
+    return Solution._make([lambdas[: len(values)], coef.with_values(values), *rest, solution.gram])

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxpath._design.hessian import build_hessian
-from jaxpath._design.repeated import Repeated, add_copies
+from jaxpath._design.selection import add_copies
 from jaxpath._design.stacked import Stacked
 from jaxpath._design.standardize import standardize
 from jaxpath._fit.data import Data
@@ -104,7 +104,7 @@ def scale_problem(
     originals, inner = None, layout
     if penalty.offers("copies"):
         copies, m = penalty.copies(), layout.size // layout.shape[0]
-        single = single.take(copies, Repeated(single.matrix, copies))
+        single = single.view(copies)
         per_feature = jax.tree.map(lambda values: values[copies], per_feature)
         originals = (copies[:, None] * m + np.arange(m)).ravel()
         inner = Layout.of_shape((len(copies), *layout.shape[1:]))

@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxpath._linalg.groups import Groups
 from jaxpath._problem.coefficients import Coefficients
-from jaxpath._problem.hat_trace import Face, hat_traces, possible, smooth_traces
+from jaxpath._problem.hat_trace import Face, hat_traces, narrowed, possible, smooth_traces
 from jaxpath._problem.implicit import with_derivative_of
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
@@ -77,7 +77,7 @@ def support_freedom(
     if not used.any():
         return 0 * lambdas
     if used.sum() < stored.width:
-        problem, coef = problem.take(columns[used]), coef[:, used]
+        problem, coef = narrowed(problem, columns[used]), coef[:, used]
     face = Face.of(problem, lambdas, coef, _curvature(problem, coef, intercept))
     own = _exact_points(whole, possible(face.moving).sum(axis=1), _SMOOTH if smooth else _SPARSE)
     if not len(own) and smooth:

@@ -33,6 +33,7 @@ from jaxpath._runtime.compiling import kernel
 
 _ABREAST = 80  # columns up to which one solve for all points beats a solve for each
 _SMALL = 1 << 18  # entries of X
+_LARGE_COPY, _LARGE_SHARE = 1 << 20, 0.25  # entries, and their share of X, that are not copied
 _HESSIAN_ROWS = 64  # for each call, whatever the size of the support
 _MAX_LOOSE = 256  # unpenalised columns that the n x n form keeps apart; more cost some digits
 
@@ -77,18 +78,27 @@ def possible(mask: Array) -> np.ndarray:
     return mask if on_host(mask) else np.ones(mask.shape, bool)
 
 
+def narrowed(problem: Problem, columns: np.ndarray) -> Problem:
+    """`problem.take(columns)`, which for a tall X leaves most of the memory free."""
+    n, k = problem.design.shape
+    if len(columns) == k:
+        return problem
+    large = n * len(columns) > max(_LARGE_COPY, _LARGE_SHARE * problem.design.stored)
+    return problem.view(columns) if large and n > len(columns) else problem.take(columns)
+
+
 def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> Array:
     """For terms that have a `stiffness`."""
     xp, used = namespace(coef), np.flatnonzero(possible(face.moving).any(axis=0))
     groups = problem.terms.stiffness(coef[:1]).groups
     labels = xp.asarray(used) if groups is None else groups.index[used]
-    etas, shared = problem.predictor(coef, intercept), None
+    etas = problem.predictor(coef, intercept)
     if not len(used):
         return 0 * etas[:, 0]
     if len(used) < coef.shape[1]:
-        problem, face = problem.take(used), face.pick(slice(None), used)
-    n, k = problem.design.shape
-    if problem.fit.loss.quadratic and k <= max(n, _ABREAST):
+        problem, face = narrowed(problem, used), face.pick(slice(None), used)
+    (n, k), shared = problem.design.shape, problem.gram
+    if shared is None and problem.fit.loss.quadratic and k <= max(n, _ABREAST):
         shared = _gram(problem, problem.design, etas[0])
     if k <= _ABREAST:
         return _by_columns(_grams(problem, etas) if shared is None else shared, face, labels)
@@ -101,7 +111,7 @@ def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> A
         face, some = face.pick(columns), labels[columns]
         if shared is not None:
             return _by_columns(shared[columns][:, columns], face, some)
-        design = problem.design if len(columns) == k else problem.design.take(columns)
+        design = narrowed(problem, columns).design
         if len(columns) > n:
             metric = metric_at(problem.fit, eta)
             return reach_by_rows(problem, design, metric, face, some, metric.times).sum()

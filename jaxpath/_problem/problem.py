@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxpath._design.stacked import AnyDesign
+from jaxpath._design.stacked import AnyDesign, is_plain
 from jaxpath._problem.datafit import DataFit, evaluate
 from jaxpath._runtime.backend import Array
 
@@ -31,6 +31,7 @@ class Problem(NamedTuple):
     offset: Array
     terms: Any  # `Terms`, of a kind that the solver has agreed to
     intercept: bool
+    gram: Array | None = None  # a quadratic loss's `Hessian.gram`, once that is known
 
     @property
     def has_diagonal_metric(self) -> bool:
@@ -55,4 +56,13 @@ class Problem(NamedTuple):
 
     def take(self, columns: Array) -> "Problem":
         """The problem with every other coefficient held at zero."""
-        return self._replace(design=self.design.take(columns), terms=self.terms.take(columns))
+        return self._on(self.design.take(columns), columns)
+
+    def view(self, columns: Array) -> "Problem":
+        """As `take`, for few products: they read all of a plain X, which is then not copied."""
+        design = self.design
+        return self._on(design.view(columns) if is_plain(design) else design.take(columns), columns)
+
+    def _on(self, design: AnyDesign, columns: Array) -> "Problem":
+        gram = None if self.gram is None else self.gram[columns][:, columns]
+        return self._replace(design=design, terms=self.terms.take(columns), gram=gram)

@@ -27,10 +27,11 @@ def _spectrum(problem: Problem) -> tuple[Array, Array]:
     any_free = possible(free).any()
     rank = xp.zeros((), weights.dtype)
     if design.shape[1] <= design.shape[0] or not problem.has_diagonal_metric:
-        hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=True)
-        gram = hessian.gram
+        gram = problem.gram
+        if gram is None:
+            gram = build_hessian(design, metric, intercept=problem.intercept, as_gram=True).gram
         if any_free:
-            unit = free / xp.sqrt(hessian.diagonal)
+            unit = free / xp.where(design.norm > 0, design.norm, 1)
             values, vectors = _eigen(gram * unit * unit[:, None])
             spanned = (gram * unit) @ vectors * xp.where(values > 0, values, xp.inf) ** -0.5
             gram, rank = gram - spanned @ spanned.T, rank + (values > 0).sum()

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpath._design.repeated import add_copies
+from jaxpath._design.selection import add_copies
 from jaxpath._fit.fit_path import LASSO, read_call
 from jaxpath._fit.launch import Call, Prepared, prepare, with_labels
 from jaxpath._fit.model import read_penalty

@@ -67,6 +67,7 @@ class Solution(NamedTuple):
     summary: Summary
     df: Array | None = None  # if the solver knows better than the count or the ridge trace
     details: dict[str, Array] | None = None  # more numbers for each point, for `Path.details`
+    gram: Array | None = None  # for `Problem.gram`, if the solver has formed it on the host
 
 
 class Solver(eqx.Module):

@@ -29,9 +29,9 @@ from jaxpath._runtime.progress import report
 from jaxpath._runtime.threads import lent_cores
 from jaxpath._solvers.base import Request, Solution
 from jaxpath._solvers.coordinate.duplicates import first_copies, merge
-from jaxpath._solvers.coordinate.least_squares import Expansion, expand, solve_least_squares
+from jaxpath._solvers.coordinate.least_squares import expand, solve_least_squares
 from jaxpath._solvers.coordinate.model import MOST_FACTORED, Fitted, Task, can_pivot
-from jaxpath._solvers.coordinate.newton import Lasting, solve_by_newton
+from jaxpath._solvers.coordinate.newton import solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
 from jaxpath._solvers.coordinate.window import check_outside
@@ -46,6 +46,9 @@ _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window c
 _RESTLESS_HESSIANS, _RESTLESS_COLUMNS, _RESTLESS_WINDOW = 3, 128, 8
 _RESTLESS_SPARSE = 1024  # working columns, from which products cost more than a window's overhead
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
+# A working set with this share of a tall X costs more than all of it, which needs no copy and keeps
+# its Hessian. Such a set grows by about this power of lambda's fall, up to a limit.
+_CROWDED, _GROWTH_POWER, _MOST_GROWTH = 0.5, 1 / 3, 2
 # Rows for each column of a sparse X. A working set would soon hold most of its entries, and without
 # one, a Hessian can serve many windows.
 _VERY_TALL = 100
@@ -75,7 +78,7 @@ class _State(NamedTuple):
     restless: Array
     outlook: Outlook
     record: Record
-    kept: Expansion | Lasting | None  # a model of the loss on all columns
+    kept: Any  # a model of the loss on all columns: an `Expansion`, a `Lasting` or None
 
 
 def follow(problem: Problem, request: Request, max_iter: int, capacity: int | None) -> Solution:
@@ -88,9 +91,8 @@ def follow(problem: Problem, request: Request, max_iter: int, capacity: int | No
     start, top = (merge(point, first, kept) for point in (request.start, request.top))
     merged = request._replace(start=start, top=top)
     found = _follow_path(problem.take(kept), merged, max_iter, capacity)
-    return found._replace(
-        coef=Coefficients(found.coef.values, kept[found.coef.support], len(first))
-    )
+    coef = Coefficients(found.coef.values, kept[found.coef.support], len(first))
+    return Solution(found.lambdas, coef, found.summary)
 
 
 def _follow_path(
@@ -109,7 +111,9 @@ def _follow_path(
         plan = _Plan(size, window, max_iter, xp.where(known, flat, xp.inf), min(3 * n // 2, p))
         with lent_cores(_suits_strips(problem, window)):
             state = _follow(problem, request, plan, state, size == capacities[-1])
-    return state.record.finish(lambdas, p)
+    found = state.record.finish(lambdas, p)
+    exact = on_host(lambdas) and problem.fit.loss.quadratic and state.kept is not None
+    return found._replace(gram=state.kept.model.hessian.gram) if exact else found
 
 
 def _suits_strips(problem: Problem, window: int) -> bool:
@@ -145,7 +149,7 @@ def _capacities(problem: Problem, given: int | None) -> list[int | None]:
     if on_host(problem.offset):
         whole = p <= max(_FEW_COLUMNS, min(n, _WHOLE_COLUMNS)) or 2 * terms.always_active.sum() > p
         whole |= problem.design.is_sparse and p <= min(n // _VERY_TALL, MOST_FACTORED)
-        return [p if whole else None]
+        return [p] if whole else [None, p] if p <= min(n, MOST_FACTORED) else [None]
     # A lasso or a concave penalty never needs more columns than there are rows.
     selects = not terms.convex or terms.is_lasso
     top = min(p, given or (n + max(n // 2, _LEAST_SPARE) if selects else p))
@@ -158,19 +162,27 @@ def _capacities(problem: Problem, given: int | None) -> list[int | None]:
 
 def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last: bool) -> _State:
     """Until the path ends or, unless this is the `last` plan, outgrows its capacity."""
-    if plan.capacity == problem.design.shape[1] and problem.fit.loss.quadratic:
-        task, at_start = _task(problem, request, plan, state), on_host(state.position)
-        state = state._replace(kept=expand(task, state.outlook.anchor, has_score=at_start))
+    p = problem.design.shape[1]
 
     def unfinished(state: _State) -> Array:
         more = (state.position < len(request.lambdas) * request.valid) & ~state.stopped
         if last:
             return more
-        wanted = rank_columns(problem, state.outlook, _lambdas(request, plan, state)[0][-1])[1]
+        end = _lambdas(request, plan, state)[0][-1]
+        wanted = rank_columns(problem, state.outlook, end)[1]
+        if plan.capacity is None:
+            growth = np.fmin((end / request.lambdas[-1]) ** _GROWTH_POWER, _MOST_GROWTH)
+            return more & (growth * wanted < _CROWDED * p)
         # A miss costs less than moving up early, so half of the forecast may be left out.
         size = (wanted + (state.outlook.anchor.coef != 0).sum()) // 2
         return more & (size <= plan.capacity) & (state.stalls < 2)
 
+    if plan.capacity == p and problem.fit.loss.quadratic and not surely(~unfinished(state)):
+        task, at_start = (
+            _task(problem, request, plan, state),
+            surely(state.position + state.stalls == 0),
+        )
+        state = state._replace(kept=expand(task, state.outlook.anchor, has_score=at_start))
     return while_loop(unfinished, lambda s: _advance(problem, request, plan, s), state)
 
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import jax
 
 from jaxpath._design.hessian import Hessian, build_hessian
-from jaxpath._design.repeated import Repeated
 from jaxpath._design.stacked import is_plain
 from jaxpath._linalg.factor import Factor
 from jaxpath._problem.assess import Summary
@@ -106,7 +105,7 @@ def follow_lines(problem: Problem, goal: Goal, plan: Plan) -> Solution:
         # A column that is zero and well inside its margin adds nothing to a certificate.
         kinks = points.lambdas[:, None] * plan.columns.l1
         near = where_any((coef != 0) | ~(abs(score) < _INSIDE * kinks))
-        part, own, score = _on_columns(problem, near), coef[:, near], score[:, near]
+        part, own, score = problem.view(near), coef[:, near], score[:, near]
         candidate = Candidate(
             coef=own,
             intercept=start.intercept + shift,
@@ -126,15 +125,6 @@ def follow_lines(problem: Problem, goal: Goal, plan: Plan) -> Solution:
 
     run = functools.partial(_compiled_run if compiled else _run, model, plan.schedule, plan.limits)
     return follow(run, judge, plan.limits, walk, plan.max_points)
-
-
-def _on_columns(problem: Problem, columns: Array) -> Problem:
-    """A certificate reads only the sizes of the columns, so dense ones are not copied."""
-    design = problem.design
-    if not is_plain(design):
-        return problem.take(columns)
-    view = design.take(columns, Repeated(design.matrix, columns))
-    return problem._replace(design=view, terms=problem.terms.take(columns))
 
 
 def _form(problem: Problem, hessian: Hessian) -> Form:

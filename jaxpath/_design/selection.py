@@ -1,16 +1,23 @@
-"""Columns of a matrix, some of them several times, without a copy."""
+"""Some columns of a matrix, each any number of times, without a copy."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpath._design.dense import Dense
 from jaxpath._runtime.backend import Array, namespace, on_host
 
 
-class Repeated(NamedTuple):
+class Selection(NamedTuple):
     matrix: Any
     columns: Array
+
+    @staticmethod
+    def of(matrix: Any, columns: Array) -> "Selection":
+        if isinstance(matrix, Selection):
+            return Selection(matrix.matrix, matrix.columns[columns])
+        return Selection(matrix, columns)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -33,8 +40,8 @@ class Repeated(NamedTuple):
     def take(self, columns: Array) -> Any:
         return self.matrix.take(namespace(columns, self.columns).asarray(self.columns)[columns])
 
-    def strips(self, places: list[slice]) -> list["Repeated"]:
-        return [Repeated(strip, self.columns) for strip in self.matrix.strips(places)]
+    def strips(self, places: list[slice]) -> list["Selection"]:
+        return [Selection(strip, self.columns) for strip in self.matrix.strips(places)]
 
     def transposed(self) -> Any:
         return self.matrix.take(self.columns).transposed()
@@ -46,7 +53,12 @@ class Repeated(NamedTuple):
         return self.matrix.squares(weights)[self.columns]
 
     def gram(self, weights: Array) -> Array:
-        return self.matrix.gram(weights)[self.columns][:, self.columns]
+        matrix, columns = self
+        if matrix.is_sparse or len(columns) >= matrix.shape[1]:
+            return matrix.gram(weights)[columns][:, columns]
+        return matrix.sum_over_blocks(
+            lambda rows, own: Dense(rows).take(columns).gram(own), weights, 2 * len(columns)
+        )
 
 
 def add_copies(values: Array, originals: Array, count: int) -> Array:
