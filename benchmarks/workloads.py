@@ -169,11 +169,12 @@ WORKLOADS: dict[str, Callable[[], Workload]] = {
 }
 
 
-def drawn(seed: int) -> dict[str, Any]:
-    """The arguments of `generated` for a workload at random."""
+def drawn(name: str) -> dict[str, Any]:
+    """The arguments of `generated` at random. "7" is a seed; "7x10" has ten times the entries."""
+    seed, scale, *_ = map(int, f"{name}x1".split("x"))
     rng = np.random.default_rng(seed)
     family = ["gaussian", "binomial", "poisson", "cox", "multinomial"][rng.choice(5, p=_FAMILIES)]
-    entries, aspect = 10 ** rng.uniform(4.7, 6.2), 10 ** rng.uniform(-2, 2.3)
+    entries, aspect = scale * 10 ** rng.uniform(4.7, 6.2), 10 ** rng.uniform(-2, 2.3)
     n, p = max(round((entries * aspect) ** 0.5), 60), 10 * round((entries / aspect) ** 0.5 / 10)
     options: dict[str, Any] = {"n": n, "p": p, "family": family, "seed": seed}
     options[("chain", "shared")[rng.integers(2)]] = float(rng.choice([0, 0.3, 0.6, 0.85]))
@@ -188,5 +189,5 @@ def drawn(seed: int) -> dict[str, Any]:
 
 
 def build(name: str) -> Workload:
-    """One of `WORKLOADS`, or for a number, the one that is `drawn` with that seed."""
-    return generated(**drawn(int(name))) if name.isdigit() else WORKLOADS[name]()
+    """One of `WORKLOADS`, or one that is `drawn`."""
+    return generated(**drawn(name)) if name[0].isdigit() else WORKLOADS[name]()
