@@ -46,9 +46,9 @@ _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window c
 _RESTLESS_HESSIANS, _RESTLESS_COLUMNS, _RESTLESS_WINDOW = 3, 128, 8
 _RESTLESS_SPARSE = 1024  # working columns, from which products cost more than a window's overhead
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
-# A working set with this share of a tall X costs more than all of it, which needs no copy and keeps
-# its Hessian. Such a set grows by about this power of lambda's fall, up to a limit.
-_CROWDED, _GROWTH_POWER, _MOST_GROWTH = 0.5, 1 / 3, 2
+# A working set with this share of a tall X costs more than all of it, which needs no copy and can
+# keep its Hessian. Nearer to square, the inner solves cost most, and the share rises to 1.
+_CROWDED = 0.4
 # Rows for each column of a sparse X. A working set would soon hold most of its entries, and without
 # one, a Hessian can serve many windows.
 _VERY_TALL = 100
@@ -162,17 +162,15 @@ def _capacities(problem: Problem, given: int | None) -> list[int | None]:
 
 def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last: bool) -> _State:
     """Until the path ends or, unless this is the `last` plan, outgrows its capacity."""
-    p = problem.design.shape[1]
+    n, p = problem.design.shape
 
     def unfinished(state: _State) -> Array:
         more = (state.position < len(request.lambdas) * request.valid) & ~state.stopped
         if last:
             return more
-        end = _lambdas(request, plan, state)[0][-1]
-        wanted = rank_columns(problem, state.outlook, end)[1]
+        wanted = rank_columns(problem, state.outlook, _lambdas(request, plan, state)[0][-1])[1]
         if plan.capacity is None:
-            growth = np.fmin((end / request.lambdas[-1]) ** _GROWTH_POWER, _MOST_GROWTH)
-            return more & (growth * wanted < _CROWDED * p)
+            return more & (wanted < p * max(_CROWDED, (p / n) ** 0.5))
         # A miss costs less than moving up early, so half of the forecast may be left out.
         size = (wanted + (state.outlook.anchor.coef != 0).sum()) // 2
         return more & (size <= plan.capacity) & (state.stalls < 2)
