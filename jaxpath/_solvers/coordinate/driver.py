@@ -176,10 +176,8 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
         return more & (size <= plan.capacity) & (state.stalls < 2)
 
     if plan.capacity == p and problem.fit.loss.quadratic and not surely(~unfinished(state)):
-        task, at_start = (
-            _task(problem, request, plan, state),
-            surely(state.position + state.stalls == 0),
-        )
+        task = _task(problem, request, plan, state)
+        at_start = surely(state.position + state.stalls == 0)
         state = state._replace(kept=expand(task, state.outlook.anchor, has_score=at_start))
     return while_loop(unfinished, lambda s: _advance(problem, request, plan, s), state)
 

@@ -1,0 +1,70 @@
+"""Tall data that are screened at first, and solved whole once most columns have entered."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from reference import close, kkt_residual, make, mean_of, scaled
+from scipy import sparse
+
+import jaxpath as jp
+
+N, P = 4400, 520
+GRID = {"n_lambdas": 8, "lambda_min_ratio": 0.003, "tol": 1e-12}
+
+
+def hat_trace(X, weights, coef, ridge):
+    """Of the fit on the support of `coef`, less the intercept."""
+    Z = scaled(X)[:, coef != 0]
+    Z = Z - np.average(Z, axis=0, weights=weights)
+    gram = (Z.T * weights) @ Z / len(Z)
+    return np.linalg.solve(gram + ridge * np.eye(len(gram)), gram).trace()
+
+
+@pytest.mark.parametrize(
+    ("family", "is_sparse"), [("gaussian", False), ("gaussian", True), ("binomial", False)]
+)
+def test_the_path_and_its_df_hold_across_the_change(family, is_sparse):
+    X, y = make(family, N, P)
+    if is_sparse:
+        X = X * (np.random.default_rng(1).random(X.shape) < np.r_[1, 1, 1, np.full(P - 3, 0.05)])
+    given = sparse.csc_array(X) if is_sparse else X
+    path = jp.fit_path(given, y, loss=family, penalty=jp.ElasticNet(0.5), **GRID)
+    sizes = (path.coef != 0).sum(axis=1)
+    assert sizes[2] < P / 10
+    assert P / 2 < sizes[-1] < P
+    assert path.converged.all()
+    assert kkt_residual(path, X, y, family, 0.5).max() < 1e-6
+    for k in (2, 5, 7):
+        mean = mean_of(family, X @ path.coef[k] + path.intercept[k])
+        weights = mean * (1 - mean) if family == "binomial" else np.ones(N)
+        close(path.df[k], hat_trace(X, weights, path.coef[k], path.lambdas[k] / 2), 1e-5)
+
+
+def test_a_warm_start_that_is_already_crowded():
+    X, y = make(n=N, p=P, seed=1)
+    first = jp.fit_path(X, y[::-1] + y, **GRID)
+    path = jp.fit_path(X, y, lambdas=first.lambdas[-2:], warm_start=first, tol=1e-12)
+    assert kkt_residual(path, X, y, "gaussian").max() < 1e-6
+
+
+def test_a_concave_path_stays_stationary():
+    X, y = make(n=N, p=P, seed=2)
+    path = jp.fit_path(X, y, penalty=jp.MCP(3.0), **GRID)
+    b, lam = path.coef * X.std(axis=0), path.lambdas[:, None]
+    pull = (y - path.predict(X)) @ scaled(X) / N
+    slope = np.maximum(lam - abs(b) / 3, 0)
+    assert (b[-1] != 0).sum() > P / 2
+    assert np.where(b != 0, abs(pull - slope * np.sign(b)), abs(pull) - lam).max() < 1e-6
+
+
+def test_neither_the_solver_nor_df_copies_x():
+    X, y = make(n=20_000, p=P)
+    options = {"penalty": jp.ElasticNet(0.5), "n_lambdas": 20, "lambda_min_ratio": 0.001}
+    jp.fit_path(X, y, **options)  # compiling allocates too
+    tracemalloc.start()
+    path = jp.fit_path(X, y, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert P / 2 < (path.coef[-1] != 0).sum() < P
+    assert peak < X.nbytes / 2
