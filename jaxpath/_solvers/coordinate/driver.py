@@ -49,6 +49,7 @@ _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening save
 # A working set with this share of a tall X costs more than all of it, which needs no copy and can
 # keep its Hessian. Nearer to square, the inner solves cost most, and the share rises to 1.
 _CROWDED = 0.4
+_CROWDED_IF_RESTLESS = 0.9  # since then no Hessian is kept, and each costs the square of its width
 # Rows for each column of a sparse X. A working set would soon hold most of its entries, and without
 # one, a Hessian can serve many windows.
 _VERY_TALL = 100
@@ -170,7 +171,8 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
             return more
         wanted = rank_columns(problem, state.outlook, _lambdas(request, plan, state)[0][-1])[1]
         if plan.capacity is None:
-            return more & (wanted < p * max(_CROWDED, (p / n) ** 0.5))
+            share = _CROWDED_IF_RESTLESS if state.restless else max(_CROWDED, (p / n) ** 0.5)
+            return more & (wanted < share * p)
         # A miss costs less than moving up early, so half of the forecast may be left out.
         size = (wanted + (state.outlook.anchor.coef != 0).sum()) // 2
         return more & (size <= plan.capacity) & (state.stalls < 2)
@@ -185,7 +187,8 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
 def _lambdas(request: Request, plan: _Plan, state: _State) -> tuple[Array, Array]:
     """The next window, and which of its rows are wanted. The rest repeat the last of those."""
     xp = namespace(request.lambdas)
-    rows = state.position + xp.arange(plan.window)
+    size = min(plan.window, _RESTLESS_WINDOW) if surely(state.restless) else plan.window
+    rows = state.position + xp.arange(size)
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
     wanted = (rows < len(request.lambdas)) & (lambdas >= lambdas[0] / _WINDOW_SPAN)
     return xp.maximum(lambdas, lambdas[xp.maximum(wanted.sum() - 1, 0)]), wanted
@@ -193,8 +196,6 @@ def _lambdas(request: Request, plan: _Plan, state: _State) -> tuple[Array, Array
 
 def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> _State:
     report(state.position, len(request.lambdas))
-    if surely(state.restless):
-        plan = plan._replace(window=min(plan.window, _RESTLESS_WINDOW))
     xp, (lambdas, wanted) = namespace(request.lambdas), _lambdas(request, plan, state)
     part, columns = problem, xp.arange(problem.design.shape[1])
     if plan.capacity != len(columns):
@@ -212,7 +213,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     pivoting = state.pivoting | (fitted.crawling & can_pivot(part))
     retry = window.outgrown[0] | (pivoting & ~state.pivoting)
     give_up = state.stalls >= xp.where(retry, _MAX_STALLS, 1)
-    order, candidate, certificate = xp.arange(plan.window), window.candidate, window.certificate
+    order, candidate, certificate = xp.arange(len(lambdas)), window.candidate, window.certificate
     accepted = xp.cumsum(~(wanted & (certificate.converged | (give_up & (order == 0))))) == 0
     count, summary = accepted.sum(), Summary(candidate.intercept, candidate.loss, *certificate[:3])
     ends = (candidate.loss < request.stop_loss) | (
@@ -247,11 +248,13 @@ def _screen(problem: Problem, outlook: Outlook, last: Array, capacity: int | Non
 
 
 def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Task:
+    lambdas, wanted = _lambdas(request, plan, state)
     return Task(
         problem,
-        Strips.of(problem, plan.window),
+        Strips.of(problem, len(lambdas)),
         request.goal,
-        *_lambdas(request, plan, state),
+        lambdas,
+        wanted,
         max_iter=namespace(request.lambdas).asarray(plan.max_iter),
         pivoting=state.pivoting,
         flat_above=plan.flat_above,
