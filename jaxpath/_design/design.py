@@ -43,6 +43,10 @@ class Design(NamedTuple):
         return 1
 
     @property
+    def features(self) -> "Design":
+        return self
+
+    @property
     def is_sparse(self) -> bool:
         return self.matrix.is_sparse
 

@@ -28,6 +28,11 @@ class Stacked:
         return n * self.responses, p * self.responses if self.slots is None else len(self.slots)
 
     @property
+    def features(self) -> Design | None:
+        """The design that serves each response, unless some coefficients are absent."""
+        return self.single if self.slots is None else None
+
+    @property
     def is_sparse(self) -> bool:
         return self.single.is_sparse
 
@@ -144,6 +149,10 @@ class Stacked:
 
 
 AnyDesign = Design | Stacked
+
+
+def stack(single: Design, responses: int) -> AnyDesign:
+    return Stacked(single, None, responses) if responses > 1 else single
 
 
 def is_plain(design: AnyDesign) -> TypeGuard[Design]:

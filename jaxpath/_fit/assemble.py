@@ -75,7 +75,8 @@ def _freedom(
     scaled: Scaled, solution: Solution, penalty: Penalty, by_step: bool
 ) -> tuple[Array, bool]:
     """The degrees of freedom, and whether they are a plain count of the non-zeros."""
-    problem, (lambdas, stored, summary) = scaled.problem._replace(gram=solution.gram), solution[:3]
+    lambdas, summary = solution.lambdas, solution.summary
+    problem, stored = solution.equivalent or (scaled.problem, solution.coef)
     xp, terms, smooth = namespace(lambdas), problem.terms, penalty.shrinks_smoothly
     if solution.df is not None:
         return solution.df, False

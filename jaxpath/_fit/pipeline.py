@@ -202,4 +202,6 @@ def _end_early(solution: Solution, request: Request) -> Solution:
         return select_rows(kept, values, blank)
 
     values, *rest = jax.tree.map(cut, (coef.values, summary, solution.df, solution.details))
-    return Solution._make([lambdas[: len(values)], coef.with_values(values), *rest, solution.gram])
+    if (other := solution.equivalent) is not None:
+        other = other._replace(coef=other.coef.with_values(cut(other.coef.values)))
+    return Solution._make([lambdas[: len(values)], coef.with_values(values), *rest, other])

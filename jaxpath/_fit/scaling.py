@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpath._design.hessian import build_hessian
 from jaxpath._design.selection import add_copies
-from jaxpath._design.stacked import Stacked
+from jaxpath._design.stacked import stack
 from jaxpath._design.standardize import standardize
 from jaxpath._fit.data import Data
 from jaxpath._fit.settings import Settings
@@ -111,7 +111,7 @@ def scale_problem(
     origin, unit, lower, upper, empty, costless = (
         xp.repeat(values, responses) if responses > 1 else values for values in per_feature
     )
-    design = Stacked(single, None, responses) if responses > 1 else single
+    design = stack(single, responses)
     fit, offset = DataFit(loss, data.y, weights), data.offset.T.ravel()
     null = fit_null_model(fit, offset, settings.intercept)
 

@@ -59,6 +59,13 @@ class Request(NamedTuple):
     residual: Array | None = None  # at `top`, for a loss with corners, whose point does not tell it
 
 
+class Equivalent(NamedTuple):
+    """A problem and its path that have the same fits, and whose degrees of freedom cost less."""
+
+    problem: Problem
+    coef: Coefficients
+
+
 class Solution(NamedTuple):
     """On the host, only the points that were reached; when traced, NaN for the rest."""
 
@@ -67,7 +74,7 @@ class Solution(NamedTuple):
     summary: Summary
     df: Array | None = None  # if the solver knows better than the count or the ridge trace
     details: dict[str, Array] | None = None  # more numbers for each point, for `Path.details`
-    gram: Array | None = None  # for `Problem.gram`, if the solver has formed it on the host
+    equivalent: Equivalent | None = None  # if the solver has come by one on the host
 
 
 class Solver(eqx.Module):

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxpath._problem.assess import Summary
 from jaxpath._problem.certificate import Goal
-from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._problem.strips import Strips
 from jaxpath._runtime.backend import (
@@ -27,8 +26,7 @@ from jaxpath._runtime.backend import (
 )
 from jaxpath._runtime.progress import report
 from jaxpath._runtime.threads import lent_cores
-from jaxpath._solvers.base import Request, Solution
-from jaxpath._solvers.coordinate.duplicates import first_copies, merge
+from jaxpath._solvers.base import Equivalent, Request, Solution
 from jaxpath._solvers.coordinate.least_squares import expand, solve_least_squares
 from jaxpath._solvers.coordinate.model import MOST_FACTORED, Fitted, Task, can_pivot
 from jaxpath._solvers.coordinate.newton import solve_by_newton
@@ -83,22 +81,6 @@ class _State(NamedTuple):
 
 
 def follow(problem: Problem, request: Request, max_iter: int, capacity: int | None) -> Solution:
-    if not (on_host(problem.offset) and problem.design.is_sparse and problem.terms.is_lasso):
-        return _follow_path(problem, request, max_iter, capacity)
-    first = first_copies(problem)
-    kept = np.flatnonzero(first == np.arange(len(first)))
-    if len(kept) == len(first):
-        return _follow_path(problem, request, max_iter, capacity)
-    start, top = (merge(point, first, kept) for point in (request.start, request.top))
-    merged = request._replace(start=start, top=top)
-    found = _follow_path(problem.take(kept), merged, max_iter, capacity)
-    coef = Coefficients(found.coef.values, kept[found.coef.support], len(first))
-    return Solution(found.lambdas, coef, found.summary)
-
-
-def _follow_path(
-    problem: Problem, request: Request, max_iter: int, capacity: int | None
-) -> Solution:
     (n, p), xp, lambdas = problem.design.shape, namespace(request.lambdas), request.lambdas
     window = _window(problem, lambdas)
     zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
@@ -113,8 +95,10 @@ def _follow_path(
         with lent_cores(_suits_strips(problem, window)):
             state = _follow(problem, request, plan, state, size == capacities[-1])
     found = state.record.finish(lambdas, p)
-    exact = on_host(lambdas) and problem.fit.loss.quadratic and state.kept is not None
-    return found._replace(gram=state.kept.model.hessian.gram) if exact else found
+    if not (on_host(lambdas) and problem.fit.loss.quadratic and state.kept is not None):
+        return found
+    with_gram = problem._replace(gram=state.kept.model.hessian.gram)
+    return found._replace(equivalent=Equivalent(with_gram, found.coef))
 
 
 def _suits_strips(problem: Problem, window: int) -> bool:

@@ -193,9 +193,7 @@ def _form(problem: Problem) -> type:
         return GradientSteps
     convex = problem.terms.convex and (problem.fit.is_separable or problem.fit.loss.is_convex)
     wide = _WIDE * n < k and n <= MOST_FACTORED and n * k <= _MOST_FACTOR_ENTRIES
-    # With several responses its factor is that many times larger than X. Only kinks repay that.
-    dear = design.responses > 1 and k > MOST_FACTORED and surely(problem.terms.always_active)
-    if convex and wide and not dear:
+    if convex and wide:
         return Woodbury
     return Inverse if k <= MOST_FACTORED else GradientSteps
 

@@ -1,12 +1,16 @@
 """The exact solver for penalties that split by coordinates or groups, or that have a prox."""
 
+import functools
 from typing import ClassVar
 
 import equinox as eqx
 
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import on_host
 from jaxpath._solvers.base import Request, Solution, Solver, Traits, check_count
 from jaxpath._solvers.coordinate.driver import follow
+from jaxpath._solvers.coordinate.duplicates import solve_without_duplicates
+from jaxpath._solvers.coordinate.row_space import solve_in_row_space
 
 
 class CoordinateDescent(Solver):
@@ -44,4 +48,11 @@ class CoordinateDescent(Solver):
         return None
 
     def solve(self, problem: Problem, request: Request) -> Solution:
-        return follow(problem, request, self.max_iter, self.capacity)
+        solve = functools.partial(follow, max_iter=self.max_iter, capacity=self.capacity)
+        if not on_host(problem.offset):
+            return solve(problem, request)
+        return (
+            solve_without_duplicates(solve, problem, request)
+            or solve_in_row_space(solve, problem, request)
+            or solve(problem, request)
+        )
