@@ -90,7 +90,7 @@ class Stacked:
         """For weights (m n,) on single predictors, or (m, m, n) on the pairs within each row."""
         xp, m = namespace(weights), self.responses
         features, response = divmod(self._positions, m)
-        if on_host(weights) and weights.ndim == 3 and self._is_small_and_dense:
+        if on_host(weights) and weights.ndim == 3 and self._suits_a_copy:
             return self._gram_by_pairs(weights, features, response)
         gram = xp.zeros((len(features), len(features)), weights.dtype)
         for c in range(m):
@@ -107,8 +107,10 @@ class Stacked:
         return gram
 
     @property
-    def _is_small_and_dense(self) -> bool:
-        return not self.is_sparse and self.single.shape[0] * self.shape[1] <= _MOST_COPIED
+    def _suits_a_copy(self) -> bool:
+        """A sparse X spares products, but fills a block of all features for each pair."""
+        n, k = self.single.shape[0], self.shape[1]
+        return n * k <= _MOST_COPIED and (n <= k or not self.is_sparse)
 
     def _gram_by_pairs(self, weights: Array, features: Array, response: Array) -> Array:
         """Each pair of responses reads only the features that those two use."""
