@@ -93,7 +93,7 @@ def _coupled_product(fit: DataFit, eta: Array, damping: Array, rows: Array) -> A
 
 def metric_at(fit: DataFit, eta: Array, damping: Array = 0.0) -> Metric:
     """The Hessian at one linear predictor, plus `damping` times the weights."""
-    return _metric(fit, 0.0, eta[None], namespace(eta, damping).asarray(damping, eta.dtype))[0]
+    return _metric(fit, eta[None], namespace(eta, damping).asarray(damping, eta.dtype))[0]
 
 
 def shared_metric(
@@ -108,18 +108,18 @@ def shared_metric(
     if not fit.is_separable:
         share = chosen / chosen.sum().astype(eta.dtype)
         sizes = met / xp.exp(share @ xp.where(chosen, xp.log(met), 0))
-        return _metric(fit, offset, (share @ eta)[None], damping)[0], sizes
+        return _metric(fit, (share @ eta + offset)[None], damping)[0], sizes
     places = np.linspace(0, 1, min(_SAMPLED, len(eta)), dtype=eta.dtype) * (chosen.sum() - 1)
     rows = (chosen.cumsum() > places.round()[:, None]).argmax(axis=1)
-    metric, sizes = _metric(fit, offset, eta[rows], damping)
+    metric, sizes = _metric(fit, eta[rows] + offset, damping)
     nearness = 1 / ((xp.arange(len(eta))[:, None] - rows).astype(eta.dtype) ** 2 + 1e-3)
     return metric, nearness @ sizes / nearness.sum(axis=1)
 
 
 @kernel
-def _metric(fit: DataFit, offset: Array, eta: Array, damping: Array) -> tuple[Metric, Array]:
+def _metric(fit: DataFit, eta: Array, damping: Array) -> tuple[Metric, Array]:
     """For a separable loss, the mean over the rows of eta and their sizes. Others take one row."""
-    eta, extra = eta + offset, damping * fit.weights_like(eta)
+    extra = damping * fit.weights_like(eta)
     if fit.is_separable:
         curvature = _finite_curvature(fit, eta) + extra
         # XLA is several times slower to reduce along the short axis.
