@@ -122,7 +122,7 @@ def generated(
     X = _scaled(X)
     if density < 1:
         X = sparse.csc_matrix(X * (rng.random((n, p)) < density) / density**0.5)
-    used = 4 * group_size if group_size > 1 else int(np.clip(p // 20, 5, 50))
+    used = min(4 * group_size, p) if group_size > 1 else int(np.clip(p // 20, 5, 50))
     signals = _scaled(X[:, :used] @ rng.normal(size=(used, 5)))
     signal = signals[:, 0]
     draws = {
