@@ -1,4 +1,8 @@
-"""Small dense solves with a positive definite matrix. They give NaN for any other."""
+"""Small dense solves with a positive definite matrix. They give NaN for any other.
+
+On the host they work by halves. SciPy could do each in one call, but its BLAS threads would then
+spin beside NumPy's.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +12,16 @@ from jax import lax
 from jaxpath._runtime.backend import Array, on_host
 
 _BLOCK = 48  # rows, up to which LAPACK is quicker than splitting again
+_FULL = 192  # rows of a triangle, up to which multiplying its zeros is quicker than skipping them
 
 
 def invert_positive(matrix: Array) -> Array:
     root = inverse_root(matrix)
-    return root.T @ root
+    if not on_host(root):
+        return root.T @ root
+    inverse = np.empty_like(root)
+    _square(root, inverse)
+    return inverse
 
 
 def inverse_root(matrix: Array) -> Array:
@@ -29,13 +38,49 @@ def inverse_root(matrix: Array) -> Array:
     return root
 
 
+def _halves(matrix: np.ndarray) -> tuple[slice, slice]:
+    return slice(len(matrix) // 2), slice(len(matrix) // 2, None)
+
+
 def _by_halves(matrix: np.ndarray, root: np.ndarray) -> None:
-    """SciPy could do this in one call, but its BLAS threads would then spin beside NumPy's."""
     if len(matrix) <= _BLOCK:
         root[:] = np.linalg.inv(np.linalg.cholesky(matrix))
         return
-    first, second = slice(len(matrix) // 2), slice(len(matrix) // 2, None)
+    first, second = _halves(matrix)
     _by_halves(matrix[first, first], root[first, first])
-    border = matrix[second, first] @ root[first, first].T
-    _by_halves(matrix[second, second] - border @ border.T, root[second, second])
-    root[second, first] = -root[second, second] @ (border @ root[first, first])
+    border = lower_times(root[first, first], matrix[first, second])
+    _by_halves(matrix[second, second] - border.T @ border, root[second, second])
+    pushed = _upper_times(root[first, first].T, border).T
+    np.negative(lower_times(root[second, second], pushed), out=root[second, first])
+
+
+def _square(root: np.ndarray, out: np.ndarray) -> None:
+    """root' root, for a lower triangular root."""
+    if len(root) <= _FULL:
+        np.matmul(root.T, root, out=out)
+        return
+    first, second = _halves(root)
+    _square(root[first, first], out[first, first])
+    _square(root[second, second], out[second, second])
+    out[first, first] += root[second, first].T @ root[second, first]
+    out[second, first] = _upper_times(root[second, second].T, root[second, first])
+    out[first, second] = out[second, first].T
+
+
+def lower_times(lower: Array, matrix: Array) -> Array:
+    """The product with a lower triangle."""
+    if not on_host(lower, matrix):
+        return lower @ matrix
+    product = np.empty(matrix.shape, matrix.dtype)
+    for start in range(0, len(lower), _FULL):
+        end = start + _FULL
+        np.matmul(lower[start:end, :end], matrix[:end], out=product[start:end])
+    return product
+
+
+def _upper_times(upper: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    product = np.empty(matrix.shape, matrix.dtype)
+    for start in range(0, len(upper), _FULL):
+        end = start + _FULL
+        np.matmul(upper[start:end, start:], matrix[start:], out=product[start:end])
+    return product

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._linalg.cholesky import inverse_root
+from jaxpath._linalg.cholesky import inverse_root, lower_times
 from jaxpath._runtime.backend import Array
 
 
@@ -25,7 +25,7 @@ def sweep_block(gram: np.ndarray, active: np.ndarray) -> np.ndarray:
     rows = gram[active]
     root = inverse_root(rows[:, active])
     rows[np.arange(len(rows)), np.flatnonzero(active)] -= 1
-    half = root @ rows
+    half = lower_times(root, rows)
     return gram - half.T @ half
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpath._design.hessian import Metric, build_hessian, invert_total, level_rows
 from jaxpath._design.stacked import AnyDesign, is_plain
+from jaxpath._linalg.cholesky import inverse_root
 from jaxpath._linalg.groups import Groups
 from jaxpath._problem.metrics import diagonals_at, metric_at
 from jaxpath._problem.problem import Problem
@@ -32,6 +33,7 @@ from jaxpath._runtime.chunks import in_chunks, map_rows
 from jaxpath._runtime.compiling import kernel
 
 _ABREAST = 80  # columns up to which one solve for all points beats a solve for each
+_BY_ROOT = 200  # columns, from which a Cholesky factor is quicker than a general solve
 _SMALL = 1 << 18  # entries of X
 _LARGE_COPY, _LARGE_SHARE = 1 << 20, 0.25  # entries, and their share of X, that are not copied
 _HESSIAN_ROWS = 64  # for each call, whatever the size of the support
@@ -142,7 +144,20 @@ def _grams(problem: Problem, etas: Array) -> Array:
 
 def _by_columns(gram: Array, face: Face, labels: Array) -> Array:
     gram, matrix = with_penalty(gram, face, labels)
+    large = on_host(matrix) and matrix.ndim == 2 and len(matrix) > _BY_ROOT
+    if large and np.isfinite(trace := _by_root(gram, matrix, face, labels)):
+        return trace
     return namespace(gram).linalg.solve(matrix, gram).trace(axis1=-2, axis2=-1)
+
+
+def _by_root(gram: np.ndarray, matrix: np.ndarray, face: Face, labels: np.ndarray) -> Array:
+    """As the number of columns less the trace of inv(matrix) lambda P''. NaN unless definite."""
+    root, bend = inverse_root(matrix), matrix.diagonal() - gram.diagonal()
+    if face.ray is None:
+        return len(root) - np.einsum("ij,ij->j", root, root) @ bend
+    ray = face.ray * face.weight**0.5
+    across = np.einsum("ij,ij->j", root, root) @ (bend + ray**2)
+    return len(root) - across + (Groups.of(labels).dot(root, ray) ** 2).sum()
 
 
 def with_penalty(gram: Array, face: Face, labels: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The Hessian of the loss in the linear predictors, in the form that suits the loss."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ _SAMPLED = 4  # of the lambdas that share a Hessian, whose curvature is computed
 # Columns for each call of a loss that couples its rows. With more, XLA no longer compiles a loop
 # over the rows as one piece, and it takes five times as long.
 _CHUNK = 20
+_MOST_COPIED = 1 << 20  # entries of a sparse X, whose dense copy costs less than its products
 
 
 class Diagonal(NamedTuple):
@@ -67,7 +69,8 @@ class Coupled(NamedTuple):
         return in_chunks(product, rows, 1 if len(rows) == 1 else _CHUNK).reshape(change.shape)
 
     def gram(self, design: AnyDesign) -> Array:
-        if is_plain(design):
+        small = design.responses == 1 and math.prod(design.shape) <= _MOST_COPIED
+        if is_plain(design) or small:
             columns = design.toarray().T
             gram = self.times(columns) @ columns.T
             return (gram + gram.T) / 2

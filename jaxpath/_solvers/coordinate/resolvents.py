@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxpath._design.hessian import Hessian, Metric
-from jaxpath._linalg.cholesky import inverse_root, invert_positive
+from jaxpath._linalg.cholesky import inverse_root, invert_positive, lower_times
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, namespace, put
 
@@ -71,7 +71,7 @@ class Woodbury(NamedTuple):
         else:
             rows = _square_root(hessian.metric)
             root = ((design.correlate(rows) - design.totals(rows) @ means) * unit).astype(kind)
-        return Woodbury(inverse_root(_plus_identity(root @ root.T)) @ root)
+        return Woodbury(lower_times(inverse_root(_plus_identity(root @ root.T)), root))
 
     @property
     def dtype(self) -> np.dtype:
