@@ -5,7 +5,7 @@ import pytest
 from reference import PLAIN, TIGHT, close, make, scaled
 
 import jaxpath as jp
-from jaxpath._solvers.coordinate import model
+from jaxpath._solvers.coordinate import forms
 
 
 def mcp(size, lam, gamma=3):
@@ -86,8 +86,8 @@ def test_a_jump_that_overshoots_is_tried_again():
 def test_without_a_gram_matrix(monkeypatch):
     X, y = make(n=60, p=300)
     want = jp.fit_path(X, y, penalty=jp.Bridge(1.5), lambdas=[1, 0.2])
-    monkeypatch.setattr(model, "MOST_FACTORED", 0)
-    monkeypatch.setattr(model, "_ALWAYS_GRAM", 0)
+    monkeypatch.setattr(forms, "MOST_FACTORED", 0)
+    monkeypatch.setattr(forms, "_ALWAYS_GRAM", 0)
     close(jp.fit_path(X, y, penalty=jp.Bridge(1.5), lambdas=[1, 0.2]).coef, want.coef, 1e-4)
 
 

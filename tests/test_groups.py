@@ -7,7 +7,7 @@ from reference import FAMILIES, TIGHT, close, convex_fit, make, null_excess, sca
 from sklearn.linear_model import MultiTaskLasso
 
 import jaxpath as jp
-from jaxpath._solvers.coordinate import model
+from jaxpath._solvers.coordinate import forms
 
 
 def group_norms(groups, factors, q=2):
@@ -57,7 +57,7 @@ def test_uneven_scattered_groups_against_cvxpy(seed):
 @pytest.mark.sample(2)
 def test_a_wide_path_meets_the_optimality_conditions(family, shared, factored, monkeypatch):
     if not factored:  # as for working sets too large to factor
-        monkeypatch.setattr(model, "MOST_FACTORED", 0)
+        monkeypatch.setattr(forms, "MOST_FACTORED", 0)
     X, y = make(family, 60, 1000, shared=shared)
     path = jp.fit_path(
         X, y, loss=family, penalty=jp.GroupLasso(np.arange(1000) // 10), n_lambdas=20

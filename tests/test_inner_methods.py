@@ -7,14 +7,14 @@ import pytest
 from reference import close, convex_fit, kkt_residual, make, scaled
 
 import jaxpath as jp
-from jaxpath._solvers.coordinate import model
+from jaxpath._solvers.coordinate import driver, forms, model
 
 
 @pytest.fixture(params=["splitting", "pivoting", "gradient steps"])
 def method(request, monkeypatch):
     if request.param == "gradient steps":
-        monkeypatch.setattr(model, "_ALWAYS_GRAM", 0)
-        monkeypatch.setattr(model, "MOST_FACTORED", 0)
+        monkeypatch.setattr(forms, "_ALWAYS_GRAM", 0)
+        monkeypatch.setattr(forms, "MOST_FACTORED", 0)
     splits = request.param == "splitting"
     monkeypatch.setattr(model, "_BURSTS_BEFORE_PIVOTING", 1000 * splits)
     monkeypatch.setattr(model, "_PIVOTED_COLUMNS", 0 if splits else 512)
@@ -179,6 +179,22 @@ def test_a_wide_softmax_whose_rows_are_fitted_to_rounding():
 def test_regressions_of_columns_that_finish_at_different_times(monkeypatch):
     X, y = make(n=40, p=25, shared=0.7)
     factored = jp.debias(X, y, lam=0.2)
-    monkeypatch.setattr(model, "_ALWAYS_GRAM", 0)
-    monkeypatch.setattr(model, "MOST_FACTORED", 0)
+    monkeypatch.setattr(forms, "_ALWAYS_GRAM", 0)
+    monkeypatch.setattr(forms, "MOST_FACTORED", 0)
     close(jp.debias(X, y, lam=0.2).estimate, factored.estimate, 0.02)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+@pytest.mark.parametrize("shape", [(150, 40), (30, 120)])
+@pytest.mark.parametrize("steps", [2, 400])
+def test_an_inverse_takes_over_only_if_gradient_steps_overrun(monkeypatch, family, shape, steps):
+    made, prepare = [], model._prepare
+    monkeypatch.setattr(model, "_prepare", lambda *given: made.append(1) or prepare(*given))
+    monkeypatch.setattr(driver, "trial_steps", lambda problem: steps)
+    monkeypatch.setattr(forms, "_ALWAYS_GRAM", 0)
+    X, y = make(family, *shape, seed=3)
+    options = {"penalty": jp.ElasticNet(0.3), "lambda_min_ratio": 0.02, "n_lambdas": 30}
+    path = jp.fit_path(X, y, loss=family, tol=1e-12, **options)
+    assert bool(made) == (steps == 2)
+    assert path.converged.all()
+    assert kkt_residual(path, X, y, family, 0.3).max() < 1e-6

@@ -7,7 +7,7 @@ from scipy import sparse
 
 import jaxpath as jp
 from jaxpath._design.sparse import Sparse
-from jaxpath._solvers.coordinate import model
+from jaxpath._solvers.coordinate import forms
 
 N, P = 150, 900
 
@@ -31,8 +31,8 @@ def bag_of_words(loss, seed):
 def assert_agrees(X, y, tol=1e-7, **options):
     options = {"n_lambdas": 20, "lambda_min_ratio": 0.03} | options
     with pytest.MonkeyPatch.context() as patch:  # so that small problems count as large
-        patch.setattr(model, "_ALWAYS_GRAM", 0)
-        patch.setattr(model, "MOST_FACTORED", 0)
+        patch.setattr(forms, "_ALWAYS_GRAM", 0)
+        patch.setattr(forms, "MOST_FACTORED", 0)
         path = jp.fit_path(sparse.csc_array(X), y, tol=tol, **options)
     best = jp.fit_path(X, y, tol=1e-13, **options)
     assert path.converged.all()
@@ -98,8 +98,8 @@ def test_traced(x64, monkeypatch):
     X, y = bag_of_words("binomial", 7)
     options = {"loss": "binomial", "n_lambdas": 8, "lambda_min_ratio": 0.1}
     best = jp.fit_path(X, y, tol=1e-12, **options)
-    monkeypatch.setattr(model, "_ALWAYS_GRAM", 0)
-    monkeypatch.setattr(model, "MOST_FACTORED", 0)
+    monkeypatch.setattr(forms, "_ALWAYS_GRAM", 0)
+    monkeypatch.setattr(forms, "MOST_FACTORED", 0)
     with jax.enable_x64(x64):
         path = jax.jit(lambda X, y: jp.fit_path(X, y, throw=False, **options))(X, y)
     assert path.converged.all()
@@ -109,14 +109,14 @@ def test_traced(x64, monkeypatch):
 @pytest.mark.parametrize("copies", [False, True])
 def test_only_nearly_orthogonal_columns_go_without_a_gram_matrix(copies, monkeypatch):
     rng = np.random.default_rng(0)
-    X = sparse.random_array((12_000, 600), density=0.005, format="csc", rng=rng)
+    X = sparse.random_array((12_000, 1000), density=0.005, format="csc", rng=rng)
     if copies:
-        X = sparse.hstack([X[:, :300], X[:, :300] + 0.1 * X[:, 300:]], "csc")
+        X = sparse.hstack([X[:, :500], X[:, :500] + 0.02 * X[:, 500:]], "csc")
     y = 1.0 * (rng.random(12_000) < 0.5)
     widths, gram = [0], Sparse.gram
     monkeypatch.setattr(Sparse, "gram", lambda X, w: widths.append(X.shape[1]) or gram(X, w))
     options = {"loss": "binomial", "lambdas": [2e-4, 1e-4]}
     path = jp.fit_path(X, y, tol=1e-10, **options)
-    assert (max(widths) > 512) == copies
+    assert (max(widths) > 800) == copies
     best = jp.fit_path(X.toarray(), y, tol=1e-12, **options)
     np.testing.assert_allclose(path.objective, best.objective, rtol=1e-9)

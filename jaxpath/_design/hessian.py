@@ -7,8 +7,6 @@ its best value.
 
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from jaxpath._design.stacked import AnyDesign
 from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
 
@@ -41,12 +39,6 @@ class Hessian(NamedTuple):
         if self.gram is not None:
             return step @ self.gram
         return design.correlate(self.metric.times(design.times(step, self.intercept_step(0, step))))
-
-    def crosstalk(self, design: AnyDesign) -> Array:
-        """About the variance of the eigenvalues, in units that make the diagonal 1."""
-        unit = self.diagonal**-0.5
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(unit))
-        return ((self.times(design, signs[None] * unit) * unit - signs) ** 2).mean()
 
     def bend(self, step: Array, product: Array, shift: Array) -> Array:
         """The curvature along a step whose H d is `product`, as the intercept moves by `shift`."""

@@ -157,6 +157,7 @@ def stack(single: Design, responses: int) -> AnyDesign:
     return Stacked(single, None, responses) if responses > 1 else single
 
 
-def is_plain(design: AnyDesign) -> TypeGuard[Design]:
-    """Whether it is dense, with one response."""
-    return isinstance(design, Design) and not design.is_sparse
+def is_plain(design: AnyDesign, *, or_within: int = -1) -> TypeGuard[Design]:
+    """Whether it has one response, and is dense `or_within` that many entries."""
+    n, p = design.shape
+    return isinstance(design, Design) and (not design.is_sparse or n * p <= or_within)

@@ -1,7 +1,6 @@
 """The Hessian of the loss in the linear predictors, in the form that suits the loss."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -69,8 +68,7 @@ class Coupled(NamedTuple):
         return in_chunks(product, rows, 1 if len(rows) == 1 else _CHUNK).reshape(change.shape)
 
     def gram(self, design: AnyDesign) -> Array:
-        small = design.responses == 1 and math.prod(design.shape) <= _MOST_COPIED
-        if is_plain(design) or small:
+        if is_plain(design, or_within=_MOST_COPIED):
             columns = design.toarray().T
             gram = self.times(columns) @ columns.T
             return (gram + gram.T) / 2

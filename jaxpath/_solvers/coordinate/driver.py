@@ -27,8 +27,9 @@ from jaxpath._runtime.backend import (
 from jaxpath._runtime.progress import report
 from jaxpath._runtime.threads import lent_cores
 from jaxpath._solvers.base import Equivalent, Request, Solution
+from jaxpath._solvers.coordinate.forms import MOST_FACTORED, trial_steps
 from jaxpath._solvers.coordinate.least_squares import expand, solve_least_squares
-from jaxpath._solvers.coordinate.model import MOST_FACTORED, Fitted, Task, can_pivot
+from jaxpath._solvers.coordinate.model import Fitted, Task, can_pivot
 from jaxpath._solvers.coordinate.newton import solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
@@ -55,6 +56,7 @@ _LIGHT_ROW = 128  # entries, up to which the loss costs as much as the products 
 _SHARED_ENTRIES = 1 << 16  # of a sparse X; with fewer, the time goes to dense solves
 _FEW_COLUMNS = 64  # which are never screened, however few the rows
 _DEAR_ROW = 1 << 17  # entries of the working set, from which idle lambdas cost more than judging
+_RETRIAL = 2.5  # times the gradient steps that failed, which are worth trying again
 _MAX_STALLS = 40  # tries at one lambda, each with a larger working set
 _LEAST_SPARE = 32  # places in a traced working set beyond the number of rows
 _LADDER_STEP, _LEAST_RUNG = 3, 128  # traced capacities; each costs a compilation
@@ -74,6 +76,7 @@ class _State(NamedTuple):
     stalls: Array  # windows that have failed on it
     stopped: Array
     pivoting: Array
+    overrun: Array  # the steps of the last trial of gradient steps that failed
     restless: Array
     outlook: Outlook
     record: Record
@@ -84,9 +87,8 @@ def follow(problem: Problem, request: Request, max_iter: int, capacity: int | No
     (n, p), xp, lambdas = problem.design.shape, namespace(request.lambdas), request.lambdas
     window = _window(problem, lambdas)
     zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
-    state = _State(
-        zero, zero, zero > 0, zero > 0, zero > 0, Outlook.at(request.start), record, None
-    )
+    no = zero > 0
+    state = _State(zero, zero, no, no, zero, no, Outlook.at(request.start), record, None)
     capacities = _capacities(problem, capacity)
     flat = problem.terms.constant_from(request.top)
     known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
@@ -188,14 +190,14 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     whole = len(columns) == problem.design.shape[1]
     anchor, probe = (point.take(columns) for point in state.outlook[:2])
     guess = extrapolate(part.terms, lambdas, anchor, probe, state.outlook.power)
-    fitted, kept, hessians = _solve(
-        _task(part, request, plan, state), anchor, guess, state.kept, whole
-    )
+    task = _task(part, request, plan, state)
+    fitted, kept, hessians = _solve(task, anchor, guess, state.kept, whole)
     window = check_outside(problem, request.goal, lambdas, columns, fitted)
 
     # A lambda that keeps failing is accepted as it stands, and marked.
-    pivoting = state.pivoting | (fitted.crawling & can_pivot(part))
-    retry = window.outgrown[0] | (pivoting & ~state.pivoting)
+    overran = bool(task.trial and fitted.crawling)
+    pivoting = state.pivoting | (fitted.crawling & (can_pivot(part) and not overran))
+    retry = window.outgrown[0] | (pivoting & ~state.pivoting) | overran
     give_up = state.stalls >= xp.where(retry, _MAX_STALLS, 1)
     order, candidate, certificate = xp.arange(len(lambdas)), window.candidate, window.certificate
     accepted = xp.cumsum(~(wanted & (certificate.converged | (give_up & (order == 0))))) == 0
@@ -206,13 +208,14 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     rows = state.position + order
     return _State(
         position=state.position + count,
-        stalls=xp.where(count > 0, 0, state.stalls + 1),
+        stalls=xp.where(count > 0, 0, state.stalls + (not overran)),
         stopped=(accepted & ends).any(),
         pivoting=pivoting,
+        overrun=xp.asarray(task.trial) if overran else state.overrun,
         restless=state.restless | _is_restless(part, request.goal, hessians),
         outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook.anchor),
         record=state.record.add(rows, accepted, columns, candidate.coef, summary),
-        kept=kept if whole else None,
+        kept=kept if whole and not overran else None,
     )
 
 
@@ -233,6 +236,7 @@ def _screen(problem: Problem, outlook: Outlook, last: Array, capacity: int | Non
 
 def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Task:
     lambdas, wanted = _lambdas(request, plan, state)
+    steps = trial_steps(problem) if surely(~state.pivoting) else 0
     return Task(
         problem,
         Strips.of(problem, len(lambdas)),
@@ -241,6 +245,7 @@ def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Tas
         wanted,
         max_iter=namespace(request.lambdas).asarray(plan.max_iter),
         pivoting=state.pivoting,
+        trial=steps if surely(steps > _RETRIAL * state.overrun) else 0,
         flat_above=plan.flat_above,
         widest=plan.widest,
         drops_lambdas=on_host(request.lambdas) and problem.design.stored >= _DEAR_ROW,
@@ -254,7 +259,5 @@ def _solve(
     kept = kept if whole else None
     if not task.problem.fit.loss.quadratic:
         return solve_by_newton(task, anchor, guess, kept, with_rows=not whole)
-    if kept is not None:
-        return *solve_least_squares(task, kept, guess, with_rows=False), 0
-    fresh = expand(task, anchor, has_score=False)
-    return solve_least_squares(task, fresh, guess, with_rows=True)[0], None, 1
+    expansion = kept or expand(task, anchor, has_score=False)
+    return *solve_least_squares(task, expansion, guess, with_rows=not whole), int(kept is None)

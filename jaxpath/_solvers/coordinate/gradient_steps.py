@@ -68,6 +68,7 @@ class _Walk(NamedTuple):
 
 class GradientSteps(NamedTuple):
     springs: Array  # (k,) about the Hessian's diagonal
+    most: int | None = None  # steps in a burst, if not the usual number
 
     @property
     def first_aim(self) -> float:
@@ -87,15 +88,15 @@ class GradientSteps(NamedTuple):
         at = _Point(start, problems.pull, problems.pull - violation, cost, zero + xp.inf)
         walk = _Walk(at, _Line(none, none, none, zero, zero), zero + _FIRST_CURVATURE, zero)
         times = functools.partial(hessian.times, design)
-        end = _descend(times, problems, firm, enough, walk, xp.asarray(0))
+        end = _descend(times, problems, firm, enough, walk, xp.asarray(self.most or _BURST))
         reached = Minimum(end.coef, end.score, end.coef, end.score)
         return Burst(reached, end.energy**0.5, end.energy <= enough)
 
 
 def _descend(
-    times: Callable, problems: Quadratics, firm: Array, enough: Array, walk: _Walk, count: Array
+    times: Callable, problems: Quadratics, firm: Array, enough: Array, walk: _Walk, steps: Array
 ) -> _Point:
-    """A few rows often need most of the steps. Where sizes may change, they go on alone."""
+    """At most `steps`. A few rows often need most, and where sizes may change they go on alone."""
     terms, lam, start, xp = problems.terms, problems.lam, problems.coef, namespace(firm)
     give = 1 / (problems.stiffness * firm)
 
@@ -107,7 +108,7 @@ def _descend(
         return _Point(coef, score, subgradient, cost, row_dot(residual, give * residual))
 
     def step(state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
-        (at, line, curvature, leeway), count = state
+        (at, line, curvature, leeway), steps = state
         length, beyond = 1 / (curvature[:, None] * firm), line.beyond[:, None]
         base, pull = at.coef + beyond * line.move, at.score - beyond * line.push
         shrink, target = terms.proximal(lam, length), base + length * pull
@@ -128,18 +129,18 @@ def _descend(
         adapted = curvature / clip(1 + line.beyond, *_ADAPTING) ** 0.5
         curvature = xp.where(kept, adapted, xp.fmax(_AFTER_RISE * curvature, met * plain))
         at = new if surely(kept) else select_rows(kept, new, at)
-        return _Walk(at, line, curvature, leeway), count + 1
+        return _Walk(at, line, curvature, leeway), steps - 1
 
     def unfinished(state: tuple[_Walk, Array]) -> Array:
         pending = state[0].at.energy > enough
-        return pending.any() & (state[1] < _BURST) & (not surely(pending.mean() <= _FEW))
+        return pending.any() & (state[1] > 0) & (not surely(pending.mean() <= _FEW))
 
-    walk, count = while_loop(unfinished, step, (walk, count))
+    walk, steps = while_loop(unfinished, step, (walk, steps))
     pending = walk.at.energy > enough
-    if not surely(pending.any() & (count < _BURST)):
+    if not surely(pending.any() & (steps > 0)):
         return walk.at
     rows = rows_with(pending, exactly=True)
-    rest = _descend(times, problems.take(rows), *take_rows((firm, enough, walk), rows), count)
+    rest = _descend(times, problems.take(rows), *take_rows((firm, enough, walk), rows), steps)
     return with_rows(walk.at, rows, rest)
 
 

@@ -16,11 +16,11 @@ from jaxpath._runtime.backend import (
     placeholder,
     rows_with,
     select_rows,
-    surely,
     while_loop,
     with_rows,
 )
 from jaxpath._runtime.compiling import favours_small_steps
+from jaxpath._solvers.coordinate.forms import form_of
 from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
 from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
@@ -35,14 +35,6 @@ from jaxpath._solvers.coordinate.springs import (
 )
 from jaxpath._solvers.coordinate.sweeps import sweep
 
-MOST_FACTORED = 3072  # rows or columns; a factorisation then takes about a second
-_MOST_FACTOR_ENTRIES = 1 << 25  # in the dense copy of the working set that Woodbury needs
-_WIDE = 2  # columns for each row, from which Woodbury's form has fewer entries to read
-_ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows pivoting
-_THIN = 64  # entries of the Gram matrix for each stored one, from which products are cheaper
-_DEAR_GRAM = 2  # the same, if the Hessian changes often and is nearly diagonal
-_LITTLE_CROSSTALK = 0.2  # up to which about ten gradient steps solve a model
-_DEAR_INVERSE = 4000  # k^3 for each stored entry, beyond which more crosstalk is worth bearing
 _USUAL_BURSTS = 3
 _BURSTS_BEFORE_PIVOTING = 2 * _USUAL_BURSTS  # by now splitting is crawling
 _PIVOTED_COLUMNS = 512  # up to here pivoting beats splitting; half as far if classes trade places
@@ -62,6 +54,7 @@ class Task(NamedTuple):
     wanted: Array  # (B,) a leading run of True
     max_iter: Array
     pivoting: Array  # whether splitting has proved too slow on this path
+    trial: int  # the most gradient steps for a solve, if they are tried before any factorisation
     flat_above: Array  # the lambda from which the solution no longer changes
     widest: int  # about the most columns that a working set of this path will have
     drops_lambdas: bool  # whether those that are done should leave the window at once
@@ -99,9 +92,9 @@ class Solved(NamedTuple):
     model: Model
 
 
-def hessian_of(problem: Problem, metric: Metric) -> Hessian:
+def hessian_of(problem: Problem, metric: Metric, *, factored: bool = True) -> Hessian:
     """In the form that suits its shape."""
-    as_gram = _form(problem) is Inverse
+    as_gram = factored and form_of(problem) is Inverse
     return build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
 
 
@@ -112,23 +105,11 @@ def plain_method(problem: Problem, hessian: Hessian) -> Method:
 
 def build_model(task: Task, metric: Metric) -> Model:
     problem = task.problem
-    hessian = _nearly_diagonal(task, metric) or hessian_of(problem, metric)
+    hessian = hessian_of(problem, metric, factored=not task.trial)
     blank = placeholder(lambda: _prepare(problem, hessian, hessian.diagonal), hessian.diagonal)
     if _splits(problem, hessian):
         return Model(hessian, blank, None)
     return Model(hessian, None, None if problem.terms.has_profile else _tableau(task, hessian))
-
-
-def _nearly_diagonal(task: Task, metric: Metric) -> Hessian | None:
-    """The Hessian without its Gram matrix, if gradient steps would cost less than that."""
-    problem, design, k = task.problem, task.problem.design, task.problem.design.shape[1]
-    dear = k**2 > max(_DEAR_GRAM * design.stored, _PIVOTED_COLUMNS**2)
-    needed = problem.fit.loss.quadratic or problem.terms.has_profile  # it serves many steps
-    if needed or not (dear and design.is_sparse and surely(~task.pivoting)):
-        return None
-    hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=False)
-    bearable = _LITTLE_CROSSTALK * max(1, k**3 / (_DEAR_INVERSE * design.stored))
-    return hessian if hessian.crosstalk(design) < bearable else None
 
 
 def pose(
@@ -171,7 +152,7 @@ def minimize(
 
 
 def can_pivot(problem: Problem) -> bool:
-    return problem.terms.is_piecewise_quadratic and _form(problem) is Inverse
+    return problem.terms.is_piecewise_quadratic and form_of(problem) is Inverse
 
 
 def _tableau(task: Task, hessian: Hessian) -> Tableau:
@@ -184,35 +165,20 @@ def _splits(problem: Problem, hessian: Hessian) -> bool:
     return not problem.terms.has_profile or hessian.gram is None
 
 
-def _form(problem: Problem) -> type:
-    """How to solve with the Hessian of this working set."""
-    (n, k), design = problem.design.shape, problem.design
-    if k <= _ALWAYS_GRAM or (problem.terms.has_profile and k <= MOST_FACTORED):
-        return Inverse
-    if _THIN * design.stored < k * min(n, k):
-        return GradientSteps
-    convex = problem.terms.convex and (problem.fit.is_separable or problem.fit.loss.is_convex)
-    wide = _WIDE * n < k and n <= MOST_FACTORED and n * k <= _MOST_FACTOR_ENTRIES
-    if convex and wide:
-        return Woodbury
-    return Inverse if k <= MOST_FACTORED else GradientSteps
-
-
 def _prepare(problem: Problem, hessian: Hessian, springs: Array) -> Method:
     if hessian.gram is not None:
         return Splitting(springs, Inverse.of(hessian, springs**-0.5))
-    if _form(problem) is Woodbury:
+    if form_of(problem) is Woodbury:
         return Splitting(springs, Woodbury.of(problem, hessian, springs**-0.5))
     return GradientSteps(springs)
 
 
-def _refresh(
-    problem: Problem, model: Model, problems: Quadratics, hint: Array, slow: Array
-) -> Method:
+def _refresh(task: Task, model: Model, problems: Quadratics, hint: Array, slow: Array) -> Method:
     """With springs that suit the pending rows."""
+    problem = task.problem
     (n, k), (hessian, old, _), spread = problem.design.shape, model, problem.design.spread
-    if hessian.gram is None and _form(problem) is not Woodbury:
-        return GradientSteps(own_curvature(hessian, spread, problems))
+    if hessian.gram is None and (task.trial or form_of(problem) is not Woodbury):
+        return GradientSteps(own_curvature(hessian, spread, problems), task.trial or None)
     kind = precision(k * (n if hessian.gram is None else k), hessian.diagonal)
     least = max(_SOFTEST_EXACT, 4 * k * float(np.finfo(kind).eps))
     soft = choose_springs(hessian, spread, problems, slow, least)
@@ -254,7 +220,7 @@ def _split(
             problems = given._replace(coef=at.coef, pull=at.score, pending=pending)
             scores = xp.where(first, hint, at.dual_score)
             slow = (~first & pending & ~arrived).any() | (last.count >= _USUAL_BURSTS)
-            method = _refresh(problem, last.model, problems, scores, slow)
+            method = _refresh(task, last.model, problems, scores, slow)
             model = last.model._replace(method=method)
             wanted = given._replace(coef=at.coef).small_residual(method.springs)
             later = xp.clip(0.5 * residual / distance, 0, wanted)
@@ -267,7 +233,10 @@ def _split(
             sound = pending & xp.isfinite(new.at.score + new.at.dual_score).all(axis=1)
             hopeful = first | (sound == pending).all()  # other springs may mend an overflow
             count = xp.where(hopeful, last.count + 1, bursts)
-            return _Search(new._replace(at=select_rows(sound, new.at, at)), model, pending, count)
+            new = new._replace(at=select_rows(sound, new.at, at))
+            if task.trial and (pending & ~new.arrived).any():  # it ends, with no row solved
+                return _Search(new, model, given.pending, bursts + 1)
+            return _Search(new, model, pending, count)
 
         stop = last._replace(pending=pending, count=last.count + bursts + 1)
         return cond(pending.any() & (last.count < bursts), iterate, lambda: stop)

@@ -1,0 +1,44 @@
+"""Which way of solving with the Hessian suits the shape of a working set."""
+
+from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import on_host, surely
+from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
+from jaxpath._solvers.coordinate.resolvents import Inverse, Woodbury
+
+MOST_FACTORED = 3072  # rows or columns; a factorisation then takes about a second
+_MOST_FACTOR_ENTRIES = 1 << 25  # in the dense copy of the working set that Woodbury needs
+_WIDE = 2  # columns for each row, from which Woodbury's form has fewer entries to read
+_ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows pivoting
+_THIN = 64  # entries of the Gram matrix for each stored one, from which traced products are cheaper
+# What a gradient step costs for each stored entry and for each column, where a factorisation of k
+# columns and the splitting after it cost k^3. That is twice the measured cost, since a window may
+# need several solves, and a trial that fails is wasted.
+_DENSE_STEP, _SPARSE_STEP = (40, 20_000), (140, 6_000)
+_FEWEST_STEPS = 30  # which seldom solve anything
+
+
+def form_of(problem: Problem) -> type:
+    """`Inverse`, `Woodbury`, or where neither can be had, `GradientSteps`."""
+    (n, k), design = problem.design.shape, problem.design
+    if k <= _ALWAYS_GRAM or (problem.terms.has_profile and k <= MOST_FACTORED):
+        return Inverse
+    if _THIN * design.stored < k * min(n, k) and not on_host(problem.offset):
+        return GradientSteps
+    convex = problem.terms.convex and (problem.fit.is_separable or problem.fit.loss.is_convex)
+    if convex and _WIDE * n < k and n <= MOST_FACTORED and n * k <= _MOST_FACTOR_ENTRIES:
+        return Woodbury
+    return Inverse if k <= MOST_FACTORED else GradientSteps
+
+
+def trial_steps(problem: Problem) -> int:
+    """How many gradient steps a solve may try, before a factorisation would have cost less.
+
+    Zero if they are not worth trying. On dense columns they win only with the help of a ridge.
+    """
+    (n, k), design, terms = problem.design.shape, problem.design, problem.terms
+    hopeful = design.is_sparse or not surely(terms.ridge == 0)
+    if not hopeful or terms.has_profile or form_of(problem) is GradientSteps:
+        return 0
+    per_entry, per_column = _SPARSE_STEP if design.is_sparse else _DENSE_STEP
+    steps = k * min(n, k) ** 2 // (per_entry * design.stored + per_column * k)
+    return steps if steps >= _FEWEST_STEPS else 0
