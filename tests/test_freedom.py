@@ -137,3 +137,23 @@ def test_traced_df_of_wide_groups(penalty):
     options = {"penalty": penalty, "lambdas": [0.2, 0.03], "tol": 1e-13}
     traced = jax.jit(lambda y: jp.fit_path(X, y, solver=jp.ProximalGradient(), **options).df)(y)
     close(traced, jp.fit_path(X, y, **options).df, 1e-4)
+
+
+@pytest.mark.parametrize(("grouped", "count"), [(False, 20), (False, 2), (True, 2)])
+def test_df_of_some_hundreds_of_columns(grouped, count):
+    n, p, size = 300, 220, 4
+    X, y = make("poisson", n, p)
+    labels = np.random.default_rng(0).permutation(p) // size
+    penalty = jp.GroupLasso(labels) if grouped else jp.Ridge()
+    lambdas = np.geomspace(1e-2, 1e-3, count)
+    path = jp.fit_path(X, y, loss="poisson", penalty=penalty, lambdas=lambdas)
+    b, weights = path.coef[-1] * X.std(axis=0), path.predict(X)[-1]
+    used = b != 0
+    assert used.sum() > 200
+    Z = (scaled(X) - np.average(scaled(X), axis=0, weights=weights))[:, used]
+    hessian, bend = (Z.T * weights) @ Z / n, np.eye(used.sum())
+    if grouped:
+        b, same = b[used], labels[used, None] == labels[used]
+        norms = np.sqrt(same @ b**2)
+        bend = size**0.5 * (bend - same * np.outer(b / norms, b / norms)) / norms
+    close(path.df[-1], np.linalg.solve(hessian + lambdas[-1] * bend, hessian).trace(), 1e-7)

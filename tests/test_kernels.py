@@ -8,6 +8,7 @@ from reference import close
 
 from jaxpath._design import dense
 from jaxpath._design.standardize import standardize
+from jaxpath._linalg.cholesky import inverse_root, invert_positive
 from jaxpath._linalg.pivots import sweep_block
 from jaxpath._runtime.compiling import device_context, host_context, row_kernel
 
@@ -74,3 +75,13 @@ def test_a_block_sweep_inverts_the_active_columns():
     close(tableau[active][:, active], -inverse, 1e-12)
     close(tableau[active][:, ~active], inverse @ across, 1e-12)
     close(tableau[~active][:, ~active], gram[~active][:, ~active] - across.T @ inverse @ across)
+
+
+@pytest.mark.parametrize("size", [1, 49, 193, 451])
+def test_inverses_by_halves(size):
+    root = np.random.default_rng(size).normal(size=(size, 2 * size))
+    matrix = root @ root.T
+    close(invert_positive(matrix), np.linalg.inv(matrix), 1e-12)
+    close(inverse_root(matrix), np.linalg.inv(np.linalg.cholesky(matrix)), 1e-12)
+    matrix[-1, -1] = -1
+    assert np.isnan(invert_positive(matrix)).all()

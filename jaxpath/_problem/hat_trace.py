@@ -4,7 +4,6 @@ H is the Hessian of the loss with the intercept eliminated. A direction along wh
 P'' bends, such as a softmax's common level, counts for nothing.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -34,7 +33,7 @@ from jaxpath._runtime.compiling import kernel
 
 _ABREAST = 80  # columns up to which one solve for all points beats a solve for each
 _BY_ROOT = 200  # columns, from which a Cholesky factor is quicker than a general solve
-_SMALL = 1 << 18  # entries of X
+_MOST_PAIRED = 1 << 23  # entries of a dense copy of X, and of the Hessians at all points
 _LARGE_COPY, _LARGE_SHARE = 1 << 20, 0.25  # entries, and their share of X, that are not copied
 _HESSIAN_ROWS = 64  # for each call, whatever the size of the support
 _MAX_LOOSE = 256  # unpenalised columns that the n x n form keeps apart; more cost some digits
@@ -104,6 +103,9 @@ def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> A
         shared = _gram(problem, problem.design, etas[0])
     if k <= _ABREAST:
         return _by_columns(_grams(problem, etas) if shared is None else shared, face, labels)
+    if shared is None and k <= n and _share_pairs(problem, etas) and face.moving.all():
+        points = _grams(problem, etas), face
+        return map_rows(lambda point: _by_columns(*point, labels), points)
 
     def trace(point: tuple[Face, Array]) -> Array:
         face, eta = point
@@ -128,18 +130,25 @@ def _gram(problem: Problem, design: AnyDesign, eta: Array) -> Array:
 
 
 def _grams(problem: Problem, etas: Array) -> Array:
-    """`_gram` at each point. On small data, that would be mostly the overhead of its calls."""
+    """`_gram` at each point."""
+    if not _share_pairs(problem, etas):
+        return map_rows(lambda eta: _gram(problem, problem.design, eta), etas)
     design: Any = problem.design
-    if not problem.has_diagonal_metric or math.prod(design.shape) > _SMALL or len(etas) < WINDOW:
-        return map_rows(lambda eta: _gram(problem, design, eta), etas)
+    weights = in_chunks(lambda etas: diagonals_at(problem.fit, etas), etas, WINDOW)
     columns = design.toarray().T.copy()
+    grams = np.empty((len(etas), len(columns), len(columns)))
+    for j, column in enumerate(columns):
+        grams[:, j, j:] = grams[:, j:, j] = weights @ (columns[j:] * column).T
+    if problem.intercept:
+        sums = weights @ columns.T
+        grams -= sums[:, :, None] * (sums / weights.sum(axis=1, keepdims=True))[:, None]
+    return grams
 
-    def gram(weights: Array) -> Array:
-        means = problem.intercept * (columns @ weights / weights.sum())
-        scaled = (columns - means[:, None]) * weights**0.5
-        return scaled @ scaled.T
 
-    return map_rows(gram, in_chunks(lambda etas: diagonals_at(problem.fit, etas), etas, WINDOW))
+def _share_pairs(problem: Problem, etas: Array) -> bool:
+    """Whether to multiply each pair of columns once, for the weights of all points."""
+    (n, k), many = problem.design.shape, on_host(etas) and len(etas) >= WINDOW
+    return many and problem.has_diagonal_metric and k * max(n, k * len(etas)) <= _MOST_PAIRED
 
 
 def _by_columns(gram: Array, face: Face, labels: Array) -> Array:
