@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxpath._problem.certificate import Candidate, Certificate, Goal
 from jaxpath._problem.problem import Point, Problem
-from jaxpath._runtime.backend import Array, cheap_cond, choose, cond, namespace, put
+from jaxpath._runtime.backend import Array, cheap_cond, choose, cond, namespace, put, rows_with
 from jaxpath._solvers.coordinate.model import Fitted
 from jaxpath._solvers.coordinate.screening import FIRST_POWER, Outlook, straightest_power
 
@@ -65,8 +65,10 @@ def check_outside(
     outgrown = scale * (entry - reach * blur) > lambdas
 
     def outside_kkt() -> Array:
-        true = design.correlate(fitted.residual) if goal.by_gap else scores
-        return (abs(terms.violation(lam, xp.zeros_like(true), true)) * outside).max(axis=1)
+        rows = rows_with(~clear, exactly=True)
+        true = design.correlate(fitted.residual[rows]) if goal.by_gap else scores[rows]
+        violations = abs(terms.violation(lam[rows], xp.zeros_like(true), true)) * outside
+        return put(xp.zeros_like(kkt), rows, violations.max(axis=1))
 
     # By Cauchy and Schwarz, a residual this close to its dual point violates nothing.
     apart = problem.fit.size(fitted.residual - fitted.dual) if goal.by_gap else 0
