@@ -49,6 +49,7 @@ _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening save
 # keep its Hessian. Nearer to square, the inner solves cost most, and the share rises to 1.
 _CROWDED = 0.4
 _CROWDED_IF_RESTLESS = 0.9  # since then no Hessian is kept, and each costs the square of its width
+_FREELY_COPIED = 1 << 24  # entries of X; beyond that, memory matters more
 # Rows for each column of a sparse X. A working set would soon hold most of its entries, and without
 # one, a Hessian can serve many windows.
 _VERY_TALL = 100
@@ -157,7 +158,8 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
             return more
         wanted = rank_columns(problem, state.outlook, _lambdas(request, plan, state)[0][-1])[1]
         if plan.capacity is None:
-            share = _CROWDED_IF_RESTLESS if state.restless else max(_CROWDED, (p / n) ** 0.5)
+            copies = state.restless and problem.design.stored <= _FREELY_COPIED
+            share = max(_CROWDED_IF_RESTLESS if copies else _CROWDED, (p / n) ** 0.5)
             return more & (wanted < share * p)
         # A miss costs less than moving up early, so half of the forecast may be left out.
         size = (wanted + (state.outlook.anchor.coef != 0).sum()) // 2
