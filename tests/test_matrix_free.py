@@ -111,12 +111,12 @@ def test_only_nearly_orthogonal_columns_go_without_a_gram_matrix(copies, monkeyp
     rng = np.random.default_rng(0)
     X = sparse.random_array((12_000, 1000), density=0.005, format="csc", rng=rng)
     if copies:
-        X = sparse.hstack([X[:, :500], X[:, :500] + 0.02 * X[:, 500:]], "csc")
+        X = sparse.hstack([X[:, :500], X[:, :500] + 0.1 * X[:, 500:]], "csc")
     y = 1.0 * (rng.random(12_000) < 0.5)
     widths, gram = [0], Sparse.gram
     monkeypatch.setattr(Sparse, "gram", lambda X, w: widths.append(X.shape[1]) or gram(X, w))
     options = {"loss": "binomial", "lambdas": [2e-4, 1e-4]}
     path = jp.fit_path(X, y, tol=1e-10, **options)
-    assert (max(widths) > 800) == copies
+    assert (max(widths) > 512) == copies
     best = jp.fit_path(X.toarray(), y, tol=1e-12, **options)
     np.testing.assert_allclose(path.objective, best.objective, rtol=1e-9)
