@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxpath._design.stacked import AnyDesign, is_plain
-from jaxpath._problem.datafit import DataFit, evaluate
+from jaxpath._problem.datafit import DataFit, Rows, evaluate, read_rows
 from jaxpath._runtime.backend import Array
 
 
@@ -53,6 +53,12 @@ class Problem(NamedTuple):
     def point(self, lam: Array, coef: Array, intercept: Array) -> Point:
         loss, residual = evaluate(self.fit, self.predictor(coef, intercept))
         return Point(lam, coef, intercept, loss, self.design.correlate(residual))
+
+    def read(self, coef: Array, intercept: Array) -> tuple[Rows, Array, Array]:
+        """At some points: the rows without their offset, the scores, and the intercepts' scores."""
+        eta = self.design.times(coef, intercept)
+        rows = Rows(eta, *read_rows((self.fit, self.offset), eta))
+        return rows, self.design.correlate(rows.residual), self.intercept_score(rows.residual)
 
     def take(self, columns: Array) -> "Problem":
         """The problem with every other coefficient held at zero."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxpath._design.hessian import Hessian, Metric
 from jaxpath._problem.certificate import Candidate, certify, penalty_gap, score_slack
-from jaxpath._problem.datafit import DataFit, Rows, dual_after_step, read_rows
+from jaxpath._problem.datafit import DataFit, Rows, dual_after_step
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.strips import add_up
 from jaxpath._runtime.backend import Array, namespace, row_dot, surely, while_loop
@@ -68,12 +68,7 @@ class _Trial(NamedTuple):
 
 
 def read(task: Task, coef: Array, intercept: Array) -> Iterate:
-    def read_strip(part: Problem) -> tuple[Rows, Array, Array]:
-        eta = part.design.times(coef, intercept)
-        rows = Rows(eta, *read_rows((part.fit, part.offset), eta))
-        return rows, part.design.correlate(rows.residual), part.intercept_score(rows.residual)
-
-    rows, *scores = zip(*task.strips.map(read_strip), strict=True)
+    rows, *scores = zip(*task.strips.map(lambda part: part.read(coef, intercept)), strict=True)
     loss, cost = add_up(part.loss for part in rows), task.problem.terms.cost(task.lambdas, coef)
     return Iterate(coef, intercept, list(rows), loss, cost, *map(add_up, scores))
 

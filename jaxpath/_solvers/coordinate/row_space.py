@@ -18,7 +18,6 @@ from jaxpath._design.standardize import standardize
 from jaxpath._linalg.cholesky import inverse_root
 from jaxpath._problem.certificate import ROUNDING, Goal
 from jaxpath._problem.coefficients import Coefficients
-from jaxpath._problem.datafit import read_rows
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._runtime.backend import WINDOW, epsilon, pad
 from jaxpath._runtime.chunks import in_chunks
@@ -132,27 +131,20 @@ def _factor(design: Design, softness: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 def _reduced_points(space: _RowSpace, *points: Point) -> list[Point]:
     coef = space.reduce(np.stack([point.coef for point in points]))
-    loss, score, _ = _read(space.reduced, coef, np.stack([point.intercept for point in points]))
+    rows, score, _ = space.reduced.read(coef, np.stack([point.intercept for point in points]))
     return [
-        point._replace(coef=coef[row], loss=loss[row], score=score[row])
+        point._replace(coef=coef[row], loss=rows.loss[row], score=score[row])
         for row, point in enumerate(points)
     ]
-
-
-def _read(problem: Problem, coef: np.ndarray, intercept: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The loss, the scores, and those of the intercepts."""
-    design = problem.design
-    loss, residual = read_rows((problem.fit, problem.offset), design.times(coef, intercept))
-    return loss, design.correlate(residual), problem.intercept_score(residual)
 
 
 def _measure(
     problem: Problem, lambdas: np.ndarray, coef: np.ndarray, intercept: np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """The loss, the penalty's cost and the KKT residual."""
-    terms, (loss, score, total) = problem.terms, _read(problem, coef, intercept)
+    terms, (rows, score, total) = problem.terms, problem.read(coef, intercept)
     violation = abs(terms.violation(lambdas[:, None], coef, score)).max(axis=1)
-    return loss, terms.cost(lambdas, coef), np.maximum(violation, abs(total).max(axis=1))
+    return rows.loss, terms.cost(lambdas, coef), np.maximum(violation, abs(total).max(axis=1))
 
 
 def _is_accepted(goal: Goal, gap: np.ndarray, kkt: np.ndarray) -> np.ndarray:
