@@ -9,7 +9,7 @@ MOST_FACTORED = 3072  # rows or columns; a factorisation then takes about a seco
 _MOST_FACTOR_ENTRIES = 1 << 25  # in the dense copy of the working set that Woodbury needs
 _WIDE = 2  # columns for each row, from which Woodbury's form has fewer entries to read
 _ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows pivoting
-_THIN = 64  # entries of the Gram matrix for each stored one, from which traced products are cheaper
+_THIN = 64  # entries of the Gram matrix for each stored one, from which products are cheaper
 # What a gradient step costs for each stored entry and for each column, where a factorisation of k
 # columns and the splitting after it cost k^3. That is twice the measured cost, since a window may
 # need several solves, and a trial that fails is wasted.
@@ -17,12 +17,18 @@ _DENSE_STEP, _SPARSE_STEP = (40, 20_000), (140, 6_000)
 _FEWEST_STEPS = 30  # which seldom solve anything
 
 
+def is_thin(problem: Problem) -> bool:
+    """Whether X is too sparse to repay an inverse, for those who make no trial."""
+    n, k = problem.design.shape
+    return k > _ALWAYS_GRAM and _THIN * problem.design.stored < k * min(n, k)
+
+
 def form_of(problem: Problem) -> type:
     """`Inverse`, `Woodbury`, or where neither can be had, `GradientSteps`."""
-    (n, k), design = problem.design.shape, problem.design
+    n, k = problem.design.shape
     if k <= _ALWAYS_GRAM or (problem.terms.has_profile and k <= MOST_FACTORED):
         return Inverse
-    if _THIN * design.stored < k * min(n, k) and not on_host(problem.offset):
+    if is_thin(problem) and not on_host(problem.offset):  # the host goes by `trial_steps`
         return GradientSteps
     convex = problem.terms.convex and (problem.fit.is_separable or problem.fit.loss.is_convex)
     if convex and _WIDE * n < k and n <= MOST_FACTORED and n * k <= _MOST_FACTOR_ENTRIES:

@@ -20,7 +20,7 @@ from jaxpath._runtime.backend import (
     with_rows,
 )
 from jaxpath._runtime.compiling import favours_small_steps
-from jaxpath._solvers.coordinate.forms import form_of
+from jaxpath._solvers.coordinate.forms import form_of, is_thin
 from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
 from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
@@ -92,7 +92,7 @@ class Solved(NamedTuple):
     model: Model
 
 
-def hessian_of(problem: Problem, metric: Metric, *, factored: bool = True) -> Hessian:
+def hessian_of(problem: Problem, metric: Metric, *, factored: bool) -> Hessian:
     """In the form that suits its shape."""
     as_gram = factored and form_of(problem) is Inverse
     return build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
@@ -100,7 +100,8 @@ def hessian_of(problem: Problem, metric: Metric, *, factored: bool = True) -> He
 
 def plain_method(problem: Problem, hessian: Hessian) -> Method:
     """With springs for sparse solutions of which nothing is known yet."""
-    return _prepare(problem, hessian, AT_FIRST * hessian.diagonal)
+    springs = AT_FIRST * hessian.diagonal
+    return GradientSteps(springs) if is_thin(problem) else _prepare(problem, hessian, springs)
 
 
 def build_model(task: Task, metric: Metric) -> Model:
