@@ -8,6 +8,7 @@ from reference import close, make, scaled
 from scipy import sparse
 
 import jaxpath as jp
+from jaxpath._linalg.splines import sample_smooth
 
 
 def divergence(X, y, **options):
@@ -95,6 +96,35 @@ def test_df_along_a_long_curved_path_is_the_trace_of_the_hat_matrix(intercept):
         active = active - intercept * (curvature @ active) / curvature.sum()
         spectrum = np.linalg.eigvalsh(active.T * curvature @ active)
         assert df == pytest.approx((spectrum / (spectrum + 0.7 * lam)).sum(), abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("tol", "lower", "share"), [(1e-7, -np.inf, 3e-4), (1e-13, -np.inf, 1e-6), (1e-7, -0.01, 1e-6)]
+)
+def test_df_of_a_large_curved_ridge_is_as_exact_as_its_coefficients(tol, lower, share):
+    X, y = make("binomial", 500, 90)
+    options = {"loss": "binomial", "penalty": jp.Ridge(), "standardize": False, "tol": tol}
+    path = jp.fit_path(X, y, lambdas=np.geomspace(30, 3e-4, 100), lower=lower, **options)
+    for lam, coef, mean, df in zip(path.lambdas, path.coef, path.predict(X), path.df, strict=True):
+        curvature, active = mean * (1 - mean) / len(y), X[:, coef > lower]
+        active = active - curvature @ active / curvature.sum()
+        spectrum = np.linalg.eigvalsh(active.T * curvature @ active)
+        assert df == pytest.approx((spectrum / (spectrum + lam)).sum(), rel=share)
+
+
+@pytest.mark.parametrize(("function", "most"), [(np.tanh, 33), (np.sign, 100), (np.log, 100)])
+@pytest.mark.parametrize("count", [1, 5, 10, 100])
+def test_only_a_smooth_function_is_sampled_sparingly(function, most, count):
+    points, asked = np.linspace(-2, 3, count), []
+
+    def values_at(positions):
+        asked.extend(positions)
+        return function(points[positions])
+
+    with np.errstate(invalid="ignore"):  # the logarithm is NaN in part
+        got = sample_smooth(values_at, points, 1e-4)
+        np.testing.assert_allclose(got, function(points), rtol=0, atol=1e-4)
+    assert len(set(asked)) == len(asked) <= most
 
 
 def test_a_coefficient_at_a_bound_counts_for_nothing():

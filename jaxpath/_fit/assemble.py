@@ -9,13 +9,20 @@ from jaxpath._problem.problem import Point
 from jaxpath._results.path import Path
 from jaxpath._results.points import Internal, Statistics
 from jaxpath._results.survival import LOG_HAZARD, baseline_hazard
-from jaxpath._runtime.backend import Array, epsilon, namespace
+from jaxpath._runtime.backend import Array, epsilon, namespace, surely
 from jaxpath._solvers.base import Solution
 
 
 def assemble(
-    scaled: Scaled, null: NullModel, top: Point, solution: Solution, penalty: Penalty, by_step: bool
+    scaled: Scaled,
+    null: NullModel,
+    top: Point,
+    solution: Solution,
+    penalty: Penalty,
+    by_step: bool,
+    tol: Array | None = None,
 ) -> Path:
+    """`tol` is what an exact solver was asked for."""
     problem, (lambdas, stored, summary) = scaled.problem, solution[:3]
     xp, fit, terms = namespace(lambdas), problem.fit, problem.terms
     values = stored.values
@@ -36,7 +43,7 @@ def assemble(
     several = fit.loss.count_responses(fit.y) > 0
     blur = ROUNDING * epsilon(lambdas)
     rounding = blur * null.magnitude + (blur * null.blur) ** 2 * fit.loss.quadratic
-    df, counts = _freedom(scaled, solution, penalty, by_step)
+    df, counts = _freedom(scaled, solution, penalty, by_step, tol)
     return Path(
         lambdas=lambdas,
         intercept=intercept if several else intercept[:, 0],
@@ -72,7 +79,7 @@ def assemble(
 
 
 def _freedom(
-    scaled: Scaled, solution: Solution, penalty: Penalty, by_step: bool
+    scaled: Scaled, solution: Solution, penalty: Penalty, by_step: bool, tol: Array | None
 ) -> tuple[Array, bool]:
     """The degrees of freedom, and whether they are a plain count of the non-zeros."""
     lambdas, summary = solution.lambdas, solution.summary
@@ -103,5 +110,6 @@ def _freedom(
     elif penalty.smooth and problem.fit.loss.quadratic and not scaled.bounded:
         df = ridge_freedom(problem, lambdas, stored.dense(), intercept)
     else:
-        df = support_freedom(problem, lambdas, stored, intercept, smooth=smooth)
+        tol = tol if surely(summary.converged) else None
+        df = support_freedom(problem, lambdas, stored, intercept, smooth=smooth, tol=tol)
     return xp.where(reached, df, xp.nan), False

@@ -72,8 +72,8 @@ def run_from(job: Job, found: Solution | None) -> tuple[Path, Solution | None]:
     else:
         solution = _end_early(_solve(solver, problem, request, norms), request)
     solution = checked_for_convexity(problem, solution, throw=job.throw)
-    path = assemble(scaled, null, request.top, solution, job.penalty, job.solver.by_step)
-    goal = request.goal
+    goal, tol = request.goal, request.goal.tol if solver.is_exact else None
+    path = assemble(scaled, null, request.top, solution, job.penalty, solver.by_step, tol)
     path = amended(path, tolerance=constant(goal.gap if goal.by_gap else goal.kkt))
     if traced and not smooth:
         path = refuse_derivatives(

@@ -7,13 +7,23 @@ import numpy as np
 from jax import lax
 
 from jaxpath._linalg.groups import Groups
+from jaxpath._linalg.splines import sample_smooth
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.hat_trace import Face, hat_traces, narrowed, possible, smooth_traces
 from jaxpath._problem.implicit import with_derivative_of
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.ridge_spectrum import ridge_traces
-from jaxpath._runtime.backend import Array, constant, epsilon, namespace, on_host, put, row_dot
+from jaxpath._runtime.backend import (
+    Array,
+    constant,
+    epsilon,
+    namespace,
+    on_host,
+    put,
+    row_dot,
+    surely,
+)
 from jaxpath._runtime.chunks import map_rows
 
 _ANCHORS = 6  # the exact points of a large path; the estimates then err by a few per cent
@@ -68,9 +78,18 @@ def smooth_freedom(problem: Problem, lambdas: Array, coef: Array, intercept: Arr
 
 
 def support_freedom(
-    problem: Problem, lambdas: Array, stored: Coefficients, intercept: Array, *, smooth: bool
+    problem: Problem,
+    lambdas: Array,
+    stored: Coefficients,
+    intercept: Array,
+    *,
+    smooth: bool,
+    tol: Array | None,
 ) -> Array:
-    """For terms that have a `stiffness`. `smooth` says that they make no zeros."""
+    """For terms that have a `stiffness`. `smooth` says that they make no zeros.
+
+    `tol` is given if the points are known to solve their lambdas that closely.
+    """
     xp, coef = namespace(lambdas), stored.values
     whole, columns = problem, stored.restrict(np.arange(stored.width))
     used = possible(coef != 0).any(axis=0) | smooth
@@ -79,18 +98,40 @@ def support_freedom(
     if used.sum() < stored.width:
         problem, coef = narrowed(problem, columns[used]), coef[:, used]
     face = Face.of(problem, lambdas, coef, _curvature(problem, coef, intercept))
-    own = _exact_points(whole, possible(face.moving).sum(axis=1), _SMOOTH if smooth else _SPARSE)
+    active = possible(face.moving).sum(axis=1)
+    own = _exact_points(whole, active, _SMOOTH if smooth else _SPARSE)
     if not len(own) and smooth:
         return np.nan * lambdas
-    exact = hat_traces(problem, face.pick(own), coef[own], intercept[own]) if len(own) else None
-    if len(own) == len(lambdas):
-        return exact
-    return _estimate(face, coef, xp.asarray(_dimension(problem), coef.dtype), own, exact)
+
+    def traces(points: np.ndarray) -> Array:
+        return hat_traces(problem, face.pick(points), coef[points], intercept[points])
+
+    if len(own) < len(lambdas):
+        rows = xp.asarray(_dimension(problem), coef.dtype)
+        return _estimate(face, coef, rows, own, traces(own) if len(own) else None)
+    dear = _operations(whole, active).sum() > _SPARSE.operations
+    if dear and smooth and tol is not None and _is_one_curve(problem, face, lambdas):
+        # The coefficients themselves are only right to about the root of `tol`.
+        return np.exp(sample_smooth(lambda at: np.log(traces(at)), -np.log(lambdas), tol**0.5))
+    return traces(own)
+
+
+def _is_one_curve(problem: Problem, face: Face, lambdas: Array) -> bool:
+    """Whether the trace is known to be a smooth function of the logarithm of lambda."""
+    falling = surely(lambdas[1:] < lambdas[:-1]) and surely(lambdas > 0)
+    return (
+        falling and not problem.fit.loss.curves_abruptly and surely(face.moving == face.moving[0])
+    )
+
+
+def _operations(problem: Problem, active: np.ndarray) -> np.ndarray:
+    """For the exact trace at each point."""
+    side = _side(problem, active)
+    return side**2.0 * (3 * side + np.maximum(active, problem.design.shape[0]))
 
 
 def _exact_points(problem: Problem, active: np.ndarray, effort: _Effort) -> np.ndarray:
-    (n, k), side = problem.design.shape, _side(problem, active)
-    cost = side**2.0 * (3 * side + np.maximum(active, n))
+    (n, k), side, cost = problem.design.shape, _side(problem, active), _operations(problem, active)
     if n * k <= effort.entries and cost.sum() <= effort.operations:
         return np.arange(len(active))
     passes, allowed = len(active) * n * k, (active > 0) & (side <= effort.side)

@@ -103,9 +103,6 @@ def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> A
         shared = _gram(problem, problem.design, etas[0])
     if k <= _ABREAST:
         return _by_columns(_grams(problem, etas) if shared is None else shared, face, labels)
-    if shared is None and k <= n and _share_pairs(problem, etas) and face.moving.all():
-        points = _grams(problem, etas), face
-        return map_rows(lambda point: _by_columns(point[0], point[1], labels), points)
 
     def trace(point: tuple[Face, Array]) -> Array:
         face, eta = point
