@@ -8,6 +8,7 @@ from reference import close, kkt_residual, make, mean_of, scaled
 from scipy import sparse
 
 import jaxpath as jp
+from jaxpath._solvers.coordinate import driver, model
 
 N, P = 4400, 520
 GRID = {"n_lambdas": 8, "lambda_min_ratio": 0.003, "tol": 1e-12}
@@ -68,3 +69,23 @@ def test_neither_the_solver_nor_df_copies_x():
     tracemalloc.stop()
     assert P / 2 < (path.coef[-1] != 0).sum() < P
     assert peak < X.nbytes / 2
+
+
+@pytest.mark.parametrize(("family", "pivoted"), [("binomial", 512), ("poisson", 0)])
+def test_lambdas_that_can_share_no_hessian_go_on_alone(monkeypatch, family, pivoted):
+    X, y = make(family, 150, 70)
+    X = X * (np.random.default_rng(1).random(X.shape) < 0.04)
+    X, lengths, solve = X[:, X.any(axis=0)], [], driver.solve_by_newton
+
+    def counted(task, *others, **options):
+        lengths.append(len(task.lambdas))
+        return solve(task, *others, **options)
+
+    monkeypatch.setattr(driver, "solve_by_newton", counted)
+    monkeypatch.setattr(driver, "_RESTLESS_COLUMNS", 0)
+    monkeypatch.setattr(driver, "_LONE_COLUMNS", 0)
+    monkeypatch.setattr(model, "_PIVOTED_COLUMNS", pivoted)
+    path = jp.fit_path(sparse.csc_array(X), y, loss=family, n_lambdas=40, tol=1e-11)
+    assert list(dict.fromkeys(lengths)) == [20, 8, 1]
+    assert path.converged.all()
+    assert kkt_residual(path, X, y, family).max() < 1e-6

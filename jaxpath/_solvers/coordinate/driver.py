@@ -43,6 +43,8 @@ _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window c
 # Once a window has needed this many Hessians, and those are this large, the curvature changes so
 # fast that shorter windows cost less.
 _RESTLESS_HESSIANS, _RESTLESS_COLUMNS, _RESTLESS_WINDOW = 3, 128, 8
+# And once a short window has needed these, each lambda does better with a Hessian of its own.
+_LONE_HESSIANS, _LONE_COLUMNS = 6, 512
 _RESTLESS_SPARSE = 1024  # working columns, from which products cost more than a window's overhead
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 # A working set with this share of a tall X costs more than all of it, which needs no copy and can
@@ -78,7 +80,7 @@ class _State(NamedTuple):
     stopped: Array
     pivoting: Array
     overrun: Array  # the steps of the last trial of gradient steps that failed
-    restless: Array
+    length: Array  # the most lambdas in a window, where sizes may change
     outlook: Outlook
     record: Record
     kept: Any  # a model of the loss on all columns: an `Expansion`, a `Lasting` or None
@@ -89,7 +91,7 @@ def follow(problem: Problem, request: Request, max_iter: int, capacity: int | No
     window = _window(problem, lambdas)
     zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
     no = zero > 0
-    state = _State(zero, zero, no, no, zero, no, Outlook.at(request.start), record, None)
+    state = _State(zero, zero, no, no, zero, zero + WINDOW, Outlook.at(request.start), record, None)
     capacities = _capacities(problem, capacity)
     flat = problem.terms.constant_from(request.top)
     known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
@@ -158,7 +160,7 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
             return more
         wanted = rank_columns(problem, state.outlook, _lambdas(request, plan, state)[0][-1])[1]
         if plan.capacity is None:
-            copies = state.restless and problem.design.stored <= _FREELY_COPIED
+            copies = state.length < WINDOW and problem.design.stored <= _FREELY_COPIED
             share = max(_CROWDED_IF_RESTLESS if copies else _CROWDED, (p / n) ** 0.5)
             return more & (wanted < share * p)
         # A miss costs less than moving up early, so half of the forecast may be left out.
@@ -175,7 +177,7 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
 def _lambdas(request: Request, plan: _Plan, state: _State) -> tuple[Array, Array]:
     """The next window, and which of its rows are wanted. The rest repeat the last of those."""
     xp = namespace(request.lambdas)
-    size = min(plan.window, _RESTLESS_WINDOW) if surely(state.restless) else plan.window
+    size = min(int(state.length), plan.window) if on_host(state.length) else plan.window
     rows = state.position + xp.arange(size)
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
     wanted = (rows < len(request.lambdas)) & (lambdas >= lambdas[0] / _WINDOW_SPAN)
@@ -214,18 +216,21 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
         stopped=(accepted & ends).any(),
         pivoting=pivoting,
         overrun=xp.asarray(task.trial) if overran else state.overrun,
-        restless=state.restless | _is_restless(part, request.goal, hessians),
+        length=_next_length(part, request.goal, state.length, hessians),
         outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook.anchor),
         record=state.record.add(rows, accepted, columns, candidate.coef, summary),
         kept=kept if whole and not overran else None,
     )
 
 
-def _is_restless(part: Problem, goal: Goal, hessians: Array) -> Array:
-    """Whether shorter windows would cost less. A sparse product gains little from more rows."""
-    k = part.design.shape[1]
+def _next_length(part: Problem, goal: Goal, length: Array, hessians: Array) -> Array:
+    """Shorter, where that would cost less. A sparse product gains little from more rows."""
+    xp, k = namespace(length), part.design.shape[1]
     changing = (hessians >= goal.budget(_RESTLESS_HESSIANS)) & (k >= _RESTLESS_COLUMNS)
-    return changing | (part.design.is_sparse and k > _RESTLESS_SPARSE)
+    restless = changing | (part.design.is_sparse and k > _RESTLESS_SPARSE)
+    alone = (hessians >= goal.budget(_LONE_HESSIANS)) & (k >= _LONE_COLUMNS)
+    short = length <= _RESTLESS_WINDOW
+    return xp.where(short & alone, 1, xp.where(restless & ~short, _RESTLESS_WINDOW, length))
 
 
 def _screen(problem: Problem, outlook: Outlook, last: Array, capacity: int | None) -> Array:

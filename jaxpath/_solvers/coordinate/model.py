@@ -16,6 +16,7 @@ from jaxpath._runtime.backend import (
     placeholder,
     rows_with,
     select_rows,
+    surely,
     while_loop,
     with_rows,
 )
@@ -108,7 +109,7 @@ def build_model(task: Task, metric: Metric) -> Model:
     problem = task.problem
     hessian = hessian_of(problem, metric, factored=not task.trial)
     blank = placeholder(lambda: _prepare(problem, hessian, hessian.diagonal), hessian.diagonal)
-    if _splits(problem, hessian):
+    if _splits(problem, hessian) and not (surely(task.pivoting) and can_pivot(problem)):
         return Model(hessian, blank, None)
     return Model(hessian, None, None if problem.terms.has_profile else _tableau(task, hessian))
 
