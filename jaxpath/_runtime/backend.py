@@ -26,6 +26,7 @@ _LEAST_RUNG = 64
 _EARLY_WIDTH = 256  # up to here, a step of a kernel costs little more for its padding
 ROW_GROUP = 4  # BLAS works on fours of rows
 WINDOW = 5 * ROW_GROUP  # lambdas that move together, and so the rows that kernels are compiled for
+LONG_WINDOW = 5 * WINDOW  # the same where X need not be read
 
 
 def on_host(*arrays: Array) -> bool:
@@ -234,8 +235,10 @@ def kernel_width(matrix: Array, later: int) -> int:
 
 
 def kernel_height(rows: Array) -> int:
-    """The number to pad the rows of a window to, so that a kernel compiles for one."""
-    return max(len(rows), WINDOW) if on_host(rows) else len(rows)
+    """The number to pad the rows of a window to, so that a kernel compiles for few."""
+    if not on_host(rows):
+        return len(rows)
+    return WINDOW if len(rows) <= WINDOW else max(len(rows), LONG_WINDOW)
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:

@@ -15,6 +15,7 @@ from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._problem.strips import Strips
 from jaxpath._runtime.backend import (
+    LONG_WINDOW,
     WINDOW,
     Array,
     largest,
@@ -37,7 +38,7 @@ from jaxpath._solvers.coordinate.window import check_outside
 
 _WINDOW_ENTRIES = 1 << 24  # in an array with a row for each lambda
 _ROW_ARRAYS = 4  # how many more of them are as long as a column of X than as a row
-_WINDOW_SPAN = 8  # the largest ratio between the lambdas of a window
+_WINDOW_SPAN, _LONG_SPAN = 8, 2e4  # the largest ratio between the lambdas of a window
 _SHORT_WINDOWS = 1, 4, 12  # for few or widely spaced lambdas; each size compiles the loss anew
 _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window cost more than that
 # Once a window has needed this many Hessians, and those are this large, the curvature changes so
@@ -69,6 +70,7 @@ _HALF_WAY = 0.75  # active columns for each row and root of a group's size, in t
 class _Plan(NamedTuple):
     capacity: int | None  # of the working set, unless it is sized to fit
     window: int
+    span: float
     max_iter: int
     flat_above: Array
     widest: int
@@ -88,15 +90,27 @@ class _State(NamedTuple):
 
 def follow(problem: Problem, request: Request, max_iter: int, capacity: int | None) -> Solution:
     (n, p), xp, lambdas = problem.design.shape, namespace(request.lambdas), request.lambdas
-    window = _window(problem, lambdas)
+    capacities = _capacities(problem, capacity)
+    window, span = _window(problem, lambdas, screened=capacities != [p])
     zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
     no = zero > 0
-    state = _State(zero, zero, no, no, zero, zero + WINDOW, Outlook.at(request.start), record, None)
-    capacities = _capacities(problem, capacity)
+    state = _State(
+        zero,
+        zero,
+        no,
+        no,
+        zero,
+        zero + max(window, WINDOW),
+        Outlook.at(request.start),
+        record,
+        None,
+    )
     flat = problem.terms.constant_from(request.top)
     known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
     for size in capacities:
-        plan = _Plan(size, window, max_iter, xp.where(known, flat, xp.inf), min(3 * n // 2, p))
+        plan = _Plan(
+            size, window, span, max_iter, xp.where(known, flat, xp.inf), min(3 * n // 2, p)
+        )
         with lent_cores(_suits_strips(problem, window)):
             state = _follow(problem, request, plan, state, size == capacities[-1])
     found = state.record.finish(lambdas, p)
@@ -115,7 +129,16 @@ def _suits_strips(problem: Problem, window: int) -> bool:
     return p * p <= design.stored <= _LIGHT_ROW * n and len(Strips.of(problem, window).parts) > 1
 
 
-def _window(problem: Problem, lambdas: Array) -> int:
+def _window(problem: Problem, lambdas: Array, *, screened: bool) -> tuple[int, float]:
+    """Its length and span. If one small model serves the path, more windows only add overhead."""
+    (n, p), terms = problem.design.shape, problem.terms
+    one_model = problem.fit.loss.quadratic and not screened and p <= _WHOLE_COLUMNS
+    if one_model and terms.is_separable and terms.convex and on_host(lambdas):
+        return min(len(lambdas), LONG_WINDOW, max(2, _WINDOW_ENTRIES // n)), _LONG_SPAN
+    return _local_window(problem, lambdas), _WINDOW_SPAN
+
+
+def _local_window(problem: Problem, lambdas: Array) -> int:
     if not (problem.terms.convex or problem.fit.loss.quadratic):
         return 1  # each lambda must start from the one before, to keep to one branch
     if problem.fit.loss.curves_abruptly:
@@ -180,7 +203,7 @@ def _lambdas(request: Request, plan: _Plan, state: _State) -> tuple[Array, Array
     size = min(int(state.length), plan.window) if on_host(state.length) else plan.window
     rows = state.position + xp.arange(size)
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
-    wanted = (rows < len(request.lambdas)) & (lambdas >= lambdas[0] / _WINDOW_SPAN)
+    wanted = (rows < len(request.lambdas)) & (lambdas >= lambdas[0] / plan.span)
     return xp.maximum(lambdas, lambdas[xp.maximum(wanted.sum() - 1, 0)]), wanted
 
 
