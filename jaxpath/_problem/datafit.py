@@ -89,14 +89,18 @@ class DataFit(NamedTuple):
         """The mean loss of a perfect fit."""
         return self.loss.saturated_total(self.y, self.weights)
 
-    def fenchel_gap(self, eta: Array, dual: Array) -> Array:
-        """The loss's share of the duality gap, with `dual` for the residual; or NaN."""
+    def fenchel_gap(self, eta: Array, dual: Array, total: Array | None = None) -> Array:
+        """The loss's share of the duality gap, with `dual` for the residual; or NaN.
+
+        `total` is the mean loss at eta, if that is known.
+        """
         if not self.has_any_gap:
             return jnp.full(eta.shape[:-1], np.nan, eta.dtype)
         if self.loss.has_conjugate:
             return self.over_points(self._gap, eta, dual)
         if self.loss.has_total_conjugate:
-            return self.over_points(self._total_gap, eta, dual)
+            total = self.over_points(self.total, eta) if total is None else total
+            return total + self.over_points(self._conjugate, dual) + jnp.vecdot(dual, eta)
         return bracketed_gaps(lambda eta: self.total_and_residual(eta)[1], eta, dual).sum(axis=-1)
 
     def positive(self, curvature: Array) -> Array:
@@ -136,8 +140,8 @@ class DataFit(NamedTuple):
         gaps = gaps.reshape(len(gaps), -1).sum(axis=1)
         return self.weights @ jnp.where(self.weights > 0, gaps, 0)
 
-    def _total_gap(self, eta: Array, dual: Array) -> Array:
-        return self.total(eta) + self.loss.total_conjugate(self.y, -dual, self.weights) + dual @ eta
+    def _conjugate(self, dual: Array) -> Array:
+        return self.loss.total_conjugate(self.y, -dual, self.weights)
 
     def _inverse_weights(self, like: Array) -> Array:
         weights = self.weights_like(like)

@@ -152,7 +152,8 @@ def _loss_gaps(
     change = end - before.eta
     before, after = (rows._replace(eta=rows.eta + offset) for rows in (before, after))
     dual, share = dual_after_step(fit, before, after, metric, stiffness, change)
-    return dual if with_rows else None, share, fit.fenchel_gap(after.eta, scale[:, None] * dual)
+    scaled_share = fit.fenchel_gap(after.eta, scale[:, None] * dual, after.loss)
+    return dual if with_rows else None, share, scaled_share
 
 
 def first_of(mask: Array) -> Array:
