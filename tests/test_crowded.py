@@ -8,7 +8,7 @@ from reference import close, kkt_residual, make, mean_of, scaled
 from scipy import sparse
 
 import jaxpath as jp
-from jaxpath._solvers.coordinate import driver, model
+from jaxpath._solvers.coordinate import driver, forms
 
 N, P = 4400, 520
 GRID = {"n_lambdas": 8, "lambda_min_ratio": 0.003, "tol": 1e-12}
@@ -84,7 +84,7 @@ def test_lambdas_that_can_share_no_hessian_go_on_alone(monkeypatch, family, pivo
     monkeypatch.setattr(driver, "solve_by_newton", counted)
     monkeypatch.setattr(driver, "_RESTLESS_COLUMNS", 0)
     monkeypatch.setattr(driver, "_LONE_COLUMNS", 0)
-    monkeypatch.setattr(model, "_PIVOTED_COLUMNS", pivoted)
+    monkeypatch.setattr(forms, "_PIVOTED_COLUMNS", pivoted)
     path = jp.fit_path(sparse.csc_array(X), y, loss=family, n_lambdas=40, tol=1e-11)
     assert list(dict.fromkeys(lengths)) == [20, 8, 1]
     assert path.converged.all()

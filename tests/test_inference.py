@@ -9,9 +9,11 @@ import pytest
 import statsmodels.api as sm
 from matplotlib.figure import Figure
 from reference import TIGHT, close, make, scaled
+from scipy import sparse
 from statsmodels.stats.multitest import multipletests
 
 import jaxpath as jp
+from jaxpath._solvers.coordinate import resolvents
 
 X, y = make()
 FRAME, LABELS = pd.DataFrame(X).add_prefix("gene"), make("binomial")[1]
@@ -143,6 +145,19 @@ def test_the_shrinkage_is_undone_in_wide_data():
     found = jp.debias(X, X[:, :3].sum(axis=1) + rng.normal(size=80) / 2, lam=0.15)
     assert abs(found.estimate[:3].mean() - 1) < abs(found.path.coef[0, :3].mean() - 1) / 2
     assert 0.6 < (found.estimate / found.se)[3:].std() < 1.2
+
+
+def test_very_sparse_columns_are_debiased_without_an_inverse(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = sparse.random_array((900, 600), density=0.005, rng=rng, format="csc")
+    X = X[:, np.diff(X.indptr) > 2]
+    y, options = 5 * X[:, :3].sum(axis=1) + rng.normal(size=900), {"features": range(6), "lam": 0.1}
+    want = jp.debias(X.toarray(), y, **options)
+    with monkeypatch.context() as patch:
+        patch.setattr(resolvents.Inverse, "of", None)
+        got = jp.debias(X, y, **options)
+    close(got.estimate[:6], want.estimate[:6], 0.01)
+    close(got.se[:6], want.se[:6], 0.01)
 
 
 def test_some_features_and_one_that_is_constant():

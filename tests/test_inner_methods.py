@@ -17,7 +17,7 @@ def method(request, monkeypatch):
         monkeypatch.setattr(forms, "MOST_FACTORED", 0)
     splits = request.param == "splitting"
     monkeypatch.setattr(model, "_BURSTS_BEFORE_PIVOTING", 1000 * splits)
-    monkeypatch.setattr(model, "_PIVOTED_COLUMNS", 0 if splits else 512)
+    monkeypatch.setattr(forms, "_PIVOTED_COLUMNS", 0 if splits else 512)
 
 
 @pytest.mark.parametrize("seed", range(16))
@@ -188,8 +188,8 @@ def test_regressions_of_columns_that_finish_at_different_times(monkeypatch):
 @pytest.mark.parametrize("shape", [(150, 40), (30, 120)])
 @pytest.mark.parametrize("steps", [2, 400])
 def test_an_inverse_takes_over_only_if_gradient_steps_overrun(monkeypatch, family, shape, steps):
-    made, prepare = [], model._prepare
-    monkeypatch.setattr(model, "_prepare", lambda *given: made.append(1) or prepare(*given))
+    made, prepare = [], model.prepare
+    monkeypatch.setattr(model, "prepare", lambda *given: made.append(1) or prepare(*given))
     monkeypatch.setattr(driver, "trial_steps", lambda problem: steps)
     monkeypatch.setattr(forms, "_ALWAYS_GRAM", 0)
     X, y = make(family, *shape, seed=3)

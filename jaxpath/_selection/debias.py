@@ -29,7 +29,7 @@ from jaxpath._selection.cross_validation import best_lambda
 from jaxpath._selection.folds import check_fold_indexes, read_folds
 from jaxpath._selection.hypergradient import job_at
 from jaxpath._selection.study import fit_and_warn, prepare_known
-from jaxpath._solvers.coordinate.forms import is_thin
+from jaxpath._solvers.coordinate.forms import untried_form
 from jaxpath._solvers.coordinate.model import hessian_of
 from jaxpath._solvers.coordinate.nodewise import regress_columns
 
@@ -142,7 +142,7 @@ def _correct(job: Job, path: Path, columns: Array, robust: bool) -> tuple[Array,
     (coef,), (intercept,) = scaled.from_user(path.internal.coefficients, path.intercept[:, None])
     eta = problem.predictor(coef, intercept * problem.intercept)
     residual = evaluate(fit, eta)[1]
-    hessian = hessian_of(problem, metric_at(fit, eta), factored=not is_thin(problem))
+    hessian = hessian_of(problem, metric_at(fit, eta), untried_form(problem))
     used = float(path.df[0]) + problem.intercept
     if rows <= used and not (robust or fit.loss.is_likelihood):
         raise ValueError(

@@ -28,9 +28,10 @@ from jaxpath._runtime.backend import (
 from jaxpath._runtime.progress import report
 from jaxpath._runtime.threads import lent_cores
 from jaxpath._solvers.base import Equivalent, Request, Solution
-from jaxpath._solvers.coordinate.forms import MOST_FACTORED, trial_steps
+from jaxpath._solvers.coordinate.forms import MOST_FACTORED, can_pivot, form_of, trial_steps
+from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.least_squares import expand, solve_least_squares
-from jaxpath._solvers.coordinate.model import Fitted, Task, can_pivot
+from jaxpath._solvers.coordinate.model import Fitted, Task
 from jaxpath._solvers.coordinate.newton import solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
@@ -267,6 +268,7 @@ def _screen(problem: Problem, outlook: Outlook, last: Array, capacity: int | Non
 def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Task:
     lambdas, wanted = _lambdas(request, plan, state)
     steps = trial_steps(problem) if surely(~state.pivoting) else 0
+    trial = steps if surely(steps > _RETRIAL * state.overrun) else 0
     return Task(
         problem,
         Strips.of(problem, len(lambdas)),
@@ -275,7 +277,8 @@ def _task(problem: Problem, request: Request, plan: _Plan, state: _State) -> Tas
         wanted,
         max_iter=namespace(request.lambdas).asarray(plan.max_iter),
         pivoting=state.pivoting,
-        trial=steps if surely(steps > _RETRIAL * state.overrun) else 0,
+        form=GradientSteps if trial else form_of(problem),
+        trial=trial,
         flat_above=plan.flat_above,
         widest=plan.widest,
         drops_lambdas=on_host(request.lambdas) and problem.design.stored >= _DEAR_ROW,

@@ -1,7 +1,8 @@
-"""Which way of solving with the Hessian suits the shape of a working set."""
+"""Which inner method, and which way of solving with the Hessian, suits a working set."""
 
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import on_host, surely
+from jaxpath._runtime.compiling import favours_small_steps
 from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.resolvents import Inverse, Woodbury
 
@@ -9,6 +10,7 @@ MOST_FACTORED = 3072  # rows or columns; a factorisation then takes about a seco
 _MOST_FACTOR_ENTRIES = 1 << 25  # in the dense copy of the working set that Woodbury needs
 _WIDE = 2  # columns for each row, from which Woodbury's form has fewer entries to read
 _ALWAYS_GRAM = 256  # columns, for which any form is cheap, and this one allows pivoting
+_PIVOTED_COLUMNS = 512  # up to here pivoting beats splitting
 _THIN = 64  # entries of the Gram matrix for each stored one, from which products are cheaper
 # What a gradient step costs for each stored entry and for each column, where a factorisation of k
 # columns and the splitting after it cost k^3. That is twice the measured cost, since a window may
@@ -17,8 +19,8 @@ _DENSE_STEP, _SPARSE_STEP = (40, 20_000), (140, 6_000)
 _FEWEST_STEPS = 30  # which seldom solve anything
 
 
-def is_thin(problem: Problem) -> bool:
-    """Whether X is too sparse to repay an inverse, for those who make no trial."""
+def _is_thin(problem: Problem) -> bool:
+    """Whether X is too sparse to repay an inverse."""
     n, k = problem.design.shape
     return k > _ALWAYS_GRAM and _THIN * problem.design.stored < k * min(n, k)
 
@@ -28,12 +30,33 @@ def form_of(problem: Problem) -> type:
     n, k = problem.design.shape
     if k <= _ALWAYS_GRAM or (problem.terms.has_profile and k <= MOST_FACTORED):
         return Inverse
-    if is_thin(problem) and not on_host(problem.offset):  # the host goes by `trial_steps`
+    if _is_thin(problem) and not on_host(problem.offset):  # the host goes by `trial_steps`
         return GradientSteps
     convex = problem.terms.convex and (problem.fit.is_separable or problem.fit.loss.is_convex)
     if convex and _WIDE * n < k and n <= MOST_FACTORED and n * k <= _MOST_FACTOR_ENTRIES:
         return Woodbury
     return Inverse if k <= MOST_FACTORED else GradientSteps
+
+
+def untried_form(problem: Problem) -> type:
+    """For those who make no trial of gradient steps."""
+    return GradientSteps if _is_thin(problem) else form_of(problem)
+
+
+def can_pivot(problem: Problem) -> bool:
+    return problem.terms.is_piecewise_quadratic and form_of(problem) is Inverse
+
+
+def pivots_first(problem: Problem, widest: int) -> bool:
+    """Whether pivoting beats splitting, on a path whose working sets may grow to `widest`.
+
+    It goes half as far if classes trade places, or if so many columns are entering that splitting
+    will take over anyway. The host then also compiles it for one width instead of two.
+    """
+    design, flooding = problem.design, on_host(problem.offset) and widest > _PIVOTED_COLUMNS
+    most = _PIVOTED_COLUMNS // (2 if design.responses > 1 or flooding else 1)
+    small = design.shape[1] <= most and favours_small_steps(problem.offset)
+    return small and problem.terms.is_lasso and can_pivot(problem)
 
 
 def trial_steps(problem: Problem) -> int:

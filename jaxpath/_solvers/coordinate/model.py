@@ -20,15 +20,13 @@ from jaxpath._runtime.backend import (
     while_loop,
     with_rows,
 )
-from jaxpath._runtime.compiling import favours_small_steps
-from jaxpath._solvers.coordinate.forms import form_of, is_thin
+from jaxpath._solvers.coordinate.forms import can_pivot, pivots_first
 from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
 from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
 from jaxpath._solvers.coordinate.resolvents import Inverse, Woodbury, precision
 from jaxpath._solvers.coordinate.splitting import Splitting
 from jaxpath._solvers.coordinate.springs import (
-    AT_FIRST,
     choose_springs,
     own_curvature,
     stiffened,
@@ -38,7 +36,6 @@ from jaxpath._solvers.coordinate.sweeps import sweep
 
 _USUAL_BURSTS = 3
 _BURSTS_BEFORE_PIVOTING = 2 * _USUAL_BURSTS  # by now splitting is crawling
-_PIVOTED_COLUMNS = 512  # up to here pivoting beats splitting; half as far if classes trade places
 _SOFTEST_EXACT = 1e-10  # of the diagonal: free columns are all but eliminated, even if dependent
 
 
@@ -55,6 +52,7 @@ class Task(NamedTuple):
     wanted: Array  # (B,) a leading run of True
     max_iter: Array
     pivoting: Array  # whether splitting has proved too slow on this path
+    form: type  # in which splitting solves with the Hessian; or `GradientSteps` in its place
     trial: int  # the most gradient steps for a solve, if they are tried before any factorisation
     flat_above: Array  # the lambda from which the solution no longer changes
     widest: int  # about the most columns that a working set of this path will have
@@ -93,25 +91,30 @@ class Solved(NamedTuple):
     model: Model
 
 
-def hessian_of(problem: Problem, metric: Metric, *, factored: bool) -> Hessian:
-    """In the form that suits its shape."""
-    as_gram = factored and form_of(problem) is Inverse
+def hessian_of(problem: Problem, metric: Metric, form: type) -> Hessian:
+    as_gram = form is Inverse
     return build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
 
 
-def plain_method(problem: Problem, hessian: Hessian) -> Method:
-    """With springs for sparse solutions of which nothing is known yet."""
-    springs = AT_FIRST * hessian.diagonal
-    return GradientSteps(springs) if is_thin(problem) else _prepare(problem, hessian, springs)
+def prepare(problem: Problem, hessian: Hessian, form: type, springs: Array) -> Method:
+    if form is GradientSteps:
+        return GradientSteps(springs)
+    if form is Inverse:
+        return Splitting(springs, Inverse.of(hessian, springs**-0.5))
+    return Splitting(springs, Woodbury.of(problem, hessian, springs**-0.5))
 
 
 def build_model(task: Task, metric: Metric) -> Model:
-    problem = task.problem
-    hessian = hessian_of(problem, metric, factored=not task.trial)
-    blank = placeholder(lambda: _prepare(problem, hessian, hessian.diagonal), hessian.diagonal)
-    if _splits(problem, hessian) and not (surely(task.pivoting) and can_pivot(problem)):
-        return Model(hessian, blank, None)
-    return Model(hessian, None, None if problem.terms.has_profile else _tableau(task, hessian))
+    problem, hessian = task.problem, hessian_of(task.problem, metric, task.form)
+    if task.form is Inverse and problem.terms.has_profile:
+        return Model(hessian, None, None)
+    pivots = pivots_first(problem, task.widest) or (surely(task.pivoting) and can_pivot(problem))
+    if task.form is Inverse and pivots:
+        return Model(hessian, None, _tableau(task, hessian))
+    like = hessian.diagonal
+    return Model(
+        hessian, placeholder(lambda: prepare(problem, hessian, task.form, like), like), None
+    )
 
 
 def pose(
@@ -142,7 +145,7 @@ def minimize(
     if model.tableau is not None:
         coef, tableau = pivot(model.tableau, problems)
         return exactly(coef, model._replace(tableau=tableau))
-    if not _splits(problem, hessian):
+    if hessian.gram is not None and problem.terms.has_profile:
         return exactly(sweep(hessian.gram, problems, task.max_iter, task.widest), model)
     if not can_pivot(problem):
         return _split(task, model, problems, hint, patience, task.max_iter)
@@ -153,33 +156,15 @@ def minimize(
     )
 
 
-def can_pivot(problem: Problem) -> bool:
-    return problem.terms.is_piecewise_quadratic and form_of(problem) is Inverse
-
-
 def _tableau(task: Task, hessian: Hessian) -> Tableau:
     return Tableau.of(hessian.gram, hessian.root, task.widest)
-
-
-def _splits(problem: Problem, hessian: Hessian) -> bool:
-    if problem.terms.is_lasso and hessian.gram is not None and favours_small_steps(hessian.gram):
-        return problem.design.shape[1] * min(problem.design.responses, 2) > _PIVOTED_COLUMNS
-    return not problem.terms.has_profile or hessian.gram is None
-
-
-def _prepare(problem: Problem, hessian: Hessian, springs: Array) -> Method:
-    if hessian.gram is not None:
-        return Splitting(springs, Inverse.of(hessian, springs**-0.5))
-    if form_of(problem) is Woodbury:
-        return Splitting(springs, Woodbury.of(problem, hessian, springs**-0.5))
-    return GradientSteps(springs)
 
 
 def _refresh(task: Task, model: Model, problems: Quadratics, hint: Array, slow: Array) -> Method:
     """With springs that suit the pending rows."""
     problem = task.problem
     (n, k), (hessian, old, _), spread = problem.design.shape, model, problem.design.spread
-    if hessian.gram is None and (task.trial or form_of(problem) is not Woodbury):
+    if task.form is GradientSteps:
         return GradientSteps(own_curvature(hessian, spread, problems), task.trial or None)
     kind = precision(k * (n if hessian.gram is None else k), hessian.diagonal)
     least = max(_SOFTEST_EXACT, 4 * k * float(np.finfo(kind).eps))
@@ -187,7 +172,7 @@ def _refresh(task: Task, model: Model, problems: Quadratics, hint: Array, slow: 
     return cond(
         old is not None and still_suit(old.springs, soft),
         lambda: old,
-        lambda: _prepare(problem, hessian, stiffened(soft, problems, hint)),
+        lambda: prepare(problem, hessian, task.form, stiffened(soft, problems, hint)),
     )
 
 

@@ -6,8 +6,10 @@ from jaxpath._design.hessian import Hessian
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array
-from jaxpath._solvers.coordinate.model import plain_method
+from jaxpath._solvers.coordinate.forms import untried_form
+from jaxpath._solvers.coordinate.model import prepare
 from jaxpath._solvers.coordinate.quadratic import Aim, Quadratics
+from jaxpath._solvers.coordinate.springs import AT_FIRST
 
 _ACCURACY = 0.01  # of the penalty: how far a score may pass it. Any residual gives a valid interval
 _MAX_BURSTS = 30
@@ -22,10 +24,12 @@ class _BoundsByRow(CoordinateTerms):
 def regress_columns(problem: Problem, hessian: Hessian, columns: Array, strength: float) -> Array:
     """For each column, 1 at itself and minus its coefficients on the others. For the host.
 
-    The penalty is `strength` for columns and targets of unit size.
+    The penalty is `strength` for columns and targets of unit size. The Hessian is in the
+    `untried_form`.
     """
     design, size = problem.design, hessian.diagonal**0.5
-    method, far = plain_method(problem, hessian), np.full(len(size), np.inf)
+    method = prepare(problem, hessian, untried_form(problem), AT_FIRST * hessian.diagonal)
+    far = np.full(len(size), np.inf)
 
     def regress(own: Array) -> Array:
         itself, ones = own[:, None] == np.arange(len(size)), np.ones(len(own))
