@@ -45,7 +45,7 @@ _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window c
 # Once a window has needed this many Hessians, and those are this large, the curvature changes so
 # fast that shorter windows cost less.
 _RESTLESS_HESSIANS, _RESTLESS_COLUMNS, _RESTLESS_WINDOW = 3, 128, 8
-# And once a short window has needed these, each lambda does better with a Hessian of its own.
+# And once a short window has needed these, and more than it fitted, each lambda does better alone.
 _LONE_HESSIANS, _LONE_COLUMNS = 6, 512
 _RESTLESS_SPARSE = 1024  # working columns, from which products cost more than a window's overhead
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
@@ -240,19 +240,23 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
         stopped=(accepted & ends).any(),
         pivoting=pivoting,
         overrun=xp.asarray(task.trial) if overran else state.overrun,
-        length=_next_length(part, request.goal, state.length, hessians),
+        length=_next_length(part, request.goal, state.length, hessians, count),
         outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook.anchor),
         record=state.record.add(rows, accepted, columns, candidate.coef, summary),
         kept=kept if whole and not overran else None,
     )
 
 
-def _next_length(part: Problem, goal: Goal, length: Array, hessians: Array) -> Array:
+def _next_length(
+    part: Problem, goal: Goal, length: Array, hessians: Array, accepted: Array
+) -> Array:
     """Shorter, where that would cost less. A sparse product gains little from more rows."""
     xp, k = namespace(length), part.design.shape[1]
     changing = (hessians >= goal.budget(_RESTLESS_HESSIANS)) & (k >= _RESTLESS_COLUMNS)
     restless = changing | (part.design.is_sparse and k > _RESTLESS_SPARSE)
-    alone = (hessians >= goal.budget(_LONE_HESSIANS)) & (k >= _LONE_COLUMNS)
+    alone = (hessians >= goal.budget(xp.maximum(_LONE_HESSIANS, accepted + 1))) & (
+        k >= _LONE_COLUMNS
+    )
     short = length <= _RESTLESS_WINDOW
     return xp.where(short & alone, 1, xp.where(restless & ~short, _RESTLESS_WINDOW, length))
 
