@@ -113,12 +113,19 @@ def test_an_empty_interval_is_named():
         jp.fit_path(X, y, loss="cox")
 
 
-@pytest.mark.parametrize("tied", [False, True])
-def test_the_conjugate_of_nested_risk_sets(x64, tied):
+@pytest.mark.parametrize(
+    ("rule", "tied"),
+    [("breslow", "none"), ("breslow", "many"), *(("efron", t) for t in ("few", "many", "all"))],
+)
+def test_the_conjugate_of_nested_risk_sets(x64, rule, tied):
     """At the slope of any predictor, Fenchel's inequality is an equality."""
     X, y, strata = intervals()
-    y, w = np.c_[y[:, 1] + 2 + (not tied) * X[:, 3] / 10, y[:, 2]], np.arange(80) % 3 / 7
-    fit = DataFit(jp.Cox("breslow", strata).for_data(y, w)[0], y, w / w.sum())
+    y, w = y[:, 1:] + [2, 0], np.arange(80) % 3 / 7
+    if tied in ("none", "few"):
+        y[:, 0] += X[:, 3] / 10
+    if tied != "none":  # those deaths leave nobody at risk
+        y[{"few": np.flatnonzero(strata == strata[0])[:5], "many": [], "all": ...}[tied]] = 99, 1
+    fit = DataFit(jp.Cox(rule, strata).for_data(y, w)[0], y, w / w.sum())
 
     @jax.jit
     def gaps(eta, other):
@@ -126,6 +133,29 @@ def test_the_conjugate_of_nested_risk_sets(x64, tied):
         wanted = far - loss + residual @ (other - eta)
         return fit.fenchel_gap(other, residual), wanted, fit.fenchel_gap(eta, residual + w / 1e3)
 
-    found, wanted, unbalanced = gaps(jnp.asarray(X[:, 0]), jnp.asarray(X[:, 1]))
-    assert float(found) == pytest.approx(float(wanted), rel=1e-10)
-    assert unbalanced == np.inf
+    for size in (0, 1, 4):
+        found, wanted, unbalanced = gaps(jnp.asarray(size * X[:, 0]), jnp.asarray(X[:, 1]))
+        assert float(found) == pytest.approx(float(wanted), rel=1e-10)
+        assert unbalanced == np.inf
+
+
+@pytest.mark.parametrize("solver", [jp.CoordinateDescent(), jp.ProximalGradient()])
+def test_the_gap_under_efrons_rule_is_true_and_useful(solver):
+    X, y, strata = intervals()
+    options = {"loss": jp.Cox(strata=strata), "lambdas": [0.1, 0.03, 0.003]}
+    best = jp.fit_path(X, y[:, 1:] + [2, 0], tol=1e-14, **options)
+    rough = jp.fit_path(X, y[:, 1:] + [2, 0], tol=1e-3, solver=solver, **options)
+    assert best.converged.all()
+    assert rough.converged.all()
+    assert (rough.objective - best.objective <= rough.gap).all()
+    assert rough.gap.max() < 1e-3
+
+
+def test_rounding_in_long_ties_does_not_shrink_the_gap():
+    rng, options = np.random.default_rng(3), {"loss": jp.Cox("breslow"), "penalty": jp.Ridge()}
+    for _ in range(4):
+        X = rng.normal(size=(3000, 4))
+        y = np.ceil(rng.exponential(np.exp(-0.3 * X[:, 0])).clip(0, 3) / 2), np.ones(3000)
+        rough = jp.fit_path(X, y, n_lambdas=20, **options)
+        best = jp.fit_path(X, y, lambdas=rough.lambdas, tol=1e-11, **options)
+        assert (rough.objective - best.objective <= rough.gap + 2e-14).all()

@@ -12,7 +12,8 @@ from jaxpath._input.arrays import as_array, as_numbers, read_labels
 from jaxpath._input.schema import Rows, replaced, row_index
 from jaxpath._linalg.logarithm import log_positive
 from jaxpath._losses.base import DOMAIN_ROUNDING, Loss, x_log_x
-from jaxpath._losses.risk_sets import RiskSets
+from jaxpath._losses.efron import conjugate_surplus
+from jaxpath._losses.risk_sets import RiskSets, Ties
 from jaxpath._losses.ties import tied
 from jaxpath._runtime.backend import Array, epsilon, is_traced, namespace
 
@@ -127,7 +128,7 @@ class Cox(Loss):
 
     def for_data(self, y: Array, weights: Array) -> tuple["Cox", Array]:
         start = y[:, 0] if y.shape[1] == 3 else None
-        sets = RiskSets.of(start, y[:, -2], self.strata, weights > 0)
+        sets = RiskSets.of(start, y[:, -2], self.strata, weights > 0, y[:, -1])
         return replaced(self, _sets=sets, _log_weight=namespace(weights).log(weights.sum())), y
 
     def for_rows(self, rows: Array) -> "Cox":
@@ -157,27 +158,22 @@ class Cox(Loss):
         peak = lax.stop_gradient(jnp.where(weights > 0, eta, -jnp.inf).max())
         hazard = weights * jnp.exp(jnp.where(weights > 0, eta - peak, 0))
         risk = sets.at_risk(hazard)
-        if not self._ties_share_a_set:
+        if self._split_ties is not None:
             risk -= fraction * sets.tie_sum(hazard * (deaths > 0))
         return deaths, shared, risk, peak
 
     @property
-    def _ties_share_a_set(self) -> bool:
-        return self.ties == "breslow" or self.risk_sets.ties is None
+    def _split_ties(self) -> Ties | None:
+        """None if tied deaths, where there are any, share one risk set."""
+        return None if self.ties == "breslow" else self.risk_sets.ties
 
     def _deaths(self, y: Array, weights: Array) -> tuple[Array, Array, Array]:
         """Also the fraction of the tied deaths that Efron's rule takes from each risk set."""
         sets = self.risk_sets
         deaths = (weights * y[:, -1])[sets.order]
-        if self._ties_share_a_set:
+        if (ties := self._split_ties) is None:
             return deaths, deaths, 0 * deaths
-        dies = (deaths > 0).astype(deaths.dtype)
-        count, before = namespace(dies).maximum(sets.tie_sum(dies), 1), dies.cumsum() - dies
-        return (
-            deaths,
-            dies * sets.tie_sum(deaths) / count,
-            dies * (before - before[sets.first]) / count,
-        )
+        return deaths, ties.share * sets.tie_sum(deaths), ties.gone
 
     def saturated_total(self, y: Array, weights: Array) -> Array:
         deaths, shared, fraction = self._deaths(y, weights)
@@ -187,24 +183,30 @@ class Cox(Loss):
 
     @property
     def has_total_conjugate(self) -> bool:
-        return self._ties_share_a_set and self.risk_sets.entries is None
+        return self.risk_sets.entries is None
 
     def total_conjugate(self, y: Array, slope: Array, weights: Array) -> Array:
         """Each risk set holds the next, which gives a closed form. See docs/certificates.md."""
-        sets, deaths = self.risk_sets, self._deaths(y, weights)[0]
+        sets, (deaths, shared, fraction) = self.risk_sets, self._deaths(y, weights)
         weights, slope = weights[sets.order], slope[sets.order]
-        expected, carried = deaths + slope, sets.running_sum(slope)
-        whole, tied, ends = deaths.sum(), deaths, True
+        expected, carried = deaths + slope, sets.running_sum(slope + (deaths - shared))
+        whole, tied, ends = shared.sum(), deaths, True
         if sets.ties is not None:
-            tied, ends = sets.tie_sum(deaths), sets.last == jnp.arange(len(slope))
+            tied, ends = sets.tie_sum(shared), sets.last == jnp.arange(len(slope))
         # Running sums of equal terms, as at the null model, round the same way in every row.
         drift = max(1, min(len(slope), epsilon(slope) ** -_MOST_DRIFT) / DOMAIN_ROUNDING)
         rows, scale = x_log_x(expected, drift * weights), drift * whole
         rows -= expected * log_positive(jnp.where(weights > 0, weights, 1))
-        steps = x_log_x(carried, scale) - x_log_x(jnp.maximum(carried, 0) + tied, scale)
-        # The expected deaths of each stratum must add up to the actual ones.
+        # The expected deaths of each stratum must add up to the actual ones. What rounding leaves
+        # over is dropped, since x log x would magnify it.
         surplus = x_log_x(-abs(carried) * sets.ends_of_strata(), scale)
-        return (rows + jnp.where(ends, steps, 0) + surplus).sum() - whole * self._log_weight
+        carried *= ~sets.ends_of_strata()
+        steps = x_log_x(carried, scale) - x_log_x(jnp.maximum(carried, 0) + tied, scale)
+        total = (rows + jnp.where(ends, steps, 0) + surplus).sum() - whole * self._log_weight
+        if (ties := self._split_ties) is None:
+            return total
+        parts = shared, 1 - fraction, expected * (deaths > 0), jnp.maximum(carried[sets.last], 0)
+        return total + conjugate_surplus(*map(ties.pick, parts), ties.add_up)
 
     def curvature_bound(self, y: Array, residual: Array, weights: Array) -> Array:
         """The expected number of deaths."""

@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxpath._linalg.exact_sums import without_cancelling
 from jaxpath._runtime.backend import Array, namespace, surely
 from jaxpath._runtime.compiling import compiles_for_cpu
+
+_FEW_TIED = 16  # rows for each tied one, from which work on the ties alone costs next to nothing
 
 
 class _Entries(NamedTuple):
@@ -16,6 +18,36 @@ class _Entries(NamedTuple):
 
     order: Array  # of the sorted rows, by stratum and then from the latest start back
     waiting: Array  # for each sorted row, the last place in that order not yet at risk; or -1
+
+
+class Ties(NamedTuple):
+    """What Efron's rule needs to know of the deaths that share a time."""
+
+    share: Array  # for each sorted row: one over the number of deaths in its tie, if it is one
+    gone: Array  # and the share of them that come before it
+    rows: Array  # positions that include every such death; any filling is out of range
+    first: Array  # the place among those at which each one's tie starts
+
+    @staticmethod
+    def of(dies: Array, first: Array, last: Array) -> "Ties":
+        """`rows` comes in two sizes, so that kernels seldom compile anew."""
+        xp, n, so_far = namespace(dies), len(dies), dies.cumsum()
+        before = so_far - dies
+        count = so_far[last] - before[first]
+        share, tied = dies / xp.maximum(count, 1), dies * count > 1
+        rows, starts = xp.arange(n), first
+        if surely(tied.sum() <= n // _FEW_TIED):
+            rows = np.sort(np.where(tied, rows, n))[: n // _FEW_TIED]
+            labels = np.append(first, n)[rows]
+            starts = np.searchsorted(labels, labels)
+        return Ties(share, share * (before - before[first]), _index(rows), _index(starts))
+
+    def pick(self, values: Array) -> Array:
+        return jnp.asarray(values).at[self.rows].get(mode="fill", fill_value=0)
+
+    def add_up(self, values: Array) -> Array:
+        """Of picked values, over each tie."""
+        return _run_sums(values, self.first)
 
 
 class RiskSets(NamedTuple):
@@ -28,11 +60,13 @@ class RiskSets(NamedTuple):
     new_stratum: Array | None  # None without strata
     first: Array  # the position at which each row's tie starts
     last: Array
-    ties: Array | None  # how many; None if there is surely none, which saves half the work
+    ties: Ties | None  # None if there is surely none, which saves half the work
     entries: _Entries | None
 
     @staticmethod
-    def of(start: Array | None, stop: Array, strata: Array | None, counted: Array) -> "RiskSets":
+    def of(
+        start: Array | None, stop: Array, strata: Array | None, counted: Array, event: Array
+    ) -> "RiskSets":
         xp = namespace(stop, counted, strata)
         labels = xp.zeros(len(stop), int) if strata is None else xp.asarray(strata)
         order, top = xp.lexsort((-stop, labels)), xp.ones(1, bool)
@@ -41,13 +75,14 @@ class RiskSets(NamedTuple):
         tie = xp.cumsum(new_stratum | xp.concatenate([top, stop[1:] != stop[:-1]]))
         first, after = xp.searchsorted(tie, tie), xp.searchsorted(tie, tie, side="right")
         before = xp.concatenate([xp.zeros(1, int), xp.cumsum(xp.asarray(counted)[order])])
-        ties = (before[after] - before[first] > 1).sum()
+        untied = surely(before[after] - before[first] <= 1)
+        dies = xp.asarray((event > 0) & counted)[order].astype(stop.dtype)
         return RiskSets(
-            order=order,
+            order=_index(order),
             new_stratum=None if strata is None else new_stratum,
-            first=first,
-            last=after - 1,
-            ties=None if surely(ties == 0) else ties,
+            first=_index(first),
+            last=_index(after - 1),
+            ties=None if untied else Ties.of(dies, first, after - 1),
             entries=None if start is None else _entries(xp.asarray(start)[order], stop, labels),
         )
 
@@ -58,8 +93,7 @@ class RiskSets(NamedTuple):
         return without_cancelling(self._in_interval, values)
 
     def tie_sum(self, values: Array) -> Array:
-        totals = jax.ops.segment_sum(values, self.first, len(values), indices_are_sorted=True)
-        return totals[self.first]
+        return _run_sums(values, self.first)
 
     def ends_of_strata(self) -> Array:
         if self.new_stratum is None:
@@ -92,6 +126,16 @@ class RiskSets(NamedTuple):
         order, waiting = self.entries
         later = jnp.where(waiting >= 0, self.running_sum(values[order])[waiting], 0)
         return self._not_yet_stopped(values) - later
+
+
+def _run_sums(values: Array, first: Array) -> Array:
+    known = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
+    return jnp.zeros_like(values).at[first].add(values, **known)[first]
+
+
+def _index(positions: Array) -> Array:
+    """Unsigned, which spares each use a kernel that wraps negative positions."""
+    return positions.astype("uint32")
 
 
 def _entries(start: Array, stop: Array, strata: Array) -> _Entries:

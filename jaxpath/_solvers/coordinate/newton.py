@@ -270,7 +270,7 @@ def _carry_on(
     # A model that falls without end along a flat stretch offers little or no step, until damped.
     refused = due & pending & ~far & goal.by_gap
     stuck = refused & (old.hint.refusals >= _STUCK) & (abs(step.promise) >= _SLOW * old.promise)
-    # A gap that rests on the Hessian cannot be had under damping, and needs a nearer Hessian instead.
+    # A gap that rests on the Hessian cannot be had under damping. It needs a nearer one.
     flat = first & stuck & (damping == 0) & task.problem.fit.has_any_gap
     cut = xp.where(flat, 0, xp.where(served, step.length, 1))
     stale = (behind & (slow | stuck)).any()
