@@ -71,9 +71,9 @@ def test_neither_the_solver_nor_df_copies_x():
     assert peak < X.nbytes / 2
 
 
-@pytest.mark.parametrize(("family", "pivoted"), [("binomial", 512), ("poisson", 0)])
-def test_lambdas_that_can_share_no_hessian_go_on_alone(monkeypatch, family, pivoted):
-    X, y = make(family, 150, 70)
+@pytest.mark.parametrize("pivoted", [512, 0])
+def test_lambdas_that_can_share_no_hessian_go_on_alone(monkeypatch, pivoted):
+    X, y = make("binomial", 150, 70)
     X = X * (np.random.default_rng(1).random(X.shape) < 0.04)
     X, lengths, solve = X[:, X.any(axis=0)], [], driver.solve_by_newton
 
@@ -85,7 +85,7 @@ def test_lambdas_that_can_share_no_hessian_go_on_alone(monkeypatch, family, pivo
     monkeypatch.setattr(driver, "_RESTLESS_COLUMNS", 0)
     monkeypatch.setattr(driver, "_LONE_COLUMNS", 0)
     monkeypatch.setattr(forms, "_PIVOTED_COLUMNS", pivoted)
-    path = jp.fit_path(sparse.csc_array(X), y, loss=family, n_lambdas=40, tol=1e-11)
+    path = jp.fit_path(sparse.csc_array(X), y, loss="binomial", n_lambdas=40, tol=1e-11)
     assert list(dict.fromkeys(lengths)) == [20, 8, 1]
     assert path.converged.all()
-    assert kkt_residual(path, X, y, family).max() < 1e-6
+    assert kkt_residual(path, X, y, "binomial").max() < 1e-6

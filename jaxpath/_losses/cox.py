@@ -206,7 +206,7 @@ class Cox(Loss):
         if (ties := self._split_ties) is None:
             return total
         parts = shared, 1 - fraction, expected * (deaths > 0), jnp.maximum(carried[sets.last], 0)
-        return total + conjugate_surplus(*map(ties.pick, parts), ties.add_up)
+        return total + conjugate_surplus(ties.add_up, *map(ties.pick, parts))
 
     def curvature_bound(self, y: Array, residual: Array, weights: Array) -> Array:
         """The expected number of deaths."""

@@ -129,8 +129,8 @@ class RiskSets(NamedTuple):
 
 
 def _run_sums(values: Array, first: Array) -> Array:
-    known = {"indices_are_sorted": True, "mode": "promise_in_bounds"}
-    return jnp.zeros_like(values).at[first].add(values, **known)[first]
+    totals = jnp.zeros_like(values).at[first]
+    return totals.add(values, indices_are_sorted=True, mode="promise_in_bounds")[first]
 
 
 def _index(positions: Array) -> Array:
