@@ -89,3 +89,12 @@ def test_lambdas_that_can_share_no_hessian_go_on_alone(monkeypatch, pivoted):
     assert list(dict.fromkeys(lengths)) == [20, 8, 1]
     assert path.converged.all()
     assert kkt_residual(path, X, y, "binomial").max() < 1e-6
+
+
+@pytest.mark.parametrize("ratio", [1.0, 0.5])
+def test_a_quadratic_path_that_is_longer_and_deeper_than_one_window(ratio):
+    (X, y), lambdas = make(n=90, p=30, shared=0.8), np.r_[np.geomspace(2, 1e-7, 230), 0]
+    path = jp.fit_path(X, y, penalty=jp.ElasticNet(ratio), lambdas=lambdas, tol=1e-13)
+    assert path.converged.all()
+    assert kkt_residual(path, X, y, "gaussian", ratio).max() < 1e-8
+    close(path.coef[-1], np.linalg.lstsq(X - X.mean(axis=0), y)[0])
