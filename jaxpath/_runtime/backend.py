@@ -26,7 +26,7 @@ _LEAST_RUNG = 64
 _EARLY_WIDTH = 256  # up to here, a step of a kernel costs little more for its padding
 ROW_GROUP = 4  # BLAS works on fours of rows
 WINDOW = 5 * ROW_GROUP  # lambdas that move together, and so the rows that kernels are compiled for
-LONG_WINDOW = 5 * WINDOW  # the same where X need not be read
+LONG_WINDOW = 13 * ROW_GROUP  # the same where X need not be read: half of the usual path
 
 
 def on_host(*arrays: Array) -> bool:

@@ -39,7 +39,8 @@ from jaxpath._solvers.coordinate.window import check_outside
 
 _WINDOW_ENTRIES = 1 << 24  # in an array with a row for each lambda
 _ROW_ARRAYS = 4  # how many more of them are as long as a column of X than as a row
-_WINDOW_SPAN, _LONG_SPAN = 8, 2e4  # the largest ratio between the lambdas of a window
+# The largest ratio between the lambdas of a window. Beyond the second, no springs suit a ridge.
+_WINDOW_SPAN, _LONG_SPAN = 8, 150
 _SHORT_WINDOWS = 1, 4, 12  # for few or widely spaced lambdas; each size compiles the loss anew
 _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window cost more than that
 # Once a window has needed this many Hessians, and those are this large, the curvature changes so
