@@ -8,7 +8,7 @@ from reference import close, kkt_residual, make, mean_of, scaled
 from scipy import sparse
 
 import jaxpath as jp
-from jaxpath._solvers.coordinate import driver, forms
+from jaxpath._solvers.coordinate import driver, forms, window_length
 
 N, P = 4400, 520
 GRID = {"n_lambdas": 8, "lambda_min_ratio": 0.003, "tol": 1e-12}
@@ -82,8 +82,8 @@ def test_lambdas_that_can_share_no_hessian_go_on_alone(monkeypatch, pivoted):
         return solve(task, *others, **options)
 
     monkeypatch.setattr(driver, "solve_by_newton", counted)
-    monkeypatch.setattr(driver, "_RESTLESS_COLUMNS", 0)
-    monkeypatch.setattr(driver, "_LONE_COLUMNS", 0)
+    monkeypatch.setattr(window_length, "_RESTLESS_COLUMNS", 0)
+    monkeypatch.setattr(window_length, "_LONE_COLUMNS", 0)
     monkeypatch.setattr(forms, "_PIVOTED_COLUMNS", pivoted)
     path = jp.fit_path(sparse.csc_array(X), y, loss="binomial", n_lambdas=40, tol=1e-11)
     assert list(dict.fromkeys(lengths)) == [20, 8, 1]

@@ -8,6 +8,11 @@ _DEGREE, _FIRST_KNOTS = 5, 9
 _GAIN = 8  # the least by which halving the spacing should cut the error; in the limit it is 64
 
 
+def evenly_spaced(items: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` of them, from the first to the last."""
+    return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)]
+
+
 def sample_smooth(
     values_at: Callable[[np.ndarray], np.ndarray], points: np.ndarray, tolerance: float
 ) -> np.ndarray:
@@ -18,7 +23,7 @@ def sample_smooth(
     """
     from scipy.interpolate import make_interp_spline  # slow to import, and seldom needed
 
-    knots = np.unique(np.linspace(0, len(points) - 1, _FIRST_KNOTS).round().astype(int))
+    knots = evenly_spaced(np.arange(len(points)), _FIRST_KNOTS)
     values = np.empty_like(points)
     values[knots], foreseen = values_at(knots), False
     while len(knots) < len(points):

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.ops import segment_sum
 
 from jaxpath._linalg.exact_sums import without_cancelling
 from jaxpath._runtime.backend import Array, namespace, surely
@@ -129,8 +130,10 @@ class RiskSets(NamedTuple):
 
 
 def _run_sums(values: Array, first: Array) -> Array:
-    totals = jnp.zeros_like(values).at[first]
-    return totals.add(values, indices_are_sorted=True, mode="promise_in_bounds")[first]
+    sums = segment_sum(
+        values, first, len(values), indices_are_sorted=True, mode="promise_in_bounds"
+    )
+    return sums[first]
 
 
 def _index(positions: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 
 from jaxpath._linalg.groups import Groups
-from jaxpath._linalg.splines import sample_smooth
+from jaxpath._linalg.splines import evenly_spaced, sample_smooth
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.hat_trace import Face, hat_traces, narrowed, possible, smooth_traces
 from jaxpath._problem.implicit import with_derivative_of
@@ -109,8 +109,8 @@ def support_freedom(
     if len(own) < len(lambdas):
         rows = xp.asarray(_dimension(problem), coef.dtype)
         return _estimate(face, coef, rows, own, traces(own) if len(own) else None)
-    dear = _operations(whole, active).sum() > _SPARSE.operations
-    if dear and smooth and tol is not None and _is_one_curve(problem, face, lambdas):
+    dear = smooth and _operations(whole, active).sum() > _SPARSE.operations
+    if dear and tol is not None and _is_one_curve(problem, face, lambdas):
         # The coefficients themselves are only right to about the root of `tol`.
         return np.exp(sample_smooth(lambda at: np.log(traces(at)), -np.log(lambdas), tol**0.5))
     return traces(own)
@@ -138,7 +138,7 @@ def _exact_points(problem: Problem, active: np.ndarray, effort: _Effort) -> np.n
     own = np.flatnonzero(allowed & (cost <= max(effort.cheap, passes)))
     if len(own) < _ANCHORS:
         own = np.flatnonzero(allowed & (cost <= max(effort.dear, passes)))
-    return _spaced(own, _ANCHORS)
+    return evenly_spaced(own, _ANCHORS)
 
 
 def _estimate(face: Face, coef: Array, rows: Array, own: np.ndarray, exact: Array | None) -> Array:
@@ -182,7 +182,7 @@ def _dimension(problem: Problem) -> Array:
 def _curvature(problem: Problem, coef: Array, intercept: Array) -> Array:
     """For each point, about the second derivative of a row's loss."""
     xp, points = namespace(coef), len(coef)
-    own = _spaced(np.arange(points), 1 if problem.fit.loss.quadratic else 2 * _ANCHORS)
+    own = evenly_spaced(np.arange(points), 1 if problem.fit.loss.quadratic else 2 * _ANCHORS)
 
     def typical(eta: Array) -> Array:
         # Uneven rows tell less than their mean suggests, so it is the mean of the roots.
@@ -192,10 +192,6 @@ def _curvature(problem: Problem, coef: Array, intercept: Array) -> Array:
 
     totals = map_rows(typical, problem.predictor(coef[own], intercept[own]))
     return xp.where(totals > 0, totals, 1) @ xp.asarray(_hats(own, points), coef.dtype)
-
-
-def _spaced(points: np.ndarray, most: int) -> np.ndarray:
-    return points[np.linspace(0, len(points) - 1, min(len(points), most)).round().astype(int)]
 
 
 def _hats(own: np.ndarray, points: int) -> np.ndarray:

@@ -141,15 +141,15 @@ def _correct(job: Job, path: Path, columns: Array, robust: bool) -> tuple[Array,
     problem, fit, rows = scaled.problem, scaled.problem.fit, float(scaled.observations)
     (coef,), (intercept,) = scaled.from_user(path.internal.coefficients, path.intercept[:, None])
     eta = problem.predictor(coef, intercept * problem.intercept)
-    residual = evaluate(fit, eta)[1]
-    hessian = hessian_of(problem, metric_at(fit, eta), untried_form(problem))
+    residual, form = evaluate(fit, eta)[1], untried_form(problem)
+    hessian = hessian_of(problem, metric_at(fit, eta), form)
     used = float(path.df[0]) + problem.intercept
     if rows <= used and not (robust or fit.loss.is_likelihood):
         raise ValueError(
             f"The fit has {used:g} parameters and the weights add up to {rows:g} rows, which "
             "leaves none to estimate the noise; raise lam, or scale the weights up."
         )
-    directions = _directions(problem, hessian, columns, float(path.lambdas[0]))
+    directions = _directions(problem, hessian, form, columns, float(path.lambdas[0]))
     bends = hessian.times(problem.design, directions)
     gain = bends[np.arange(len(columns)), columns]
     gain = np.where(gain > epsilon(gain) ** 0.5 * hessian.diagonal[columns], gain, np.nan)
@@ -173,12 +173,14 @@ def _correct(job: Job, path: Path, columns: Array, robust: bool) -> tuple[Array,
     return estimate / scaled.scaling.unit, se / scaled.scaling.unit, freedom
 
 
-def _directions(problem: Problem, hessian: Hessian, columns: Array, lam: float) -> Array:
+def _directions(
+    problem: Problem, hessian: Hessian, form: type, columns: Array, lam: float
+) -> Array:
     """For each column, the combination of all that leaves what the others do not explain of it."""
     k, rows = len(hessian.diagonal), 1 / (problem.fit.weights @ problem.fit.weights)
     if lam > 0:
         strength = _NODEWISE * (2 * np.log(max(k, 2)) / rows) ** 0.5
-        return regress_columns(problem, hessian, columns, strength)
+        return regress_columns(problem, hessian, form, columns, strength)
     gram = hessian.times(problem.design, np.eye(k))
     # The jitter leaves a column that the others span with next to nothing of its own.
     inverse = np.linalg.inv(gram + np.diag(epsilon(gram) ** 0.75 * hessian.diagonal))

@@ -11,12 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpath._problem.assess import Summary
-from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._problem.strips import Strips
 from jaxpath._runtime.backend import (
-    LONG_WINDOW,
-    WINDOW,
     Array,
     largest,
     namespace,
@@ -28,7 +25,7 @@ from jaxpath._runtime.backend import (
 from jaxpath._runtime.progress import report
 from jaxpath._runtime.threads import lent_cores
 from jaxpath._solvers.base import Equivalent, Request, Solution
-from jaxpath._solvers.coordinate.forms import MOST_FACTORED, can_pivot, form_of, trial_steps
+from jaxpath._solvers.coordinate.forms import MOST_FACTORED, form_of, trial_steps
 from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.least_squares import expand, solve_least_squares
 from jaxpath._solvers.coordinate.model import Fitted, Task
@@ -36,19 +33,8 @@ from jaxpath._solvers.coordinate.newton import solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
 from jaxpath._solvers.coordinate.window import check_outside
+from jaxpath._solvers.coordinate.window_length import FULL, length_at, longest_window, next_stage
 
-_WINDOW_ENTRIES = 1 << 24  # in an array with a row for each lambda
-_ROW_ARRAYS = 4  # how many more of them are as long as a column of X than as a row
-# The largest ratio between the lambdas of a window. Beyond the second, no springs suit a ridge.
-_WINDOW_SPAN, _LONG_SPAN = 8, 150
-_SHORT_WINDOWS = 1, 4, 12  # for few or widely spaced lambdas; each size compiles the loss anew
-_WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window cost more than that
-# Once a window has needed this many Hessians, and those are this large, the curvature changes so
-# fast that shorter windows cost less.
-_RESTLESS_HESSIANS, _RESTLESS_COLUMNS, _RESTLESS_WINDOW = 3, 128, 8
-# And once a short window has needed these, and more than it fitted, each lambda does better alone.
-_LONE_HESSIANS, _LONE_COLUMNS = 6, 512
-_RESTLESS_SPARSE = 1024  # working columns, from which products cost more than a window's overhead
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 # A working set with this share of a tall X costs more than all of it, which needs no copy and can
 # keep its Hessian. Nearer to square, the inner solves cost most, and the share rises to 1.
@@ -84,7 +70,7 @@ class _State(NamedTuple):
     stopped: Array
     pivoting: Array
     overrun: Array  # the steps of the last trial of gradient steps that failed
-    length: Array  # the most lambdas in a window, where sizes may change
+    stage: Array  # which limits the length of a window
     outlook: Outlook
     record: Record
     kept: Any  # a model of the loss on all columns: an `Expansion`, a `Lasting` or None
@@ -93,20 +79,11 @@ class _State(NamedTuple):
 def follow(problem: Problem, request: Request, max_iter: int, capacity: int | None) -> Solution:
     (n, p), xp, lambdas = problem.design.shape, namespace(request.lambdas), request.lambdas
     capacities = _capacities(problem, capacity)
-    window, span = _window(problem, lambdas, screened=capacities != [p])
+    small = capacities == [p] and p <= _WHOLE_COLUMNS
+    window, span = longest_window(problem, lambdas, small=small)
     zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
     no = zero > 0
-    state = _State(
-        zero,
-        zero,
-        no,
-        no,
-        zero,
-        zero + max(window, WINDOW),
-        Outlook.at(request.start),
-        record,
-        None,
-    )
+    state = _State(zero, zero, no, no, zero, zero + FULL, Outlook.at(request.start), record, None)
     flat = problem.terms.constant_from(request.top)
     known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
     for size in capacities:
@@ -129,32 +106,6 @@ def _suits_strips(problem: Problem, window: int) -> bool:
         return on_host(problem.offset) and design.stored >= _SHARED_ENTRIES
     n, p = design.shape[0], design.shape[1] // design.responses
     return p * p <= design.stored <= _LIGHT_ROW * n and len(Strips.of(problem, window).parts) > 1
-
-
-def _window(problem: Problem, lambdas: Array, *, screened: bool) -> tuple[int, float]:
-    """Its length and span. If one small model serves the path, more windows only add overhead."""
-    (n, p), terms = problem.design.shape, problem.terms
-    one_model = problem.fit.loss.quadratic and not screened and p <= _WHOLE_COLUMNS
-    if one_model and terms.is_separable and terms.convex and on_host(lambdas):
-        return min(len(lambdas), LONG_WINDOW, max(2, _WINDOW_ENTRIES // n)), _LONG_SPAN
-    return _local_window(problem, lambdas), _WINDOW_SPAN
-
-
-def _local_window(problem: Problem, lambdas: Array) -> int:
-    if not (problem.terms.convex or problem.fit.loss.quadratic):
-        return 1  # each lambda must start from the one before, to keep to one branch
-    if problem.fit.loss.curves_abruptly:
-        return 1
-    n, p = problem.design.shape
-    rows = n if problem.fit.loss.quadratic else _ROW_ARRAYS * n
-    most = min(WINDOW, max(2, _WINDOW_ENTRIES // max(p, rows)))
-    if not on_host(lambdas):
-        return min(most, len(lambdas))
-    if max(n, p) < _WORTH_COMPILING:
-        return most
-    reach = np.searchsorted(-lambdas, -lambdas / _WINDOW_SPAN, side="right")
-    needed = (reach - np.arange(len(lambdas))).max()
-    return min(most, *(size for size in (*_SHORT_WINDOWS, WINDOW) if size >= min(needed, most)))
 
 
 def _capacities(problem: Problem, given: int | None) -> list[int | None]:
@@ -185,7 +136,7 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
             return more
         wanted = rank_columns(problem, state.outlook, _lambdas(request, plan, state)[0][-1])[1]
         if plan.capacity is None:
-            copies = state.length < WINDOW and problem.design.stored <= _FREELY_COPIED
+            copies = state.stage > FULL and problem.design.stored <= _FREELY_COPIED
             share = max(_CROWDED_IF_RESTLESS if copies else _CROWDED, (p / n) ** 0.5)
             return more & (wanted < share * p)
         # A miss costs less than moving up early, so half of the forecast may be left out.
@@ -202,8 +153,7 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
 def _lambdas(request: Request, plan: _Plan, state: _State) -> tuple[Array, Array]:
     """The next window, and which of its rows are wanted. The rest repeat the last of those."""
     xp = namespace(request.lambdas)
-    size = min(int(state.length), plan.window) if on_host(state.length) else plan.window
-    rows = state.position + xp.arange(size)
+    rows = state.position + xp.arange(length_at(state.stage, plan.window))
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
     wanted = (rows < len(request.lambdas)) & (lambdas >= lambdas[0] / plan.span)
     return xp.maximum(lambdas, lambdas[xp.maximum(wanted.sum() - 1, 0)]), wanted
@@ -225,7 +175,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
 
     # A lambda that keeps failing is accepted as it stands, and marked.
     overran = bool(task.trial and fitted.crawling)
-    pivoting = state.pivoting | (fitted.crawling & (can_pivot(part) and not overran))
+    pivoting = state.pivoting | (fitted.crawling & task.can_pivot)
     retry = window.outgrown[0] | (pivoting & ~state.pivoting) | overran
     give_up = state.stalls >= xp.where(retry, _MAX_STALLS, 1)
     order, candidate, certificate = xp.arange(len(lambdas)), window.candidate, window.certificate
@@ -241,25 +191,11 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
         stopped=(accepted & ends).any(),
         pivoting=pivoting,
         overrun=xp.asarray(task.trial) if overran else state.overrun,
-        length=_next_length(part, request.goal, state.length, hessians, count),
+        stage=next_stage(state.stage, part, request.goal, hessians, count),
         outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook.anchor),
         record=state.record.add(rows, accepted, columns, candidate.coef, summary),
         kept=kept if whole and not overran else None,
     )
-
-
-def _next_length(
-    part: Problem, goal: Goal, length: Array, hessians: Array, accepted: Array
-) -> Array:
-    """Shorter, where that would cost less. A sparse product gains little from more rows."""
-    xp, k = namespace(length), part.design.shape[1]
-    changing = (hessians >= goal.budget(_RESTLESS_HESSIANS)) & (k >= _RESTLESS_COLUMNS)
-    restless = changing | (part.design.is_sparse and k > _RESTLESS_SPARSE)
-    alone = (hessians >= goal.budget(xp.maximum(_LONE_HESSIANS, accepted + 1))) & (
-        k >= _LONE_COLUMNS
-    )
-    short = length <= _RESTLESS_WINDOW
-    return xp.where(short & alone, 1, xp.where(restless & ~short, _RESTLESS_WINDOW, length))
 
 
 def _screen(problem: Problem, outlook: Outlook, last: Array, capacity: int | None) -> Array:

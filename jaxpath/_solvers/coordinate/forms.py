@@ -43,12 +43,8 @@ def untried_form(problem: Problem) -> type:
     return GradientSteps if _is_thin(problem) else form_of(problem)
 
 
-def can_pivot(problem: Problem) -> bool:
-    return problem.terms.is_piecewise_quadratic and form_of(problem) is Inverse
-
-
 def pivots_first(problem: Problem, widest: int) -> bool:
-    """Whether pivoting beats splitting, on a path whose working sets may grow to `widest`.
+    """Whether pivoting would beat splitting, on a path whose working sets may grow to `widest`.
 
     It goes half as far if classes trade places, or if so many columns are entering that splitting
     will take over anyway. The host then also compiles it for one width instead of two.
@@ -56,7 +52,7 @@ def pivots_first(problem: Problem, widest: int) -> bool:
     design, flooding = problem.design, on_host(problem.offset) and widest > _PIVOTED_COLUMNS
     most = _PIVOTED_COLUMNS // (2 if design.responses > 1 or flooding else 1)
     small = design.shape[1] <= most and favours_small_steps(problem.offset)
-    return small and problem.terms.is_lasso and can_pivot(problem)
+    return small and problem.terms.is_lasso
 
 
 def trial_steps(problem: Problem) -> int:

@@ -20,7 +20,7 @@ from jaxpath._runtime.backend import (
     while_loop,
     with_rows,
 )
-from jaxpath._solvers.coordinate.forms import can_pivot, pivots_first
+from jaxpath._solvers.coordinate.forms import pivots_first
 from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
 from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
@@ -57,6 +57,14 @@ class Task(NamedTuple):
     flat_above: Array  # the lambda from which the solution no longer changes
     widest: int  # about the most columns that a working set of this path will have
     drops_lambdas: bool  # whether those that are done should leave the window at once
+
+    @property
+    def can_pivot(self) -> bool:
+        return self.form is Inverse and self.problem.terms.is_piecewise_quadratic
+
+    @property
+    def sweeps(self) -> bool:
+        return self.form is Inverse and self.problem.terms.has_profile
 
     def take(self, rows: Any) -> "Task":
         return self._replace(lambdas=self.lambdas[rows], wanted=self.wanted[rows])
@@ -106,10 +114,9 @@ def prepare(problem: Problem, hessian: Hessian, form: type, springs: Array) -> M
 
 def build_model(task: Task, metric: Metric) -> Model:
     problem, hessian = task.problem, hessian_of(task.problem, metric, task.form)
-    if task.form is Inverse and problem.terms.has_profile:
+    if task.sweeps:
         return Model(hessian, None, None)
-    pivots = pivots_first(problem, task.widest) or (surely(task.pivoting) and can_pivot(problem))
-    if task.form is Inverse and pivots:
+    if task.can_pivot and (pivots_first(problem, task.widest) or surely(task.pivoting)):
         return Model(hessian, None, _tableau(task, hessian))
     like = hessian.diagonal
     return Model(
@@ -133,7 +140,7 @@ def minimize(
     task: Task, model: Model, problems: Quadratics, hint: Array, patience: Patience
 ) -> Solved:
     """`hint` is a guess of the scores at the minimum."""
-    problem, hessian = task.problem, model.hessian
+    hessian = model.hessian
 
     def exactly(coef: Array, model: Model) -> Solved:
         score = problems.pull - problems.stiffness * ((coef - problems.coef) @ hessian.gram)
@@ -145,9 +152,9 @@ def minimize(
     if model.tableau is not None:
         coef, tableau = pivot(model.tableau, problems)
         return exactly(coef, model._replace(tableau=tableau))
-    if hessian.gram is not None and problem.terms.has_profile:
+    if task.sweeps:
         return exactly(sweep(hessian.gram, problems, task.max_iter, task.widest), model)
-    if not can_pivot(problem):
+    if not task.can_pivot:
         return _split(task, model, problems, hint, patience, task.max_iter)
     return cond(
         task.pivoting,

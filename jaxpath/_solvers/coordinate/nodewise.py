@@ -6,7 +6,6 @@ from jaxpath._design.hessian import Hessian
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array
-from jaxpath._solvers.coordinate.forms import untried_form
 from jaxpath._solvers.coordinate.model import prepare
 from jaxpath._solvers.coordinate.quadratic import Aim, Quadratics
 from jaxpath._solvers.coordinate.springs import AT_FIRST
@@ -21,14 +20,15 @@ class _BoundsByRow(CoordinateTerms):
         return _BoundsByRow(self.l1, None, self.lower[rows], self.upper[rows])
 
 
-def regress_columns(problem: Problem, hessian: Hessian, columns: Array, strength: float) -> Array:
+def regress_columns(
+    problem: Problem, hessian: Hessian, form: type, columns: Array, strength: float
+) -> Array:
     """For each column, 1 at itself and minus its coefficients on the others. For the host.
 
-    The penalty is `strength` for columns and targets of unit size. The Hessian is in the
-    `untried_form`.
+    The penalty is `strength` for columns and targets of unit size. The Hessian suits the `form`.
     """
     design, size = problem.design, hessian.diagonal**0.5
-    method = prepare(problem, hessian, untried_form(problem), AT_FIRST * hessian.diagonal)
+    method = prepare(problem, hessian, form, AT_FIRST * hessian.diagonal)
     far = np.full(len(size), np.inf)
 
     def regress(own: Array) -> Array:
