@@ -8,7 +8,7 @@ from reference import close, kkt_residual, make, mean_of, scaled
 from scipy import sparse
 
 import jaxpath as jp
-from jaxpath._solvers.coordinate import driver, forms, window_length
+from jaxpath._solvers.coordinate import driver, forms, screening, window_length
 
 N, P = 4400, 520
 GRID = {"n_lambdas": 8, "lambda_min_ratio": 0.003, "tol": 1e-12}
@@ -98,3 +98,23 @@ def test_a_quadratic_path_that_is_longer_and_deeper_than_one_window(ratio):
     assert path.converged.all()
     assert kkt_residual(path, X, y, "gaussian", ratio).max() < 1e-8
     close(path.coef[-1], np.linalg.lstsq(X - X.mean(axis=0), y)[0])
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csc_array])
+def test_a_working_set_that_served_few_lambdas_doubles(monkeypatch, kind):
+    widths, solve = [], driver.solve_least_squares
+
+    def counted(task, *others, **options):
+        widths.append(task.problem.design.shape[1])
+        return solve(task, *others, **options)
+
+    monkeypatch.setattr(driver, "solve_least_squares", counted)
+    monkeypatch.setattr(screening, "_GROWTH", 0)
+    monkeypatch.setattr(screening, "_GROWTH_AFTER_MISS", 0)
+    monkeypatch.setattr(screening, "_GROUP_GROWTH", 0)
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(600, 1200)), rng.normal(size=600)  # on noise, all groups enter at once
+    path = jp.fit_path(kind(X), y, penalty=jp.GroupLasso(np.arange(1200) // 10), n_lambdas=60)
+    assert path.converged.all()
+    assert widths[-1] == 1200
+    assert widths.index(1200) <= 6  # growing by half each time would take eleven windows

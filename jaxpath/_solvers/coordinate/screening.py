@@ -83,7 +83,7 @@ def rank_columns(problem: Problem, outlook: Outlook, last: Array) -> tuple[Array
         most = xp.clip(4 * count, _GROWTH, xp.maximum(count, _SPARSE_GROWTH))
     else:
         most = xp.clip(2 * count, _GROWTH, max(problem.design.shape[0] // 2, _SPARE_PLACES))
-    most = xp.maximum(most, outgrown) if problem.design.is_sparse else most
+    most = xp.maximum(most, outgrown)
     return xp.where(needed, 4, priority), count + xp.minimum(likely, most) + _SPARE_PLACES
 
 
