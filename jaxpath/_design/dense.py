@@ -1,6 +1,5 @@
 """Products with a dense matrix."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._runtime.backend import Array, namespace, on_host
+from jaxpath._runtime.backend import Array, cross, namespace, on_host
 from jaxpath._runtime.chunks import sum_of_chunks
 from jaxpath._runtime.compiling import compiles_for_cpu
 
@@ -16,7 +15,6 @@ T = TypeVar("T")
 
 _BLOCK_ENTRIES = 1 << 18  # of some rows and their weighted copy, which stay in cache
 _GATHERING = 64  # products with a column, that take as long as gathering it
-_BAND_COLUMNS, _MOST_BANDS = 100, 4  # narrower or more bands lose more in overhead than they skip
 
 
 class Dense(NamedTuple):
@@ -76,14 +74,11 @@ class Dense(NamedTuple):
 
     def gram(self, weights: Array) -> Array:
         """X' diag(weights) X, for weights that are not negative."""
-        matrix, least = self.array, 2 * self.shape[1]
-        if not on_host(matrix, weights):
-            return _from_bands(self.sum_over_blocks(_upper_bands, weights, least))
-        if weights.min() == weights.max():
-            gram = matrix.T @ matrix
+        if on_host(self.array, weights) and weights.min() == weights.max():
+            gram = self.array.T @ self.array
             gram *= weights[0]
             return gram
-        return self.sum_over_blocks(_by_symmetry, weights, least)
+        return self.sum_over_blocks(_gram, weights, least=2 * self.shape[1])
 
     def sum_over_blocks(
         self, function: Callable[[Array, Array], T], weights: Array, least: int = 1
@@ -97,25 +92,8 @@ class Dense(NamedTuple):
         return sum_of_chunks(lambda rows: function(*rows), rows, size)
 
 
-def _by_symmetry(matrix: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """NumPy sees that the factors are the same, and does half the work."""
+def _gram(matrix: Array, weights: Array) -> Array:
+    if not on_host(matrix, weights):
+        return cross(matrix * weights[:, None], matrix)
     scaled = matrix * weights[:, None] ** 0.5
-    return scaled.T @ scaled
-
-
-def _upper_bands(matrix: Array, weights: Array) -> list[Array]:
-    """XLA has no symmetric product, so it is given the bands of one triangle."""
-    p = matrix.shape[1]
-    edges = np.linspace(0, p, np.clip(p // _BAND_COLUMNS, 1, _MOST_BANDS) + 1).astype(int)
-    return [
-        jnp.tensordot(matrix[:, i:j] * weights[:, None], matrix[:, i:], (0, 0))
-        for i, j in itertools.pairwise(edges)
-    ]
-
-
-def _from_bands(bands: list[Array]) -> Array:
-    if len(bands) == 1:
-        return bands[0]
-    p = bands[0].shape[1]
-    upper = jnp.concat([jnp.pad(band, ((0, 0), (p - band.shape[1], 0))) for band in bands])
-    return jnp.where(jnp.arange(p)[:, None] <= jnp.arange(p), upper, upper.T)
+    return scaled.T @ scaled  # NumPy sees that the factors are the same, and does half the work

@@ -9,23 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpath._runtime.backend import Array, on_host
+from jaxpath._runtime.backend import Array, cross, on_host
 
 _BLOCK = 48  # rows, up to which LAPACK is quicker than splitting again
+_SERIAL = 30  # rows, up to which OpenBLAS solves with a triangle on one thread
+_PANEL = 6 * _SERIAL  # rows, whose product costs more than the pass over the matrix that adds it
 _FULL = 192  # rows of a triangle, up to which multiplying its zeros is quicker than skipping them
 
 
-def invert_positive(matrix: Array) -> Array:
+def invert_positive(matrix: Array, *, by_panels: bool = False) -> Array:
+    if by_panels and not on_host(matrix):
+        return _by_panels(matrix)[0]
     root = inverse_root(matrix)
     if not on_host(root):
-        return root.T @ root
+        return cross(root, root)
     inverse = np.empty_like(root)
     _square(root, inverse)
     return inverse
 
 
-def inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Array, *, by_panels: bool = False) -> Array:
     """inv(L), where L L' is the matrix."""
+    if by_panels and not on_host(matrix) and len(matrix) > _SERIAL:
+        return _by_panels(matrix)[1]
     if not on_host(matrix):
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
         eye = jnp.eye(len(lower), dtype=lower.dtype)
@@ -36,6 +42,27 @@ def inverse_root(matrix: Array) -> Array:
     except np.linalg.LinAlgError:
         root[:] = np.nan
     return root
+
+
+def _by_panels(matrix: Array) -> tuple[Array, Array]:
+    """The inverse and `inverse_root`, by Gauss and Jordan's elimination of a few rows at a time."""
+    k, unit = len(matrix), lax.rsqrt(jnp.diag(matrix))
+    count = -(-k // (_SERIAL if k <= 2 * _PANEL else _PANEL))
+    size = -(-k // count)
+    index = jnp.arange(count * size)
+    eye = (index[:, None] == index).astype(matrix.dtype)
+    scaled = jnp.pad(matrix * unit * unit[:, None], (0, len(index) - k)) + eye * (index >= k)
+
+    def eliminate(rest: Array, start: Array) -> tuple[Array, Array]:
+        """Where both row and column are done, `rest` is 2 I less the inverse."""
+        rows = lax.dynamic_slice_in_dim(rest, start, size)
+        own = (start + index[:size, None] == index).astype(rest.dtype)
+        root = inverse_root(lax.dynamic_slice_in_dim(rows, start, size, axis=1), by_panels=True)
+        half = root @ (rows - own)
+        return rest - cross(half, half), root @ jnp.where(index < start, -rows, own)
+
+    rest, root = lax.scan(eliminate, scaled, index[::size])
+    return (2 * eye - rest)[:k, :k] * unit * unit[:, None], root.reshape(eye.shape)[:k, :k] * unit
 
 
 def _halves(matrix: np.ndarray) -> tuple[slice, slice]:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpath._linalg.cholesky import inverse_root, lower_times
-from jaxpath._runtime.backend import Array
+from jaxpath._runtime.backend import Array, cross
 
 
 def sweep_block(gram: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -64,7 +64,7 @@ class Pivots(NamedTuple):
         )
 
     def flush(self, base: Array) -> tuple[Array, "Pivots"]:
-        return base - (self.rows.T * self.weights) @ self.rows, Pivots.none(base, self.active)
+        return base - cross(self.rows * self.weights[:, None], self.rows), self.none(base, self.active)
 
     def marks(self, index: Array) -> Array:
         return jnp.arange(len(self.active)) == index

@@ -185,6 +185,11 @@ def unfused(array: Array) -> Array:
     return array if on_host(array) else lax.reduce_precision(array, kind.nexp, kind.nmant)
 
 
+def cross(first: Array, second: Array) -> Array:
+    """first' second. XLA on a CPU takes half as long if it cannot merge the two operations."""
+    return (first.T if on_host(first, second) else lax.optimization_barrier(first.T)) @ second
+
+
 def row_dot(first: Array, second: Array) -> Array:
     """The inner product of each pair of entries along the leading axis."""
     if first.ndim != 2 or second.ndim != 2:

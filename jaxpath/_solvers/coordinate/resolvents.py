@@ -13,6 +13,7 @@ from jaxpath._design.hessian import Hessian, Metric
 from jaxpath._linalg.cholesky import inverse_root, invert_positive, lower_times
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, namespace, put
+from jaxpath._runtime.compiling import favours_small_steps
 
 # From this many entries a product with the matrix is most of a step, and single precision halves
 # it. Each burst of steps works on the change from a point whose pull is exact, so nothing is lost.
@@ -44,7 +45,7 @@ class Inverse(NamedTuple):
         scaled = hessian.gram * unit
         scaled *= unit[:, None]
         scaled = scaled.astype(precision(scaled.size, unit))
-        return Inverse(invert_positive(_plus_identity(scaled)))
+        return Inverse(invert_positive(_plus_identity(scaled), by_panels=favours_small_steps(unit)))
 
     @property
     def dtype(self) -> np.dtype:
@@ -71,7 +72,8 @@ class Woodbury(NamedTuple):
         else:
             rows = _square_root(hessian.metric)
             root = ((design.correlate(rows) - design.totals(rows) @ means) * unit).astype(kind)
-        return Woodbury(lower_times(inverse_root(_plus_identity(root @ root.T)), root))
+        lower = inverse_root(_plus_identity(root @ root.T), by_panels=favours_small_steps(unit))
+        return Woodbury(lower_times(lower, root))
 
     @property
     def dtype(self) -> np.dtype:
