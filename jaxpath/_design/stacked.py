@@ -5,10 +5,13 @@ import itertools
 from typing import TypeGuard
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxpath._design.design import Design
 from jaxpath._runtime.backend import Array, namespace, on_host, put
+from jaxpath._runtime.chunks import in_chunks
 
 _MOST_COPIED = 1 << 23  # entries, with a column for each coefficient
 
@@ -66,6 +69,8 @@ class Stacked:
         place = namespace(features).arange(len(features))
         if on_host(features):
             features, place = np.unique(features, return_inverse=True)
+        elif len(features) >= self.single.shape[1]:  # copies would outnumber the features
+            return Stacked(self.single, self._positions[columns], self.responses)
         return Stacked(
             self.single.take(features), place * self.responses + response, self.responses
         )
@@ -88,23 +93,40 @@ class Stacked:
 
     def gram(self, weights: Array) -> Array:
         """For weights (m n,) on single predictors, or (m, m, n) on the pairs within each row."""
-        xp, m = namespace(weights), self.responses
-        features, response = divmod(self._positions, m)
-        if on_host(weights) and weights.ndim == 3 and self._suits_a_copy:
+        m, (features, response) = self.responses, divmod(self._positions, self.responses)
+        if not on_host(weights):
+            return self._traced_gram(weights, features, response)
+        if weights.ndim == 3 and self._suits_a_copy:
             return self._gram_by_pairs(weights, features, response)
-        gram = xp.zeros((len(features), len(features)), weights.dtype)
-        for c in range(m):
-            for d in range(c + 1) if weights.ndim == 3 else [c]:
-                pair = weights[c, d] if weights.ndim == 3 else weights.reshape(m, -1)[c]
-                block = self._signed_gram(pair)
-                if on_host(gram):
-                    left, right = np.flatnonzero(response == c), np.flatnonzero(response == d)
-                    part = block[features[left]][:, features[right]]
-                    gram[np.ix_(left, right)], gram[np.ix_(right, left)] = part, part.T
-                else:
-                    here = (response == c)[:, None] & (response == d)
-                    gram = xp.where(here | here.T, block[features][:, features], gram)
+        gram = np.zeros((len(features), len(features)), weights.dtype)
+        for c, d, pair in zip(*_pairs(weights, m), strict=True):
+            left, right = np.flatnonzero(response == c), np.flatnonzero(response == d)
+            part = self._signed_gram(pair)[features[left]][:, features[right]]
+            gram[np.ix_(left, right)], gram[np.ix_(right, left)] = part, part.T
         return gram
+
+    def _traced_gram(self, weights: Array, features: Array, response: Array) -> Array:
+        """Which features a response uses is not known, so each gets all of them."""
+        m, (n, p), k = self.responses, self.single.shape, len(features)
+        first, second, pairs = _pairs(weights, m)
+        if len(pairs) * p * p < m * k * k:  # the responses share most of their features
+            place = np.full((m, m), len(pairs))
+            place[first, second] = place[second, first] = range(len(pairs))
+            blocks, which = lax.map(self.single.gram, pairs), jnp.asarray(place)[response]
+            entries = blocks.at[which[:, response], features[:, None], features]
+            return entries.get(mode="fill", fill_value=0)
+
+        def weighted(rows: Array) -> Array:
+            if weights.ndim == 1:
+                return rows * weights
+            return (weights * rows.reshape(-1, 1, m, n)).sum(axis=2).reshape(rows.shape)
+
+        if self.is_sparse or m * n * k > _MOST_COPIED:
+            units, size = jnp.eye(k, dtype=weights.dtype), max(_MOST_COPIED // (m * n), 1)
+            return in_chunks(lambda units: self.correlate(weighted(self.times(units))), units, size)
+        own = (response[:, None] == np.arange(m))[:, :, None]
+        columns = (self.single.toarray().T[features, None] * own).reshape(k, -1)
+        return weighted(columns) @ columns.T
 
     @property
     def _suits_a_copy(self) -> bool:
@@ -125,7 +147,7 @@ class Stacked:
         return gram[back][:, back]
 
     def _signed_gram(self, weights: Array) -> Array:
-        if not on_host(weights) or weights.min() >= 0:
+        if weights.min() >= 0:
             return self.single.gram(weights)
         negative = self.single.gram(np.maximum(-weights, 0))
         return -negative if weights.max() <= 0 else self.single.gram(weights.clip(0)) - negative
@@ -148,6 +170,14 @@ class Stacked:
         whole = by_response.reshape(-1, self.responses, self.single.shape[1]).swapaxes(1, 2)
         whole = whole.reshape(*lead, -1)
         return whole if self.slots is None else whole[..., self.slots]
+
+
+def _pairs(weights: Array, m: int) -> tuple[np.ndarray, np.ndarray, Array]:
+    """The pairs of responses that meet, each once, and their weights."""
+    if weights.ndim == 1:
+        return np.arange(m), np.arange(m), weights.reshape(m, -1)
+    first, second = np.tril_indices(m)
+    return first, second, weights[first, second]
 
 
 AnyDesign = Design | Stacked

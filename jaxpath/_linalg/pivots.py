@@ -64,7 +64,9 @@ class Pivots(NamedTuple):
         )
 
     def flush(self, base: Array) -> tuple[Array, "Pivots"]:
-        return base - cross(self.rows * self.weights[:, None], self.rows), self.none(base, self.active)
+        return base - cross(self.rows * self.weights[:, None], self.rows), self.none(
+            base, self.active
+        )
 
     def marks(self, index: Array) -> Array:
         return jnp.arange(len(self.active)) == index

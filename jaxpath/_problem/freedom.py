@@ -1,5 +1,6 @@
 """Degrees of freedom along a path: exact where that is cheap beside the fit, else estimated."""
 
+import bisect
 from typing import NamedTuple
 
 import jax
@@ -16,12 +17,14 @@ from jaxpath._problem.problem import Problem
 from jaxpath._problem.ridge_spectrum import ridge_traces
 from jaxpath._runtime.backend import (
     Array,
+    cond,
     constant,
     epsilon,
     namespace,
     on_host,
     put,
     row_dot,
+    spaced_among,
     surely,
 )
 from jaxpath._runtime.chunks import map_rows
@@ -98,17 +101,28 @@ def support_freedom(
     if used.sum() < stored.width:
         problem, coef = narrowed(problem, columns[used]), coef[:, used]
     face = Face.of(problem, lambdas, coef, _curvature(problem, coef, intercept))
-    active = possible(face.moving).sum(axis=1)
-    own = _exact_points(whole, active, _SMOOTH if smooth else _SPARSE)
+    active, effort = possible(face.moving).sum(axis=1), _SMOOTH if smooth else _SPARSE
+    own = _affordable_points(whole, active, effort)
     if not len(own) and smooth:
         return np.nan * lambdas
 
-    def traces(points: np.ndarray) -> Array:
-        return hat_traces(problem, face.pick(points), coef[points], intercept[points])
+    def traces(points: Array, most: int | None = None) -> Array:
+        return hat_traces(problem, face.pick(points), coef[points], intercept[points], most)
+
+    def estimate(points: Array, most: int | None = None) -> Array:
+        rows = xp.asarray(_dimension(problem), coef.dtype)
+        return _estimate(face, coef, rows, points, traces(points, most) if len(points) else None)
 
     if len(own) < len(lambdas):
-        rows = xp.asarray(_dimension(problem), coef.dtype)
-        return _estimate(face, coef, rows, own, traces(own) if len(own) else None)
+        most, count = _cheap_support(whole, effort, len(lambdas)), face.moving.sum(axis=1)
+        if most >= active.max() or len(lambdas) < _ANCHORS:
+            return estimate(own)
+        cheap = (count > 0) & (count <= most)
+        return cond(
+            cheap.sum() >= _ANCHORS,
+            lambda: estimate(spaced_among(cheap, _ANCHORS), most),
+            lambda: estimate(own),
+        )
     dear = smooth and _operations(whole, active).sum() > _SPARSE.operations
     if dear and tol is not None and _is_one_curve(problem, face, lambdas):
         # The coefficients themselves are only right to about the root of `tol`.
@@ -124,24 +138,32 @@ def _is_one_curve(problem: Problem, face: Face, lambdas: Array) -> bool:
     )
 
 
-def _operations(problem: Problem, active: np.ndarray) -> np.ndarray:
+def _operations(problem: Problem, active: Array) -> Array:
     """For the exact trace at each point."""
     side = _side(problem, active)
     return side**2.0 * (3 * side + np.maximum(active, problem.design.shape[0]))
 
 
-def _exact_points(problem: Problem, active: np.ndarray, effort: _Effort) -> np.ndarray:
+def _affordable_points(problem: Problem, active: np.ndarray, effort: _Effort) -> np.ndarray:
     (n, k), side, cost = problem.design.shape, _side(problem, active), _operations(problem, active)
     if n * k <= effort.entries and cost.sum() <= effort.operations:
         return np.arange(len(active))
-    passes, allowed = len(active) * n * k, (active > 0) & (side <= effort.side)
-    own = np.flatnonzero(allowed & (cost <= max(effort.cheap, passes)))
-    if len(own) < _ANCHORS:
-        own = np.flatnonzero(allowed & (cost <= max(effort.dear, passes)))
-    return evenly_spaced(own, _ANCHORS)
+    allowed = (active > 0) & (side <= effort.side) & (cost <= max(effort.dear, len(active) * n * k))
+    return evenly_spaced(np.flatnonzero(allowed), _ANCHORS)
 
 
-def _estimate(face: Face, coef: Array, rows: Array, own: np.ndarray, exact: Array | None) -> Array:
+def _cheap_support(problem: Problem, effort: _Effort, points: int) -> int:
+    """The most non-zeros of a cheap anchor."""
+    n, k = problem.design.shape
+
+    def is_dear(size: int) -> bool:
+        beyond = _operations(problem, size) > max(effort.cheap, points * n * k)
+        return bool(beyond or _side(problem, size) > effort.side)
+
+    return bisect.bisect_left(range(1, k + 1), True, key=is_dear)
+
+
+def _estimate(face: Face, coef: Array, rows: Array, own: Array, exact: Array | None) -> Array:
     """The trace for independent random columns, with its shrinkage tuned to the `exact` ones.
 
     Flat directions count one each. If there are m others in the n rows that those leave, their
@@ -160,7 +182,7 @@ def _estimate(face: Face, coef: Array, rows: Array, own: np.ndarray, exact: Arra
         x = exact - flat[own]
         known = (x > tiny) & (x < xp.minimum(m[own], n[own]) - tiny) & (g[own] > 0)
         ratio = (m[own] - x) * (n[own] - x) / xp.where(known, x * g[own], 1)
-        hats = xp.asarray(_hats(own, len(coef)) + tiny, coef.dtype) * known[:, None]
+        hats = (_hats(own, len(coef), coef.dtype) + tiny) * known[:, None]
         total = xp.where(known.any(), hats.sum(axis=0), 1)
         g = g * xp.exp(xp.log(xp.where(known, ratio, 1)) @ hats / total)
     root = xp.sqrt((m - n) ** 2 + g * (2 * (m + n) + g) + tiny**2)
@@ -191,9 +213,12 @@ def _curvature(problem: Problem, coef: Array, intercept: Array) -> Array:
         return (roots.sum() / problem.design.responses) ** 2
 
     totals = map_rows(typical, problem.predictor(coef[own], intercept[own]))
-    return xp.where(totals > 0, totals, 1) @ xp.asarray(_hats(own, points), coef.dtype)
+    return xp.where(totals > 0, totals, 1) @ _hats(own, points, coef.dtype)
 
 
-def _hats(own: np.ndarray, points: int) -> np.ndarray:
+def _hats(own: Array, points: int, kind: np.dtype) -> Array:
     """The weight of each of the `own` points in a linear interpolation at every point."""
-    return np.stack([np.interp(np.arange(points), own, unit) for unit in np.eye(len(own))])
+    xp = namespace(own)
+    passed = (xp.arange(points) - own[:-1, None]).astype(kind) / xp.diff(own)[:, None].astype(kind)
+    ones = xp.ones((1, points), kind)
+    return -xp.diff(xp.concat([ones, passed.clip(0, 1), 0 * ones]), axis=0)

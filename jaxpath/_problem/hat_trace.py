@@ -88,8 +88,10 @@ def narrowed(problem: Problem, columns: np.ndarray) -> Problem:
     return problem.view(columns) if large and n > len(columns) else problem.take(columns)
 
 
-def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> Array:
-    """For terms that have a `stiffness`."""
+def hat_traces(
+    problem: Problem, face: Face, coef: Array, intercept: Array, most: int | None = None
+) -> Array:
+    """For terms that have a `stiffness`. Traced code gains from knowing the `most` that move."""
     xp, used = namespace(coef), np.flatnonzero(possible(face.moving).any(axis=0))
     groups = problem.terms.stiffness(coef[:1]).groups
     labels = xp.asarray(used) if groups is None else groups.index[used]
@@ -99,14 +101,16 @@ def hat_traces(problem: Problem, face: Face, coef: Array, intercept: Array) -> A
     if len(used) < coef.shape[1]:
         problem, face = narrowed(problem, used), face.pick(slice(None), used)
     (n, k), shared = problem.design.shape, problem.gram
-    if shared is None and problem.fit.loss.quadratic and k <= max(n, _ABREAST):
+    most = min(most or k, k)
+    worth_sharing = k <= _ABREAST or (k <= n and k * k <= len(coef) * most * most)
+    if shared is None and problem.fit.loss.quadratic and worth_sharing:
         shared = _gram(problem, problem.design, etas[0])
     if k <= _ABREAST:
         return _by_columns(_grams(problem, etas) if shared is None else shared, face, labels)
 
     def trace(point: tuple[Face, Array]) -> Array:
         face, eta = point
-        columns = np.flatnonzero(possible(face.moving))
+        columns = _some(face.moving, most) if most < k else np.flatnonzero(possible(face.moving))
         if not len(columns):
             return 0 * eta[0]
         face, some = face.pick(columns), labels[columns]

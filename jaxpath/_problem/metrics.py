@@ -11,7 +11,7 @@ from jaxpath._design.hessian import Metric
 from jaxpath._design.stacked import AnyDesign, is_plain
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.loss_gap import log_sum_exp_gap
-from jaxpath._runtime.backend import Array, namespace, on_host
+from jaxpath._runtime.backend import Array, namespace, on_host, spaced_among
 from jaxpath._runtime.chunks import in_chunks
 from jaxpath._runtime.compiling import Held, kernel
 
@@ -110,8 +110,7 @@ def shared_metric(
         share = chosen / chosen.sum().astype(eta.dtype)
         sizes = met / xp.exp(share @ xp.where(chosen, xp.log(met), 0))
         return _metric(fit, (share @ eta + offset)[None], damping)[0], sizes
-    places = np.linspace(0, 1, min(_SAMPLED, len(eta)), dtype=eta.dtype) * (chosen.sum() - 1)
-    rows = (chosen.cumsum() > places.round()[:, None]).argmax(axis=1)
+    rows = spaced_among(chosen, min(_SAMPLED, len(eta)))
     metric, sizes = _metric(fit, eta[rows] + offset, damping)
     nearness = 1 / ((xp.arange(len(eta))[:, None] - rows).astype(eta.dtype) ** 2 + 1e-3)
     return metric, nearness @ sizes / nearness.sum(axis=1)

@@ -144,6 +144,11 @@ class Terms(abc.ABC):
         return self
 
     @property
+    def selects(self) -> bool:
+        """Whether it may hold coefficients at zero. Traced code can ask this too."""
+        return True
+
+    @property
     def is_lasso(self) -> bool:
         return False
 

@@ -151,6 +151,12 @@ def where_any(mask: Array) -> Array:
     return columns if len(columns) else np.zeros(1, int)
 
 
+def spaced_among(mask: Array, count: int) -> Array:
+    """Evenly spaced positions at which the mask holds. If it has too few, some repeat."""
+    ranks = (2 * np.arange(count) * (mask.sum() - 1) + count - 1) // max(2 * count - 2, 1)
+    return (mask.cumsum() > ranks[:, None]).argmax(axis=1)
+
+
 def take_rows(tree: T, rows: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[rows], tree)
 

@@ -116,9 +116,11 @@ def _capacities(problem: Problem, given: int | None) -> list[int | None]:
         whole = p <= max(_FEW_COLUMNS, min(n, _WHOLE_COLUMNS)) or 2 * terms.always_active.sum() > p
         whole |= problem.design.is_sparse and p <= min(n // _VERY_TALL, MOST_FACTORED)
         return [p] if whole else [None, p] if p <= min(n, MOST_FACTORED) else [None]
+    if not (terms.selects or given):
+        return [p]
     # A lasso or a concave penalty never needs more columns than there are rows.
-    selects = not terms.convex or terms.is_lasso
-    top = min(p, given or (n + max(n // 2, _LEAST_SPARE) if selects else p))
+    limited = not terms.convex or terms.is_lasso
+    top = min(p, given or (n + max(n // 2, _LEAST_SPARE) if limited else p))
     low = min(max(round(_HALF_WAY * n * terms.block_size**0.5), _LEAST_RUNG), top // 4)
     sizes = [low, min(math.isqrt(low * top), _LADDER_STEP * low), top]
     if top <= _LADDER_STEP * _WHOLE_COLUMNS:
