@@ -187,3 +187,17 @@ def test_df_of_some_hundreds_of_columns(grouped, count):
         norms = np.sqrt(same @ b**2)
         bend = size**0.5 * (bend - same * np.outer(b / norms, b / norms)) / norms
     close(path.df[-1], np.linalg.solve(hessian + lambdas[-1] * bend, hessian).trace(), 1e-7)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("grouped", [False, True])
+def test_traced_df_has_the_anchors_of_the_host(grouped):
+    """Only the first points of this path are cheap, and none of the last ten is."""
+    X, y = make(n=500, p=1000)
+    penalty = jp.GroupLasso(np.arange(1000) // 4) if grouped else jp.ElasticNet(0.05)
+    fit = jax.jit(lambda lambdas: jp.fit_path(X, y, penalty=penalty, lambdas=lambdas, tol=1e-11).df)
+    top = jp.fit_path(X, y, penalty=penalty, n_lambdas=1).lambdas[0]
+    for first in (0.9, 0.003):
+        lambdas = top * np.geomspace(first, 0.001, 30)
+        host = jp.fit_path(X, y, penalty=penalty, lambdas=lambdas, tol=1e-11)
+        np.testing.assert_allclose(fit(lambdas), host.df, rtol=1e-3)

@@ -1,7 +1,7 @@
-"""Small dense solves with a positive definite matrix. They give NaN for any other.
+"""Inverses of a positive definite matrix, and of its factor. They give NaN for any other.
 
-On the host they work by halves. SciPy could do each in one call, but its BLAS threads would then
-spin beside NumPy's.
+LAPACK could do each in one call, but its BLAS threads would then spin beside NumPy's or XLA's, and
+slow all that follows. So the host works by halves, and traced code on a CPU may work `by_panels`.
 """
 
 import jax
@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpath._runtime.backend import Array, cross, on_host
+from jaxpath._runtime.backend import Array, cond, cross, namespace, on_host
+from jaxpath._runtime.compiling import favours_small_steps
 
 _BLOCK = 48  # rows, up to which LAPACK is quicker than splitting again
 _SERIAL = 30  # rows, up to which OpenBLAS solves with a triangle on one thread
 _PANEL = 6 * _SERIAL  # rows, whose product costs more than the pass over the matrix that adds it
+_NEGLIGIBLE = 1e-60  # of the largest weight; it stands in for zero under a division
 _FULL = 192  # rows of a triangle, up to which multiplying its zeros is quicker than skipping them
 
 
@@ -42,6 +44,21 @@ def inverse_root(matrix: Array, *, by_panels: bool = False) -> Array:
     except np.linalg.LinAlgError:
         root[:] = np.nan
     return root
+
+
+def invert_similar(symmetric: Array, weights: Array) -> Array:
+    """inv(I + diag(weights) symmetric), for weights that are not negative, definite or not."""
+    xp = namespace(symmetric, weights)
+    eye = xp.eye(len(weights), dtype=weights.dtype)
+
+    def generally() -> Array:
+        return xp.linalg.inv(eye + weights[:, None] * symmetric)
+
+    if len(eye) <= _SERIAL or not favours_small_steps(weights):
+        return generally()
+    root = xp.sqrt(xp.maximum(weights, _NEGLIGIBLE * (weights.max() + _NEGLIGIBLE)))
+    inverse = invert_positive(eye + root[:, None] * symmetric * root, by_panels=True)
+    return cond(xp.isfinite(inverse[-1, -1]), lambda: root[:, None] * inverse / root, generally)
 
 
 def _by_panels(matrix: Array) -> tuple[Array, Array]:

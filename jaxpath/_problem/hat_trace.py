@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpath._design.hessian import Metric, build_hessian, invert_total, level_rows
 from jaxpath._design.stacked import AnyDesign, is_plain
-from jaxpath._linalg.cholesky import inverse_root
+from jaxpath._linalg.cholesky import inverse_root, invert_similar
 from jaxpath._linalg.groups import Groups
 from jaxpath._problem.metrics import diagonals_at, metric_at
 from jaxpath._problem.problem import Problem
@@ -29,7 +29,7 @@ from jaxpath._runtime.backend import (
     row_dot,
 )
 from jaxpath._runtime.chunks import in_chunks, map_rows
-from jaxpath._runtime.compiling import kernel
+from jaxpath._runtime.compiling import favours_small_steps, kernel
 
 _ABREAST = 80  # columns up to which one solve for all points beats a solve for each
 _BY_ROOT = 200  # columns, from which a Cholesky factor is quicker than a general solve
@@ -154,20 +154,24 @@ def _share_pairs(problem: Problem, etas: Array) -> bool:
 
 def _by_columns(gram: Array, face: Face, labels: Array) -> Array:
     gram, matrix = with_penalty(gram, face, labels)
-    large = on_host(matrix) and matrix.ndim == 2 and len(matrix) > _BY_ROOT
-    if large and np.isfinite(trace := _by_root(gram, matrix, face, labels)):
-        return trace
-    return namespace(gram).linalg.solve(matrix, gram).trace(axis1=-2, axis2=-1)
+
+    def by_solving() -> Array:
+        return namespace(gram).linalg.solve(matrix, gram).trace(axis1=-2, axis2=-1)
+
+    if matrix.ndim > 2 or len(matrix) <= _BY_ROOT or not favours_small_steps(matrix):
+        return by_solving()
+    trace = _by_root(gram, matrix, face, labels)
+    return cond(namespace(trace).isfinite(trace), lambda: trace, by_solving)
 
 
-def _by_root(gram: np.ndarray, matrix: np.ndarray, face: Face, labels: np.ndarray) -> Array:
+def _by_root(gram: Array, matrix: Array, face: Face, labels: Array) -> Array:
     """As the number of columns less the trace of inv(matrix) lambda P''. NaN unless definite."""
-    root, bend = inverse_root(matrix), matrix.diagonal() - gram.diagonal()
+    root, bend = inverse_root(matrix, by_panels=True), matrix.diagonal() - gram.diagonal()
+    diagonal = namespace(root).einsum("ij,ij->j", root, root)
     if face.ray is None:
-        return len(root) - np.einsum("ij,ij->j", root, root) @ bend
-    ray = face.ray * face.weight**0.5
-    across = np.einsum("ij,ij->j", root, root) @ (bend + ray**2)
-    return len(root) - across + (Groups.of(labels).dot(root, ray) ** 2).sum()
+        return len(root) - diagonal @ bend
+    groups, across = Groups.of(labels), diagonal @ (bend + face.weight * face.ray**2)
+    return len(root) - across + (groups.dot(root, face.ray) ** 2 @ groups.max(face.weight)).sum()
 
 
 def with_penalty(gram: Array, face: Face, labels: Array) -> tuple[Array, Array]:
@@ -211,7 +215,10 @@ def reach_by_rows(
         return rows if means is None else rows - rows @ means @ units
 
     spread = centred(centred(design.row_gram(softness)).T)
-    unexplained = xp.linalg.inv(xp.eye(n, dtype=weights.dtype) + metric.times(spread))
+    if problem.has_diagonal_metric:
+        unexplained = invert_similar(spread, weights).T
+    else:
+        unexplained = xp.linalg.inv(xp.eye(n, dtype=weights.dtype) + metric.times(spread))
 
     def along(flats: _Flats) -> Array:
         if not len(flats.fits):
@@ -219,8 +226,7 @@ def reach_by_rows(
         fits = centred(flats.fits)
         left = fits @ unexplained.T
         overlap = flats.overlap - metric.times(left) @ fits.T
-        capacitance = xp.eye(len(fits), dtype=weights.dtype) - overlap * flats.strength
-        return flats.strength @ (times(left) * xp.linalg.solve(capacitance, left))
+        return flats.strength @ (times(left) * (invert_similar(-overlap, flats.strength).T @ left))
 
     def with_loans() -> Array:
         fits = design.times((lent[:, None] == xp.arange(k)) * (loan * softness[lent])[:, None])
