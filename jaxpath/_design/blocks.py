@@ -56,8 +56,8 @@ class Blocks:
         pairs = zip(self.dense.strips(places), self.sparse.strips(places), strict=True)
         return [Blocks(dense, sparse, self.places) for dense, sparse in pairs]
 
-    def transposed(self) -> Sparse:
-        return self.as_sparse().transposed()
+    def row_gram(self, weights: Array) -> Array:
+        return self.as_sparse().row_gram(weights)
 
     def toarray(self) -> Array:
         return self.join(self.dense.toarray(), self.sparse.toarray())

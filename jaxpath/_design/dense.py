@@ -60,8 +60,11 @@ class Dense(NamedTuple):
         """As other libraries take it."""
         return self.array
 
-    def transposed(self) -> "Dense":
-        return Dense(self.array.T)
+    def row_gram(self, weights: Array) -> Array:
+        """X diag(weights) X', for weights that are not negative."""
+        if on_host(self.array, weights):
+            return Dense(self.array.T).gram(weights)
+        return (self.array * weights) @ self.array.T
 
     def toarray(self) -> Array:
         return self.array

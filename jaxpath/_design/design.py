@@ -122,7 +122,7 @@ class Design(NamedTuple):
 
     def row_gram(self, weights: Array) -> Array:
         """Z diag(weights) Z', for weights that are not negative."""
-        gram = self.matrix.transposed().gram(weights / self.scale**2)
+        gram = self.matrix.row_gram(weights / self.scale**2)
         weighted_center = weights * self.center / self.scale**2
         shift = self.matrix.times(weighted_center) - self.center @ weighted_center / 2
         gram = self._repeated(gram, -shift[:, None])

@@ -43,8 +43,8 @@ class Selection(NamedTuple):
     def strips(self, places: list[slice]) -> list["Selection"]:
         return [Selection(strip, self.columns) for strip in self.matrix.strips(places)]
 
-    def transposed(self) -> Any:
-        return self.matrix.take(self.columns).transposed()
+    def row_gram(self, weights: Array) -> Array:
+        return self.matrix.row_gram(add_copies(weights, self.columns, self.matrix.shape[1]))
 
     def toarray(self) -> Array:
         return self.matrix.toarray()[:, self.columns]

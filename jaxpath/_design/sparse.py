@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 
 from jaxpath._design.dense import Dense
+from jaxpath._design.selection import Selection
 from jaxpath._design.strips import SparseStrips, strip_places
 from jaxpath._runtime.backend import Array, on_host, put
 from jaxpath._runtime.chunks import map_rows
@@ -110,12 +111,14 @@ class Sparse:
             return self._strips.correlate(dense.T, weights)
         return map_rows(lambda column: self.correlate(column * weights), dense.T)
 
-    def take(self, columns: Array) -> "Sparse":
+    def take(self, columns: Array) -> Any:
         if on_host(self.data, columns):
             return Sparse.from_scipy(self.scipy[:, columns])
-        place = put(jnp.full(self.shape[1], -1), columns, jnp.arange(len(columns)))[self.columns]
+        # There is no room for more entries, so the copies of a column share one place.
+        places = jnp.full(self.shape[1], -1).at[columns].max(jnp.arange(len(columns)))
+        place, shape = places[self.columns], (self.shape[0], len(columns))
         data = jnp.where(place >= 0, self.data, 0)
-        return Sparse(data, self.rows, jnp.maximum(place, 0), (self.shape[0], len(columns)))
+        return Selection(Sparse(data, self.rows, jnp.maximum(place, 0), shape), places[columns])
 
     def take_rows(self, rows: Array) -> "Sparse":
         return Sparse.from_scipy(self.scipy[rows])
@@ -124,10 +127,10 @@ class Sparse:
         """On the host, for several `strip_places`."""
         return [strip for _, strip in self._cut(places).parts]
 
-    def transposed(self) -> "Sparse":
+    def row_gram(self, weights: Array) -> Array:
         if on_host(self.data):
-            return Sparse.from_scipy(self.scipy.T.tocsc())
-        return Sparse(self.data, self.columns, self.rows, (self.shape[1], self.shape[0]))
+            return Sparse.from_scipy(self.scipy.T.tocsc()).gram(weights)
+        return Sparse(self.data, self.columns, self.rows, self.shape[::-1]).gram(weights)
 
     def toarray(self) -> Array:
         if on_host(self.data):
