@@ -154,3 +154,20 @@ def test_a_bag_of_words_whose_rare_words_nearly_tie():
     scores = (y - path.predict(X)) @ X / (n * path.lambdas[:, None])
     assert path.converged.all()
     assert np.where(path.coef, abs(scores - np.sign(path.coef)), abs(scores) - 1).max() < 1e-4
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("model", ["responses", "overlapping groups"])
+def test_a_traced_working_set_may_hold_a_column_twice(model):
+    X, y = holed(n=12, p=120)
+    if model == "responses":
+        y, options = np.c_[y, y + X[:, 3]], {}
+    else:
+        groups = [range(start, start + 4) for start in range(0, 117, 2)]
+        solver = jp.CoordinateDescent(capacity=80)
+        options = {"penalty": jp.OverlappingGroupLasso(groups), "solver": solver}
+    want = jp.fit_path(X, y, n_lambdas=5, lambda_min_ratio=0.1, tol=TIGHT, **options)
+    fit = jax.jit(lambda X: jp.fit_path(X, y, lambdas=want.lambdas, tol=TIGHT, **options))
+    got = fit(jax_sparse.BCOO.fromdense(X))
+    assert got.converged.all()
+    close(got.objective, want.objective, 1e-10)
