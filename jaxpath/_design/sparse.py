@@ -1,6 +1,7 @@
 """Products with a sparse matrix: by SciPy on the host, and by gathers and scatters in JAX."""
 
 import functools
+import math
 import operator
 from typing import Any, NamedTuple
 
@@ -13,11 +14,16 @@ from jaxpath._design.dense import Dense
 from jaxpath._design.selection import Selection
 from jaxpath._design.strips import SparseStrips, strip_places
 from jaxpath._runtime.backend import Array, on_host, put
-from jaxpath._runtime.chunks import map_rows
+from jaxpath._runtime.chunks import in_chunks, map_rows
+from jaxpath._runtime.compiling import compiles_for_cpu
 from jaxpath._runtime.threads import map_shares
 
 _BLAS_ADVANTAGE = 100  # dense multiplications that take as long as one sparse one
 _DENSE_BLOCK_ENTRIES = 1 << 22
+_SCATTER_COST = 64  # of an entry in a traced product, over that of a dense one
+_MOST_DENSE = 1 << 23  # entries of any dense array that traced code works with in their place
+_CACHED = 1 << 17  # products of entries with vectors, that stay in a CPU's cache
+_MOST_UNITS = 32  # columns of a Gram matrix at a time; more would leave the cache
 _COPIED_ENTRIES = 1 << 19  # for one sparse Gram product, which needs three copies of them
 
 
@@ -118,7 +124,15 @@ class Sparse:
         places = jnp.full(self.shape[1], -1).at[columns].max(jnp.arange(len(columns)))
         place, shape = places[self.columns], (self.shape[0], len(columns))
         data = jnp.where(place >= 0, self.data, 0)
-        return Selection(Sparse(data, self.rows, jnp.maximum(place, 0), shape), places[columns])
+        part = Sparse(data, self.rows, jnp.maximum(place, 0), shape)
+        if part._is_quicker_dense:
+            return Dense(part.toarray()).take(places[columns])
+        return Selection(part, places[columns])
+
+    @property
+    def _is_quicker_dense(self) -> bool:
+        """In traced code, where products read the entries of left-out columns too."""
+        return math.prod(self.shape) <= min(_SCATTER_COST * self.size, _MOST_DENSE)
 
     def take_rows(self, rows: Array) -> "Sparse":
         return Sparse.from_scipy(self.scipy[rows])
@@ -145,8 +159,10 @@ class Sparse:
     def gram(self, weights: Array) -> Array:
         n, p = self.shape
         if not on_host(self.data, weights):
-            units = jnp.eye(p, dtype=weights.dtype)
-            return lax.map(lambda unit: self.correlate(weights * self.times(unit)), units)
+            if self._is_quicker_dense:
+                return Dense(self.toarray()).gram(weights)
+            units, size = jnp.eye(p, dtype=weights.dtype), min(_MOST_DENSE // n + 1, _MOST_UNITS)
+            return in_chunks(lambda some: self.correlate(weights * self.times(some)), units, size)
         pairs = (np.bincount(self.rows).astype(float) ** 2).sum()
         if _BLAS_ADVANTAGE * pairs < n * p**2:
             strips = self._cut(strip_places(n, p, self.size)).parts
@@ -194,11 +210,18 @@ def _sparse_gram(weights: np.ndarray, strips: list) -> Any:
 
 
 def _scatter(data: Array, vectors: Array, source: Array, target: Array, size: int) -> Array:
-    def one(vector: Array) -> Array:
-        return jax.ops.segment_sum(data * vector[source], target, size)
+    """All vectors at once, for a run of entries at a time, so that memory stays small."""
+    lead, entries = vectors.shape[:-1], [jnp.asarray(a) for a in (data, source, target)]
+    by_entry = jnp.asarray(vectors).reshape(math.prod(lead), vectors.shape[-1]).T
+    run = max((_CACHED if compiles_for_cpu() else _MOST_DENSE) // max(math.prod(lead), 1), 1)
 
-    vectors = jnp.asarray(vectors)
-    if vectors.ndim == 1:
-        return one(vectors)
-    # One at a time, so that memory stays that of the entries.
-    return lax.map(one, vectors.reshape(-1, vectors.shape[-1])).reshape(*vectors.shape[:-1], size)
+    def add(total: Array, entries: list[Array]) -> tuple[Array, None]:
+        data, source, target = entries
+        return total.at[target].add(data[:, None] * by_entry[source]), None
+
+    first = len(data) % run if len(data) > 2 * run else len(data)
+    total = jnp.zeros((size, math.prod(lead)), jnp.result_type(data, vectors))
+    total = add(total, [a[:first] for a in entries])[0]
+    if first < len(data):
+        total = lax.scan(add, total, [a[first:].reshape(-1, run) for a in entries])[0]
+    return total.T.reshape(*lead, size)
