@@ -8,22 +8,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxpath._design.dense import Dense
+from jaxpath._design.scatter import MOST_DENSE, Entries
 from jaxpath._design.selection import Selection
 from jaxpath._design.strips import SparseStrips, strip_places
 from jaxpath._runtime.backend import Array, on_host, put
-from jaxpath._runtime.chunks import in_chunks, map_rows
-from jaxpath._runtime.compiling import compiles_for_cpu
+from jaxpath._runtime.chunks import map_rows
 from jaxpath._runtime.threads import map_shares
 
 _BLAS_ADVANTAGE = 100  # dense multiplications that take as long as one sparse one
 _DENSE_BLOCK_ENTRIES = 1 << 22
 _SCATTER_COST = 64  # of an entry in a traced product, over that of a dense one
-_MOST_DENSE = 1 << 23  # entries of any dense array that traced code works with in their place
-_CACHED = 1 << 17  # products of entries with vectors, that stay in a CPU's cache
-_MOST_UNITS = 32  # columns of a Gram matrix at a time; more would leave the cache
 _COPIED_ENTRIES = 1 << 19  # for one sparse Gram product, which needs three copies of them
 
 
@@ -75,6 +71,10 @@ class Sparse:
         return self.scipy
 
     @property
+    def _entries(self) -> Entries:
+        return Entries(self.data, self.rows, self.columns, self.shape)
+
+    @property
     def _is_tall(self) -> bool:
         return self.shape[0] >= self.shape[1]
 
@@ -104,12 +104,12 @@ class Sparse:
     def times(self, coef: Array) -> Array:
         if on_host(self.data, coef):
             return (self._strips.times if self._is_tall else self._strips.correlate)(coef)
-        return _scatter(self.data, coef, self.columns, self.rows, self.shape[0])
+        return self._entries.times(coef)
 
     def correlate(self, rows: Array) -> Array:
         if on_host(self.data, rows):
             return (self._strips.correlate if self._is_tall else self._strips.times)(rows)
-        return _scatter(self.data, rows, self.rows, self.columns, self.shape[1])
+        return self._entries.transposed.times(rows)
 
     def weighted_product(self, weights: Array, dense: Array) -> Array:
         """dense' diag(weights) X, without a weighted copy of all of the dense matrix."""
@@ -132,7 +132,7 @@ class Sparse:
     @property
     def _is_quicker_dense(self) -> bool:
         """In traced code, where products read the entries of left-out columns too."""
-        return math.prod(self.shape) <= min(_SCATTER_COST * self.size, _MOST_DENSE)
+        return math.prod(self.shape) <= min(_SCATTER_COST * self.size, MOST_DENSE)
 
     def take_rows(self, rows: Array) -> "Sparse":
         return Sparse.from_scipy(self.scipy[rows])
@@ -159,10 +159,9 @@ class Sparse:
     def gram(self, weights: Array) -> Array:
         n, p = self.shape
         if not on_host(self.data, weights):
-            if self._is_quicker_dense:
-                return Dense(self.toarray()).gram(weights)
-            units, size = jnp.eye(p, dtype=weights.dtype), min(_MOST_DENSE // n + 1, _MOST_UNITS)
-            return in_chunks(lambda some: self.correlate(weights * self.times(some)), units, size)
+            return (Dense(self.toarray()) if self._is_quicker_dense else self._entries).gram(
+                weights
+            )
         pairs = (np.bincount(self.rows).astype(float) ** 2).sum()
         if _BLAS_ADVANTAGE * pairs < n * p**2:
             strips = self._cut(strip_places(n, p, self.size)).parts
@@ -207,21 +206,3 @@ def _sparse_gram(weights: np.ndarray, strips: list) -> Any:
     step = max(_COPIED_ENTRIES // max(strips[0][1].by_row.nnz, 1), 1)
     groups = (strips[start : start + step] for start in range(0, len(strips), step))
     return functools.reduce(operator.add, map(gram_of, groups))
-
-
-def _scatter(data: Array, vectors: Array, source: Array, target: Array, size: int) -> Array:
-    """All vectors at once, for a run of entries at a time, so that memory stays small."""
-    lead, entries = vectors.shape[:-1], [jnp.asarray(a) for a in (data, source, target)]
-    by_entry = jnp.asarray(vectors).reshape(math.prod(lead), vectors.shape[-1]).T
-    run = max((_CACHED if compiles_for_cpu() else _MOST_DENSE) // max(math.prod(lead), 1), 1)
-
-    def add(total: Array, entries: list[Array]) -> tuple[Array, None]:
-        data, source, target = entries
-        return total.at[target].add(data[:, None] * by_entry[source]), None
-
-    first = len(data) % run if len(data) > 2 * run else len(data)
-    total = jnp.zeros((size, math.prod(lead)), jnp.result_type(data, vectors))
-    total = add(total, [a[:first] for a in entries])[0]
-    if first < len(data):
-        total = lax.scan(add, total, [a[first:].reshape(-1, run) for a in entries])[0]
-    return total.T.reshape(*lead, size)

@@ -14,10 +14,10 @@ from jaxpath._losses.gaussian import Gaussian
 from jaxpath._problem.cells import Cells
 from jaxpath._problem.certificate import ROUNDING
 from jaxpath._problem.coefficients import Coefficients
-from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._results.matrix_path import MatrixPath
 from jaxpath._results.points import Internal, Statistics, map_points
 from jaxpath._runtime.backend import Array, epsilon, is_traced, namespace, on_host
+from jaxpath._runtime.derivatives import refuse_derivatives
 from jaxpath._runtime.devices import read_device
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.atoms import AtomSolver, Outlook

@@ -19,11 +19,11 @@ from jaxpath._losses.names import LossLike, as_loss
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.datafit import DataFit, evaluate
-from jaxpath._problem.implicit import refuse_derivatives
 from jaxpath._problem.null import fit_null_model
 from jaxpath._results.path import Path
 from jaxpath._results.points import Internal, Statistics
 from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
+from jaxpath._runtime.derivatives import refuse_derivatives
 from jaxpath._runtime.devices import read_device
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import Solver

@@ -14,11 +14,11 @@ from jaxpath._fit.launch import Call, prepare
 from jaxpath._fit.members import Batch, member
 from jaxpath._fit.placement import Placement
 from jaxpath._fit.workers import map_tasks
-from jaxpath._problem.implicit import with_derivative_of
 from jaxpath._results.path import Path
 from jaxpath._runtime.backend import Array, is_traced
 from jaxpath._runtime.chunks import in_chunks
 from jaxpath._runtime.compiling import compiles_for_cpu, jit
+from jaxpath._runtime.derivatives import with_derivative_of
 from jaxpath._runtime.devices import Target, to_host
 from jaxpath._runtime.progress import Progress
 from jaxpath._solvers.base import Solution

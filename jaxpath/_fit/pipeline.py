@@ -17,12 +17,13 @@ from jaxpath._penalties.base import Penalty
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.grid import STOP_DEVIANCE_RATIO, default_grid
-from jaxpath._problem.implicit import binding_lambdas, differentiable, refuse_derivatives
+from jaxpath._problem.implicit import binding_lambdas, differentiable
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._results.path import Path
 from jaxpath._results.points import amended
 from jaxpath._runtime.backend import Array, constant, epsilon, namespace, on_host, select_rows
+from jaxpath._runtime.derivatives import refuse_derivatives
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import Request, Solution, Solver
 from jaxpath._solvers.constrained import solve_within

@@ -19,7 +19,7 @@ from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.null import NullModel, fit_null_model
 from jaxpath._problem.problem import Problem
-from jaxpath._runtime.backend import Array, constant, namespace, on_host, pad
+from jaxpath._runtime.backend import Array, constant, namespace, on_host, opaque, pad
 from jaxpath._runtime.layout import Layout
 
 
@@ -85,7 +85,8 @@ def scale_problem(
     data: Data, loss: Loss, penalty: Penalty, layout: Layout, settings: Settings
 ) -> Scaled:
     xp, responses = namespace(data.weights), loss.count_responses(data.y)
-    weights = data.weights / constant(data.weights.max())  # so that the sum cannot overflow
+    weights = opaque(data.weights)  # or XLA would take seconds to reduce them as it compiles
+    weights = weights / constant(weights.max())  # so that the sum cannot overflow
     weights = weights / weights.sum()
     # Centring changes nothing for a loss that ignores a constant, and helps its conditioning.
     center = settings.intercept or loss.ignores_level

@@ -11,7 +11,6 @@ from jaxpath._linalg.groups import Groups
 from jaxpath._linalg.splines import evenly_spaced, sample_smooth
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.hat_trace import Face, hat_traces, narrowed, possible, smooth_traces
-from jaxpath._problem.implicit import with_derivative_of
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.ridge_spectrum import ridge_traces
@@ -28,6 +27,7 @@ from jaxpath._runtime.backend import (
     surely,
 )
 from jaxpath._runtime.chunks import map_rows
+from jaxpath._runtime.derivatives import with_derivative_of
 
 _ANCHORS = 6  # the exact points of a large path; the estimates then err by a few per cent
 

@@ -14,13 +14,8 @@ from jax import lax
 
 from jaxpath._problem.preconditioner import preconditioner
 from jaxpath._problem.problem import Problem
-from jaxpath._runtime.backend import (
-    Array,
-    constant,
-    epsilon,
-    row_dot,
-    select_rows,
-)
+from jaxpath._runtime.backend import Array, constant, epsilon, row_dot, select_rows
+from jaxpath._runtime.derivatives import with_derivative_of
 
 
 def differentiable(
@@ -102,23 +97,6 @@ def _pressed_bounds(terms: Any, lambdas: Array, score: Array) -> Array:
     return jnp.where(leaving & (bound == 0), bound, 0)
 
 
-def with_derivative_of(value: Array, same: Array) -> Array:
-    """`value`. Unless a derivative is asked for, compiled code never computes `same`."""
-    if not jnp.issubdtype(value.dtype, jnp.floating):
-        return value
-    return _with_derivative_of(constant(value), same)
-
-
-@jax.custom_jvp
-def _with_derivative_of(value: Array, same: Array) -> Array:
-    return value
-
-
-@_with_derivative_of.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _with_derivative_of(*primals), tangents[1]
-
-
 def _solve(times: Callable, right: Array, approximate: Callable) -> Array:
     """Conjugate gradients on each row. A row with no solution, so no derivative, gives NaN."""
     scaled = approximate(right)
@@ -140,17 +118,3 @@ def _solve(times: Callable, right: Array, approximate: Callable) -> Array:
 
     end = lax.while_loop(unfinished, step, (0 * right, right, scaled, energy, 0))
     return select_rows(end[3] <= energy * epsilon(right) ** 0.5, end[0], jnp.nan)
-
-
-def refuse_derivatives(tree: Any, reason: str) -> Any:
-    """The same arrays, which raise if anything tries to differentiate them."""
-
-    @jax.custom_jvp
-    def guard(value: Array) -> Array:
-        return value
-
-    @guard.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        raise NotImplementedError(reason)
-
-    return jax.tree.map(lambda a: guard(a) if isinstance(a, jax.Array) else a, tree)

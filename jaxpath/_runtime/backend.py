@@ -191,9 +191,14 @@ def unfused(array: Array) -> Array:
     return array if on_host(array) else lax.reduce_precision(array, kind.nexp, kind.nmant)
 
 
+def opaque(array: Array) -> Array:
+    """The same values, of which XLA may neither know anything nor change the making."""
+    return array if on_host(array) else lax.optimization_barrier(array)
+
+
 def cross(first: Array, second: Array) -> Array:
     """first' second. XLA on a CPU takes half as long if it cannot merge the two operations."""
-    return (first.T if on_host(first, second) else lax.optimization_barrier(first.T)) @ second
+    return opaque(first.T) @ second
 
 
 def row_dot(first: Array, second: Array) -> Array:
