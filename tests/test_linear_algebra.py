@@ -78,3 +78,12 @@ def test_evenly_spaced_positions():
         assert run(mask, 4).tolist() == [1, 7, 13, 19]
         assert run(mask, 1).tolist() == [1]
         assert run(np.arange(20) == 5, 3).tolist() == [5, 5, 5]
+
+
+@pytest.mark.parametrize("p", [3, 5])
+def test_a_sum_over_a_long_thin_product(p):
+    """XLA in JAX 0.10.2 gets every row after the 16,384th wrong if it fuses the two."""
+    rng = np.random.default_rng(0)
+    X, coef = rng.normal(size=(20_000, p)), rng.normal(size=(3, p))
+    got = jax.jit(lambda X, coef: (Dense(X).times(coef) ** 2).sum(axis=0))(X, coef)
+    np.testing.assert_allclose(got, ((coef @ X.T) ** 2).sum(axis=0))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._runtime.backend import Array, cross, namespace, on_host
+from jaxpath._runtime.backend import Array, cross, namespace, on_host, unfused
 from jaxpath._runtime.chunks import sum_of_chunks
 from jaxpath._runtime.compiling import compiles_for_cpu
 
@@ -34,7 +34,8 @@ class Dense(NamedTuple):
 
     def times(self, coef: Array) -> Array:
         if not on_host(self.array, coef):
-            return jnp.tensordot(coef, self.array, (-1, 1))  # XLA would copy a transpose
+            # XLA would copy a transpose. And fused into a sum, this is wrong in JAX 0.10.2.
+            return unfused(jnp.tensordot(coef, self.array, (-1, 1)))
         rows = coef.reshape(-1, self.shape[1]) if coef.size else coef
         used = np.flatnonzero(rows.any(axis=0))
         if len(used) * (len(rows) + _GATHERING) < self.shape[1] * len(rows):

@@ -62,14 +62,14 @@ def level_rows(like: Array, responses: int) -> Array:
 
 def build_hessian(design: AnyDesign, metric: Metric, *, intercept: bool, as_gram: bool) -> Hessian:
     weights = metric.diagonal
-    xp, m = namespace(weights), design.responses
+    m = design.responses
     if intercept:
         levels = metric.times(level_rows(weights, m))
         coupling, total = design.correlate(levels), design.totals(levels)
         inverse = invert_total(total)
-    else:
-        coupling = xp.zeros((m, design.shape[1]), weights.dtype)
-        total = inverse = xp.zeros((m, m), weights.dtype)
+    else:  # zeros that XLA cannot see: in JAX 0.10.2, a product with a constant may read garbage
+        coupling = 0 * weights[:m, None] * design.norm
+        total = inverse = 0 * weights[:m, None] * weights[:m]
     gram = metric.gram(design) if as_gram else None
     squares = design.gram_diagonal(weights) if gram is None else gram.diagonal().copy()
     if gram is not None and intercept:

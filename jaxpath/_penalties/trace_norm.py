@@ -6,7 +6,7 @@ import jax
 
 from jaxpath._linalg.singular import leading_pair
 from jaxpath._penalties.base import Penalty
-from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.backend import Array, namespace, unfused
 from jaxpath._runtime.layout import Layout
 
 
@@ -32,7 +32,7 @@ class TraceNorm(Penalty):
     def prox(self, beta: Array, strength: Array) -> Array:
         xp = namespace(beta, strength)
         left, values, right = xp.linalg.svd(beta, full_matrices=False)
-        return (left * xp.maximum(values - strength, 0)[None]) @ right
+        return unfused((left * xp.maximum(values - strength, 0)[None]) @ right)
 
     def steepest(self, gradient: Array) -> Array:
         hint = namespace(gradient).zeros(min(gradient.shape), gradient.dtype)

@@ -186,7 +186,7 @@ def clip(values: Array, low: Array, high: Array) -> Array:
 
 
 def unfused(array: Array) -> Array:
-    """The same values. XLA would otherwise compute them inside a sum, by a far slower kernel."""
+    """The same values. XLA would otherwise compute them inside a sum, slowly or even wrongly."""
     kind = jnp.finfo(array.dtype)
     return array if on_host(array) else lax.reduce_precision(array, kind.nexp, kind.nmant)
 
