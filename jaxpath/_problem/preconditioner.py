@@ -16,10 +16,20 @@ from jax import lax
 from jax.scipy import linalg
 
 from jaxpath._design.hessian import Hessian, Metric, build_hessian
+from jaxpath._linalg.cholesky import inverse_root
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.terms import Terms
-from jaxpath._runtime.backend import Array, constant, epsilon, largest, namespace, select_rows
+from jaxpath._runtime.backend import (
+    Array,
+    constant,
+    cross,
+    epsilon,
+    largest,
+    namespace,
+    select_rows,
+)
+from jaxpath._runtime.compiling import favours_small_steps
 
 _WINDOWS = 6
 _TABLEAU_ENTRIES = 1 << 25  # for all windows together
@@ -85,11 +95,12 @@ def preconditioner(
 
 def _factor(gram: Array, inside: Array) -> tuple[Array, Array, Array, Array, tuple[Array, Array]]:
     base, eye = inside[len(inside) // 2], jnp.eye(len(gram), dtype=gram.dtype)
-    root = lax.linalg.cholesky(jnp.where(base & base[:, None], gram, eye), symmetrize_input=False)
+    block = jnp.where(base & base[:, None], gram, eye)
+    root = inverse_root(block, by_panels=favours_small_steps(gram))
     sound = jnp.isfinite(root[-1, -1])
     base, root = base & sound, jnp.where(sound, root, eye)
-    rows = linalg.solve_triangular(root, jnp.where(base, -eye, gram) * base[:, None], lower=True)
-    tableau = jnp.where(base | base[:, None], 0, gram) - rows.T @ rows
+    rows = root @ (jnp.where(base, -eye, gram) * base[:, None])
+    tableau = jnp.where(base | base[:, None], 0, gram) - cross(rows, rows)
 
     differs = (inside != base) & sound
     depth = min(len(gram), max(len(gram) // 4, _LEAST_BLOCK))
