@@ -33,7 +33,7 @@ from jaxpath._solvers.coordinate.newton import solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
 from jaxpath._solvers.coordinate.window import check_outside
-from jaxpath._solvers.coordinate.window_length import FULL, length_at, longest_window, next_stage
+from jaxpath._solvers.coordinate.window_length import FULL, length_at, longest_window, next_reach, next_stage
 
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 # A working set with this share of a tall X costs more than all of it, which needs no copy and can
@@ -71,6 +71,7 @@ class _State(NamedTuple):
     pivoting: Array
     overrun: Array  # the steps of the last trial of gradient steps that failed
     stage: Array  # which limits the length of a window
+    reach: Array  # and how many of its lambdas are wanted
     outlook: Outlook
     record: Record
     kept: Any  # a model of the loss on all columns: an `Expansion`, a `Lasting` or None
@@ -82,8 +83,8 @@ def follow(problem: Problem, request: Request, max_iter: int, capacity: int | No
     small = capacities == [p] and p <= _WHOLE_COLUMNS
     window, span = longest_window(problem, lambdas, small=small)
     zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
-    no = zero > 0
-    state = _State(zero, zero, no, no, zero, zero + FULL, Outlook.at(request.start), record, None)
+    no, outlook = zero > 0, Outlook.at(request.start)
+    state = _State(zero, zero, no, no, zero, zero + FULL, zero + window, outlook, record, None)
     flat = problem.terms.constant_from(request.top)
     known = problem.terms.convex & problem.terms.has_bounds & (flat > 0)
     for size in capacities:
@@ -157,7 +158,8 @@ def _lambdas(request: Request, plan: _Plan, state: _State) -> tuple[Array, Array
     xp = namespace(request.lambdas)
     rows = state.position + xp.arange(length_at(state.stage, plan.window))
     lambdas = request.lambdas[xp.minimum(rows, len(request.lambdas) - 1)]
-    wanted = (rows < len(request.lambdas)) & (lambdas >= lambdas[0] / plan.span)
+    end = xp.minimum(state.position + state.reach, len(request.lambdas))
+    wanted = (rows < end) & (lambdas >= lambdas[0] / plan.span)
     return xp.maximum(lambdas, lambdas[xp.maximum(wanted.sum() - 1, 0)]), wanted
 
 
@@ -194,6 +196,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
         pivoting=pivoting,
         overrun=xp.asarray(task.trial) if overran else state.overrun,
         stage=next_stage(state.stage, part, request.goal, hessians, count),
+        reach=next_reach(state.reach, part, count, wanted),
         outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook.anchor),
         record=state.record.add(rows, accepted, columns, candidate.coef, summary),
         kept=kept if whole and not overran else None,

@@ -61,3 +61,11 @@ def next_stage(stage: Array, part: Problem, goal: Goal, hessians: Array, accepte
     unshared = hessians >= goal.budget(xp.maximum(_LONE_HESSIANS, accepted + 1))
     alone = unshared & (k >= _LONE_COLUMNS)
     return stage + xp.where(stage == FULL, restless, alone & (stage == SHORT))
+
+
+def next_reach(reach: Array, part: Problem, accepted: Array, wanted: Array) -> Array:
+    """Where lambdas are solved in turn, those after a miss are paid for in full, and then lost."""
+    if part.terms.convex:
+        return reach
+    xp = namespace(reach)
+    return xp.clip(xp.where(accepted < wanted.sum(), accepted, 2 * reach), 1, len(wanted))
