@@ -5,7 +5,8 @@ import pytest
 from reference import PLAIN, TIGHT, close, make, scaled
 
 import jaxpath as jp
-from jaxpath._solvers.coordinate import forms
+from jaxpath._runtime.compiling import loop_kernel
+from jaxpath._solvers.coordinate import driver, forms, sweeps
 
 
 def mcp(size, lam, gamma=3):
@@ -98,3 +99,34 @@ def test_without_a_gram_matrix(monkeypatch):
 def test_bad_parameters_are_named(penalty, cause):
     with pytest.raises(ValueError, match=cause):
         jp.fit_path(*make(), penalty=penalty)
+
+
+def chained(n, p, seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(n, p))
+    for j in range(1, p):
+        X[:, j] = 0.6 * X[:, j - 1] + 0.8 * X[:, j]
+    return X, X[:, :5].sum(axis=1) + rng.normal(size=n)
+
+
+def test_few_steps_do_where_the_concave_part_is_narrow(monkeypatch):
+    """On the route of accelerators, which leaves more to Newton's steps."""
+    monkeypatch.setattr(sweeps, "favours_small_steps", lambda _: False)
+    monkeypatch.setattr(sweeps, "_sweep_rows", loop_kernel(sweeps._sweep_rows.__wrapped__))
+    options = {"lambda_min_ratio": 1e-5, "solver": jp.CoordinateDescent(max_iter=10)}
+    for seed in range(4):
+        X, y = chained(300, 120, seed)
+        assert jp.fit_path(X, y, penalty=jp.MCP(), n_lambdas=40, **options).converged.all()
+
+
+def test_few_lambdas_are_solved_in_vain_on_wide_data(monkeypatch):
+    solved, solve = [], driver.solve_least_squares
+
+    def counted(task, *others, **options):
+        solved.append(task.wanted.sum())
+        return solve(task, *others, **options)
+
+    monkeypatch.setattr(driver, "solve_least_squares", counted)
+    path = jp.fit_path(*chained(50, 1500, 0), penalty=jp.MCP())
+    assert path.converged.all()
+    assert sum(solved) < 3 * len(path.lambdas)

@@ -105,7 +105,9 @@ def _move_few(row: _Row, coef: Array, pull: Array) -> tuple[Array, Array]:
 def _newton(row: _Row, coef: Array, pull: Array, allowance: Array) -> tuple[Array, Array]:
     terms = row.terms
     moving = ((coef != 0) | terms.free) & (terms.lower < coef) & (coef < terms.upper)
-    bend = terms.slopes(row.lam, coef)[1]
+    slope, bend = terms.slopes(row.lam, coef)
+    # How far the penalty goes on curving down; or where it does not, the size of the coefficients.
+    trusted = jnp.where(moving & (bend < 0), abs(coef) - slope / bend, abs(coef).max())
     descent = jnp.where(moving, terms.violation(row.lam, coef, pull), 0)
     inverse = moving / (row.stiffness * row.diagonal + jnp.maximum(bend, 0))
 
@@ -113,8 +115,7 @@ def _newton(row: _Row, coef: Array, pull: Array, allowance: Array) -> tuple[Arra
         step, residual, direction, energy, _, count = state
         product = moving * (row.stiffness * (row.gram @ direction) + bend * direction)
         curvature = direction @ product
-        # Where the objective curves down, go on by about the size of the coefficients.
-        far = abs(coef).max() / abs(direction).max()
+        far = 1 / (abs(direction) / trusted).max()
         length = jnp.where(curvature > 0, jnp.minimum(energy / curvature, far), far)
         residual = residual - length * product
         new_energy = residual @ (inverse * residual)
