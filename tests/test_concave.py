@@ -127,6 +127,6 @@ def test_few_lambdas_are_solved_in_vain_on_wide_data(monkeypatch):
         return solve(task, *others, **options)
 
     monkeypatch.setattr(driver, "solve_least_squares", counted)
-    path = jp.fit_path(*chained(50, 1500, 0), penalty=jp.MCP())
+    path = jp.fit_path(*chained(120, 2000, 0), penalty=jp.SCAD())
     assert path.converged.all()
     assert sum(solved) < 3 * len(path.lambdas)

@@ -33,7 +33,13 @@ from jaxpath._solvers.coordinate.newton import solve_by_newton
 from jaxpath._solvers.coordinate.record import Record
 from jaxpath._solvers.coordinate.screening import Outlook, extrapolate, rank_columns
 from jaxpath._solvers.coordinate.window import check_outside
-from jaxpath._solvers.coordinate.window_length import FULL, length_at, longest_window, next_reach, next_stage
+from jaxpath._solvers.coordinate.window_length import (
+    FULL,
+    length_at,
+    longest_window,
+    next_reach,
+    next_stage,
+)
 
 _WHOLE_COLUMNS = 512  # up to here, and up to the number of rows, screening saves nothing
 # A working set with this share of a tall X costs more than all of it, which needs no copy and can
