@@ -45,17 +45,17 @@ def own(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
     return function and jaxpath(work, tol, jp.convex(function))
 
 
-def jit(work: Workload, tol: float | None) -> Callable[[], Fit] | None:
+def jit(work: Workload, tol: float | None) -> Callable[[], Fit]:
     """As one compiled program in double precision, on data that JAX already holds."""
     import jax
+    from jax.experimental.sparse import BCOO
 
     import jaxpath as jp
 
-    if sparse.issparse(work.X):
-        return None
     jax.config.update("jax_enable_x64", True)
     loss = jp.Multinomial(int(work.y.max()) + 1) if work.family == "multinomial" else None
-    options, data = _options(work, tol, loss), jax.device_put((work.X, work.y))
+    X = BCOO.from_scipy_sparse(work.X) if sparse.issparse(work.X) else work.X
+    options, data = _options(work, tol, loss), jax.device_put((X, work.y))
     compiled = jax.jit(lambda X, y: jp.fit_path(X, y, throw=False, **options))
 
     def fit() -> Fit:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxpath._design import stacked
+from jaxpath._design import scatter, stacked
 from jaxpath._design.dense import Dense
 from jaxpath._design.sparse import Sparse
 from jaxpath._design.standardize import standardize
@@ -70,6 +70,28 @@ def test_the_gram_matrix_of_some_coefficients_of_several_responses(
     given = matrix, np.full(n, 1 / n), chosen, blocks if coupled else blocks.diagonal().T.ravel()
     for run in (gram, jax.jit(gram)):
         np.testing.assert_allclose(run(*given), want, atol=1e-11)
+
+
+def test_traced_sparse_products_and_their_derivatives(monkeypatch):
+    monkeypatch.setattr(scatter, "_CACHED", 40)  # so that the entries take several runs
+    rng = np.random.default_rng(0)
+    X = sparse.coo_array(rng.normal(size=(30, 11)) * (rng.random((30, 11)) < rng.random((30, 1))))
+    data, weights, vectors = X.data * (X.col != 4), rng.random(30), rng.normal(size=(2, 3, 11))
+
+    def by_entries(data, weights):
+        entries = scatter.Entries(data, X.row, X.col, X.shape)
+        return entries.times(vectors), entries.transposed.times(weights), entries.gram(weights)
+
+    def densely(data, weights):
+        A = jnp.zeros(X.shape).at[X.row, X.col].set(data)
+        return vectors @ A.T, weights @ A, A.T * weights @ A
+
+    def with_slopes(products):
+        slopes = jax.grad(lambda *given: sum(jnp.sin(a).sum() for a in products(*given)), (0, 1))
+        return jax.jit(lambda *given: (*products(*given), *slopes(*given)))(data, weights)
+
+    for got, want in zip(with_slopes(by_entries), with_slopes(densely), strict=True):
+        np.testing.assert_allclose(got, want, atol=1e-12)
 
 
 def test_evenly_spaced_positions():
