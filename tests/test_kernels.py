@@ -16,7 +16,6 @@ from jaxpath._runtime.compiling import device_context, host_context, row_kernel
 @pytest.fixture
 def small_blocks(monkeypatch):
     monkeypatch.setattr(dense, "_BLOCK_ENTRIES", 40)
-    monkeypatch.setattr(dense, "_BAND_COLUMNS", 2)
     with device_context():
         yield
 

@@ -78,12 +78,13 @@ def rank_columns(problem: Problem, outlook: Outlook, last: Array) -> tuple[Array
 
     if block > 1:  # groups enter many columns at a time, and outgrow the number of rows
         least = xp.where(missed.any(), _GROWTH_AFTER_MISS, _GROWTH)
-        most = xp.maximum(count // 2, xp.maximum(_GROUP_GROWTH * block, least))
+        least = xp.maximum(least, _GROUP_GROWTH * block)
+        most = xp.maximum(xp.maximum(count // 2, outgrown), least)
     elif problem.design.is_sparse:  # more columns cost little
-        most = xp.clip(4 * count, _GROWTH, xp.maximum(count, _SPARSE_GROWTH))
+        most = xp.maximum(xp.clip(4 * count, _GROWTH, xp.maximum(count, _SPARSE_GROWTH)), outgrown)
     else:
-        most = xp.clip(2 * count, _GROWTH, max(problem.design.shape[0] // 2, _SPARE_PLACES))
-    most = xp.maximum(most, outgrown)
+        limit = max(problem.design.shape[0] // 2, _SPARE_PLACES)
+        most = xp.clip(xp.maximum(2 * count, outgrown), _GROWTH, limit)
     return xp.where(needed, 4, priority), count + xp.minimum(likely, most) + _SPARE_PLACES
 
 
