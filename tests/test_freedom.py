@@ -192,7 +192,7 @@ def test_df_of_some_hundreds_of_columns(grouped, count):
 @pytest.mark.usefixtures("x64")
 @pytest.mark.parametrize("grouped", [False, True])
 def test_traced_df_has_the_anchors_of_the_host(grouped):
-    """Only the first points of this path are cheap, and none of the last ten is."""
+    """On a grid that starts with few non-zeros, and on one that starts with many."""
     X, y = make(n=500, p=1000)
     penalty = jp.GroupLasso(np.arange(1000) // 4) if grouped else jp.ElasticNet(0.05)
     fit = jax.jit(lambda lambdas: jp.fit_path(X, y, penalty=penalty, lambdas=lambdas, tol=1e-11).df)

@@ -61,8 +61,7 @@ def level_rows(like: Array, responses: int) -> Array:
 
 
 def build_hessian(design: AnyDesign, metric: Metric, *, intercept: bool, as_gram: bool) -> Hessian:
-    weights = metric.diagonal
-    m = design.responses
+    weights, m = metric.diagonal, design.responses
     if intercept:
         levels = metric.times(level_rows(weights, m))
         coupling, total = design.correlate(levels), design.totals(levels)

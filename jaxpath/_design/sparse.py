@@ -159,9 +159,8 @@ class Sparse:
     def gram(self, weights: Array) -> Array:
         n, p = self.shape
         if not on_host(self.data, weights):
-            return (Dense(self.toarray()) if self._is_quicker_dense else self._entries).gram(
-                weights
-            )
+            form = Dense(self.toarray()) if self._is_quicker_dense else self._entries
+            return form.gram(weights)
         pairs = (np.bincount(self.rows).astype(float) ** 2).sum()
         if _BLAS_ADVANTAGE * pairs < n * p**2:
             strips = self._cut(strip_places(n, p, self.size)).parts

@@ -64,9 +64,8 @@ class Pivots(NamedTuple):
         )
 
     def flush(self, base: Array) -> tuple[Array, "Pivots"]:
-        return base - cross(self.rows * self.weights[:, None], self.rows), self.none(
-            base, self.active
-        )
+        waiting = cross(self.rows * self.weights[:, None], self.rows)
+        return base - waiting, Pivots.none(base, self.active)
 
     def marks(self, index: Array) -> Array:
         return jnp.arange(len(self.active)) == index

@@ -68,7 +68,7 @@ def _coordinate_terms(
         l2=None if l2 is None else xp.where(costless, 0, ridge),
         lower=xp.where(excluded, 0, columns.lower),
         upper=xp.where(excluded, 0, columns.upper),
-        kinked=l1 is not None,
+        selects=l1 is not None,
     )
 
 

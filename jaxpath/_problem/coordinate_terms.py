@@ -19,7 +19,7 @@ class CoordinateTerms(SplitTerms):
     l2: Array | None  # None for the lasso, whose paths have a faster method
     lower: Array
     upper: Array
-    kinked: bool = dataclasses.field(default=True, metadata={"static": True})  # or l1 is all 0
+    selects: bool = dataclasses.field(default=True, metadata={"static": True})  # or l1 is all 0
 
     @property
     def ridge(self) -> Array:
@@ -32,10 +32,6 @@ class CoordinateTerms(SplitTerms):
     @property
     def always_active(self) -> Array:
         return (self.l1 == 0) & (self.lower < self.upper)
-
-    @property
-    def selects(self) -> bool:
-        return self.kinked
 
     @property
     def is_lasso(self) -> bool:
