@@ -82,8 +82,9 @@ def rank_columns(problem: Problem, outlook: Outlook, last: Array) -> tuple[Array
         most = xp.maximum(xp.maximum(count // 2, outgrown), least)
     elif problem.design.is_sparse:  # more columns cost little
         most = xp.maximum(xp.clip(4 * count, _GROWTH, xp.maximum(count, _SPARSE_GROWTH)), outgrown)
-    else:
-        limit = max(problem.design.shape[0] // 2, _SPARE_PLACES)
+    else:  # a lasso stays within the number of rows, but a ridge lets the support grow far beyond
+        half = problem.design.shape[0] // 2
+        limit = xp.maximum(count - half, max(half, _SPARE_PLACES))
         most = xp.clip(xp.maximum(2 * count, outgrown), _GROWTH, limit)
     return xp.where(needed, 4, priority), count + xp.minimum(likely, most) + _SPARE_PLACES
 
