@@ -18,10 +18,11 @@ from jaxpath._losses.objective import Objective
 from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.elastic_net import Ridge
 from jaxpath._problem.datafit import DataFit
+from jaxpath._problem.taylor import at_start
 from jaxpath._results.path import Path
 from jaxpath._results.points import amended
 from jaxpath._runtime.backend import Array, epsilon, is_traced, namespace
-from jaxpath._runtime.compiling import host_context, kernel
+from jaxpath._runtime.compiling import host_context
 from jaxpath._runtime.devices import read_device
 from jaxpath._runtime.layout import Layout
 from jaxpath._solvers.base import Solver
@@ -130,13 +131,10 @@ def _split(init: Any) -> tuple[Any, Any]:
     return jax.tree.map(lambda leaf: as_numbers(leaf, "init"), parameters), fixed
 
 
-_at_start = kernel(DataFit.at_start)
-
-
 def _check_start(loss: Objective, flat: np.ndarray, *, needs_grid: bool) -> None:
     with host_context():
         fit = DataFit(loss, np.ones_like(flat), np.ones_like(flat))
-        (value, slope), (_, at_zero) = _at_start(fit, flat), _at_start(fit, 0 * flat)
+        (value, slope, _), at_zero = at_start(fit, flat), at_start(fit, 0 * flat).residual
     if not (np.isfinite(value) and np.isfinite(slope).all()):
         raise ValueError(
             f"f or its gradient is not finite at init (f is {value}); start inside its domain."

@@ -1,15 +1,18 @@
 """Many one-dimensional convex minimisations at once."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxpath._runtime.backend import Array, epsilon, namespace, while_loop
+from jaxpath._runtime.derivatives import implicit_root
 
 _MAX_STEPS = 200
+
+Derivatives: TypeAlias = Callable[[Array], tuple[Array, Array]]  # each slope and curvature
 
 
 class _Search(NamedTuple):
@@ -21,7 +24,9 @@ class _Search(NamedTuple):
     count: Array
 
 
-def minimize_each(total: Callable[[Array], Array], start: Array) -> Array:
+def minimize_each(
+    total: Callable[[Array], Array], start: Array, derivatives: Derivatives | None = None
+) -> Array:
     """Minimise a sum of convex functions, each of one entry of its argument.
 
     Newton steps inside a bracket, which is found by doubling and shrunk by bisection, so that
@@ -33,16 +38,15 @@ def minimize_each(total: Callable[[Array], Array], start: Array) -> Array:
         curvature = times(jnp.ones_like(right))
         return right * jnp.where(curvature > 0, 1 / jnp.where(curvature > 0, curvature, 1), 0)
 
-    def search(gradient: Callable[[Array], Array], start: Array) -> Array:
-        return find_roots(
-            lambda x: jax.jvp(gradient, (x,), (jnp.ones_like(x),)), jnp.asarray(start)
-        )
+    def by_autodiff(point: Array) -> tuple[Array, Array]:
+        return jax.jvp(jax.grad(total), (point,), (jnp.ones_like(point),))
 
-    return lax.custom_root(jax.grad(total), start, search, divide)
+    search = functools.partial(find_roots, derivatives or by_autodiff)
+    return implicit_root(jax.grad(total), start, search, divide)
 
 
-def find_roots(derivatives: Callable[[Array], tuple[Array, Array]], start: Array) -> Array:
-    """The search itself, given the slope and the curvature of each function."""
+def find_roots(derivatives: Derivatives, start: Array) -> Array:
+    """The search itself."""
     xp = namespace(start)
 
     def advance(search: _Search) -> _Search:
@@ -55,10 +59,10 @@ def find_roots(derivatives: Callable[[Array], tuple[Array, Array]], start: Array
         usable = xp.isfinite(newton) & (curvature > 0) & xp.isfinite(curvature)
         length = xp.where(usable, abs(newton), 1)
         outward = -xp.sign(slope) * xp.maximum(length, 2 * abs(previous))
+        bracketed = xp.isfinite(high - low)
         trusted = usable & (point + newton >= low) & (point + newton <= high)
-        trusted &= (length <= abs(previous) / 2) | (search.count == 1)
-        inward = xp.where(trusted, newton, (low + high) / 2 - point)
-        step = xp.where(xp.isfinite(high - low), inward, outward)
+        trusted &= (length <= abs(previous) / 2) | (bracketed & (search.count == 1))
+        step = xp.where(trusted, newton, xp.where(bracketed, (low + high) / 2 - point, outward))
         tiny = 2 * epsilon(point) * abs(point)
         finished = search.finished | ~(abs(slope) > 0) | (abs(step) <= tiny)
         finished |= usable & (length <= tiny)

@@ -147,7 +147,7 @@ class Loss(eqx.Module):
 
     def curvature_bound(self, y: Array, residual: Array, weights: Array) -> Array:
         """For a loss that couples rows: about the diagonal of its Hessian, to precondition with."""
-        return jnp.ones_like(residual)
+        return namespace(residual).ones_like(residual)
 
     def saturated_total(self, y: Array, weights: Array) -> Array:
         """`weighted_total` for a perfect fit."""

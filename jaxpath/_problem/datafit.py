@@ -11,7 +11,7 @@ from jaxpath._design.hessian import level_rows
 from jaxpath._linalg.logarithm import with_fast_logs
 from jaxpath._losses.base import Loss
 from jaxpath._problem.loss_gap import bracketed_gaps
-from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
+from jaxpath._runtime.backend import Array, constant, epsilon, namespace, row_dot
 from jaxpath._runtime.compiling import kernel, row_kernel
 
 T = TypeVar("T")
@@ -48,25 +48,23 @@ class DataFit(NamedTuple):
 
     def total(self, eta: Array) -> Array:
         """At one predictor."""
-        eta = eta if self.loss.quadratic else _off_ties(eta)
-        return self.loss.weighted_total(self.y, self.by_row(eta), self.weights)
+        return self.loss.weighted_total(self.y, self.by_row(self.off_ties(eta)), self.weights)
+
+    def off_ties(self, eta: Array) -> Array:
+        """Moved up by its own rounding error.
+
+        At a tie, autodiff takes `abs` from the right and `maximum` from both sides. So a smooth
+        loss that is written with both gets a wrong slope at exactly 0, where fits start.
+        """
+        if self.loss.quadratic:
+            return eta
+        kind = jnp.finfo(eta.dtype)
+        return eta + constant(jnp.maximum(kind.eps * abs(eta), kind.tiny**0.25))
 
     def total_and_residual(self, eta: Array) -> tuple[Array, Array]:
         """The mean loss, and minus its gradient."""
         total, gradient = self.over_points(jax.value_and_grad(self.total), eta)
         return total, -gradient
-
-    def at_start(self, eta: Array) -> tuple[Array, Array]:
-        """`total_and_residual` at one predictor, where leaving a tie must not hide a pole."""
-        total, residual = self.total_and_residual(eta)
-        if self.loss.quadratic:
-            return total, residual
-        exact, gradient = jax.value_and_grad(
-            lambda eta: self.loss.weighted_total(self.y, self.by_row(eta), self.weights)
-        )(jax.lax.stop_gradient(eta))
-        exact, gradient = jax.lax.stop_gradient((exact, gradient))
-        pole = ~jnp.isfinite(exact) | jnp.isinf(gradient).any()
-        return jnp.where(pole, exact, total), jnp.where(pole, -gradient, residual)
 
     def hessian_times(self, eta: Array, change: Array) -> Array:
         """`eta` is one predictor, or one for each change."""
@@ -148,16 +146,6 @@ class DataFit(NamedTuple):
         return 1 / namespace(weights).where(weights > np.finfo(weights.dtype).tiny, weights, 1)
 
 
-def _off_ties(eta: Array) -> Array:
-    """Moved up by its own rounding error.
-
-    At a tie, autodiff takes `abs` from the right and `maximum` from both sides. So a smooth loss
-    that is written with both gets a wrong slope at exactly 0, where fits start.
-    """
-    kind = jnp.finfo(eta.dtype)
-    return eta + jax.lax.stop_gradient(jnp.maximum(kind.eps * abs(eta), kind.tiny**0.25))
-
-
 @kernel
 def evaluate(fit: DataFit, eta: Array) -> tuple[Array, Array]:
     """The loss and the residual at each linear predictor along the last axis."""
@@ -177,15 +165,15 @@ def scaled_gap(fit: DataFit, eta: Array, dual: Array, scale: Array) -> Array:
 
 
 def dual_after_step(
-    fit: DataFit, before: Rows, after: Rows, metric: Any, stiffness: Array, change: Array
+    fit: DataFit, before: Rows, after: Rows, metric: Any, change: Array, push: Array
 ) -> tuple[Array, Array]:
     """The residual that a model predicts for `change`, and a bound on its Fenchel gap `after`.
 
-    The bound is infinite unless the metric has one, for a loss without `has_any_gap`.
+    `push` is the metric times `change`. The bound is infinite unless the metric has one, for a loss
+    without `has_any_gap`.
     """
-    push = stiffness[:, None] * metric.times(change)
     dual = before.residual - push
     if fit.has_any_gap or not fit.loss.sums_log_sum_exps:
-        return dual, np.inf * stiffness
-    share = metric.step_gap(before.eta, stiffness[:, None] * change, push)
+        return dual, namespace(dual).full_like(after.loss, np.inf)
+    share = metric.step_gap(before.eta, change, push)
     return dual, share + after.loss - before.loss + row_dot(dual, after.eta - before.eta)

@@ -135,7 +135,7 @@ def _grams(problem: Problem, etas: Array) -> Array:
     if not _share_pairs(problem, etas):
         return map_rows(lambda eta: _gram(problem, problem.design, eta), etas)
     design: Any = problem.design
-    weights = in_chunks(lambda etas: diagonals_at(problem.fit, etas), etas, WINDOW)
+    weights = diagonals_at(problem.fit, etas)
     columns = design.toarray().T.copy()
     grams = np.empty((len(etas), len(columns), len(columns)))
     for j, column in enumerate(columns):

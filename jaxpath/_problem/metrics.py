@@ -4,16 +4,16 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpath._design.hessian import Metric
 from jaxpath._design.stacked import AnyDesign, is_plain
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.loss_gap import log_sum_exp_gap
-from jaxpath._runtime.backend import Array, namespace, on_host, spaced_among
+from jaxpath._problem.taylor import Taylor, level_changes, taylor
+from jaxpath._runtime.backend import WINDOW, Array, namespace, on_host, spaced_among
 from jaxpath._runtime.chunks import in_chunks
-from jaxpath._runtime.compiling import Held, kernel
+from jaxpath._runtime.compiling import Held, kernel, row_kernel
 
 _SAMPLED = 4  # of the lambdas that share a Hessian, whose curvature is computed
 # Columns for each call of a loss that couples its rows. With more, XLA no longer compiles a loop
@@ -63,9 +63,8 @@ class Coupled(NamedTuple):
 
     def times(self, change: Array) -> Array:
         rows = change.reshape(-1, len(self.eta))
-        product = functools.partial(_coupled_product, self.fit.tree, self.eta, self.damping)
-        # Two sizes, so that the kernel compiles no more often.
-        return in_chunks(product, rows, 1 if len(rows) == 1 else _CHUNK).reshape(change.shape)
+        product = functools.partial(_coupled_product, (self.fit.tree, self.eta, self.damping))
+        return in_chunks(product, rows, min(len(rows), _CHUNK)).reshape(change.shape)
 
     def gram(self, design: AnyDesign) -> Array:
         if is_plain(design, or_within=_MOST_COPIED):
@@ -86,15 +85,28 @@ class Coupled(NamedTuple):
         return namespace(gap).where(self.damping == 0, gap, np.inf)
 
 
-@kernel
-def _coupled_product(fit: DataFit, eta: Array, damping: Array, rows: Array) -> Array:
+@row_kernel
+def _coupled_product(shared: tuple[DataFit, Array, Array], rows: Array) -> Array:
+    fit, eta, damping = shared
     product, extra = jax.linearize(jax.grad(fit.total), eta)[1], damping * fit.weights_like(eta)
     return fit.over_points(product, rows) + extra * rows
 
 
 def metric_at(fit: DataFit, eta: Array, damping: Array = 0.0) -> Metric:
     """The Hessian at one linear predictor, plus `damping` times the weights."""
-    return _metric(fit, eta[None], namespace(eta, damping).asarray(damping, eta.dtype))[0]
+    return metric_from(fit, eta, taylor(fit, eta), damping)
+
+
+def metric_from(fit: DataFit, eta: Array, known: Taylor, damping: Array = 0.0) -> Metric:
+    """`metric_at`, given `taylor` there."""
+    damping = namespace(eta, damping).asarray(damping, eta.dtype)
+    extra, m = damping * fit.weights_like(eta), len(known.products)
+    if fit.is_separable:
+        return Diagonal(fit.positive(_finite(known.products[0]) + extra))
+    if fit.loss.hessian_coupling == "rows":
+        bound = fit.loss.curvature_bound(fit.y, known.residual, fit.weights)
+        return Coupled(Held.of(fit), eta, damping, bound + extra)
+    return RowBlocks((known.products + level_changes(fit, eta) * extra).reshape(m, m, -1))
 
 
 def shared_metric(
@@ -109,35 +121,28 @@ def shared_metric(
     if not fit.is_separable:
         share = chosen / chosen.sum().astype(eta.dtype)
         sizes = met / xp.exp(share @ xp.where(chosen, xp.log(met), 0))
-        return _metric(fit, (share @ eta + offset)[None], damping)[0], sizes
+        return metric_at(fit, share @ eta + offset, damping), sizes
     rows = spaced_among(chosen, min(_SAMPLED, len(eta)))
-    metric, sizes = _metric(fit, eta[rows] + offset, damping)
-    nearness = 1 / ((xp.arange(len(eta))[:, None] - rows).astype(eta.dtype) ** 2 + 1e-3)
-    return metric, nearness @ sizes / nearness.sum(axis=1)
-
-
-@kernel
-def _metric(fit: DataFit, eta: Array, damping: Array) -> tuple[Metric, Array]:
-    """For a separable loss, the mean over the rows of eta and their sizes. Others take one row."""
+    curvature = _curvatures(fit, eta[rows] + offset)
     extra = damping * fit.weights_like(eta)
-    if fit.is_separable:
-        curvature = _finite_curvature(fit, eta) + extra
-        # XLA is several times slower to reduce along the short axis.
-        weights, totals = fit.positive(sum(curvature) / len(eta)), curvature.sum(axis=-1)
-        return Diagonal(weights), jnp.where(totals > 0, totals / weights.sum(), 1)
-    if fit.loss.hessian_coupling == "rows":
-        bound = fit.loss.curvature_bound(fit.y, fit.total_and_residual(eta[0])[1], fit.weights)
-        return Coupled(Held.of(fit), eta[0], damping, bound + extra), None
-    units, blocks = fit.level_products(eta[0])
-    return RowBlocks((blocks + units * extra).reshape(len(units), len(units), -1)), None
+    # XLA is several times slower to reduce along the short axis.
+    weights = fit.positive(sum(curvature) / len(rows) + extra)
+    totals = curvature.sum(axis=-1) + extra.sum()
+    sizes = xp.where(totals > 0, totals / weights.sum(), 1)
+    nearness = 1 / ((xp.arange(len(eta))[:, None] - rows).astype(eta.dtype) ** 2 + 1e-3)
+    return Diagonal(weights), nearness @ sizes / nearness.sum(axis=1)
 
 
-@kernel
 def diagonals_at(fit: DataFit, eta: Array) -> Array:
     """For a separable loss: the diagonal of `metric_at` for each row of eta."""
-    return fit.positive(_finite_curvature(fit, eta))
+    return fit.positive(in_chunks(functools.partial(_curvatures, fit), eta, WINDOW))
 
 
-def _finite_curvature(fit: DataFit, eta: Array) -> Array:
-    curvature = fit.curvature(eta)
-    return jnp.where(jnp.isfinite(curvature), abs(curvature), 0)
+@kernel
+def _curvatures(fit: DataFit, eta: Array) -> Array:
+    return _finite(fit.curvature(eta))
+
+
+def _finite(curvature: Array) -> Array:
+    xp = namespace(curvature)
+    return xp.where(xp.isfinite(curvature), abs(curvature), 0)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from jaxpath._design.hessian import invert_total
 from jaxpath._linalg.scalar_search import minimize_each
 from jaxpath._problem.datafit import DataFit
-from jaxpath._runtime.backend import Array, constant, epsilon, namespace
+from jaxpath._problem.taylor import at_start, taylor
+from jaxpath._runtime.backend import Array, constant, epsilon, namespace, while_loop
 from jaxpath._runtime.compiling import loop_kernel
+from jaxpath._runtime.derivatives import implicit_root
 
 _MAX_STEPS = 200
 _DAMPING = 0.2  # of the gradient, which keeps a step below about 5 where the loss is flat
@@ -33,18 +33,19 @@ class NullModel(NamedTuple):
         return self.loss - self.saturated
 
 
-@loop_kernel
+_saturated = loop_kernel(DataFit.saturated)
+
+
 def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
     xp, n = namespace(offset), len(fit.weights)
     levels = xp.zeros(len(offset) // n, offset.dtype)
     if intercept:
         levels = _best_levels(fit, offset, levels)
     eta = offset + xp.repeat(levels, n)
-    (loss, residual), saturated = fit.at_start(eta), fit.saturated()
+    (loss, residual, drift), saturated = at_start(fit, eta), _saturated(fit)
     if fit.loss.has_corners:
         residual = _balanced(fit, eta, intercept)
     saturated = xp.where(saturated > loss, loss, saturated)
-    drift = fit.hessian_times(eta, eta)
     magnitude = abs(loss) + xp.nan_to_num(abs(saturated))
     magnitude += 0 if fit.loss.quadratic else (abs(residual * eta) + abs(drift)).sum()
     magnitude = xp.maximum(magnitude, fit.loss.least_term)
@@ -54,45 +55,51 @@ def fit_null_model(fit: DataFit, offset: Array, intercept: bool) -> NullModel:
 
 def _balanced(fit: DataFit, eta: Array, intercept: bool) -> Array:
     """Rows on a corner take the same blend of its two slopes, so that the residuals add to zero."""
-    hair = _LOSS_ROUNDING * epsilon(eta) * (abs(eta).max() + abs(fit.y).mean())
-    high, low = (fit.total_and_residual(eta + side * hair)[1] for side in (-1, 1))
+    xp, hair = namespace(eta), _LOSS_ROUNDING * epsilon(eta) * (abs(eta).max() + abs(fit.y).mean())
+    high, low = (taylor(fit, eta + side * hair).residual for side in (-1, 1))
     room = (high - low).sum()
-    share = jnp.clip(-low.sum() / jnp.where(room > 0, room, 1), 0, 1) if intercept else 0.5
+    share = xp.clip(-low.sum() / xp.where(room > 0, room, 1), 0, 1) if intercept else 0.5
     return low + share * (high - low)
 
 
 def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
+    xp, m, n = namespace(offset), len(levels), len(fit.weights)
+
     def total(levels: Array) -> Array:
-        return fit.total(offset + jnp.repeat(levels, len(fit.weights)))
+        return fit.total(offset + xp.repeat(levels, n))
 
-    if fit.loss.hessian_coupling == "none":
-        return minimize_each(total, levels)
+    def derivatives(levels: Array) -> tuple[Array, Array, Array]:
+        """`total`, its gradient, and its Hessian or a row with the diagonal of that."""
+        value, residual, products = taylor(fit, offset + xp.repeat(levels, n))
+        return value, -residual.reshape(m, n).sum(axis=1), products.reshape(-1, m, n).sum(axis=2)
 
-    slope = jax.grad(total)
+    def apart(levels: Array) -> tuple[Array, Array]:
+        _, slopes, (curvatures,) = derivatives(levels)
+        return slopes, curvatures
+
+    if fit.is_separable:
+        return minimize_each(total, levels, apart)
 
     def improve(state: tuple) -> tuple:
         """A Newton step that is shortened while it fails."""
         levels, best, value, step, count = state
-        new_value, gradient = jax.value_and_grad(total)(levels)
+        new_value, gradient, hessian = derivatives(levels)
         good = new_value <= value + _LOSS_ROUNDING * epsilon(value) * abs(value)
-        hessian = jax.jacfwd(slope)(levels) + abs(gradient).max() * _DAMPING * jnp.eye(
-            len(levels), dtype=levels.dtype
-        )
-        step = jnp.where(good, -invert_total(hessian) @ gradient, step / 4)
-        best, value = jnp.where(good, levels, best), jnp.where(good, new_value, value)
+        hessian = hessian + abs(gradient).max() * _DAMPING * xp.eye(m, dtype=levels.dtype)
+        step = xp.where(good, -invert_total(xp.nan_to_num(hessian)) @ gradient, step / 4)
+        best, value = xp.where(good, levels, best), xp.where(good, new_value, value)
         return best + step, best, value, step, count + 1
 
     def unfinished(state: tuple) -> Array:
         moving = abs(state[3]).max() > 16 * epsilon(offset) * (1 + abs(state[0]).max())
         return moving & (state[4] < _MAX_STEPS)
 
-    def search(_: Callable, start: Array) -> Array:
-        infinite = jnp.full((), jnp.inf, start.dtype)
-        state = start, start, infinite, start + infinite, 0
-        levels = lax.while_loop(unfinished, improve, state)[0]
+    def search(start: Array) -> Array:
+        infinite = xp.full((), xp.inf, start.dtype)
+        levels = while_loop(unfinished, improve, (start, start, infinite, start + infinite, 0))[0]
         return levels - levels.mean()  # a softmax ignores a common level
 
     def solve(times: Callable, right: Array) -> Array:
-        return invert_total(jax.vmap(times)(jnp.eye(len(right), dtype=right.dtype))) @ right
+        return invert_total(jax.vmap(times)(xp.eye(m, dtype=right.dtype))) @ right
 
-    return lax.custom_root(jax.grad(total), levels, search, solve)
+    return implicit_root(jax.grad(total), levels, search, solve)

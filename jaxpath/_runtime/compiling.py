@@ -23,8 +23,11 @@ _SMALL = 1 << 13  # entries of an array, up to which a call takes longer than it
 _LARGE = 1 << 17  # from which XLA's threads repay waking them, and one row at a time saves memory
 
 _Option: TypeAlias = tuple[str, Any]  # of XLA, for a CPU
-# The widest vectors, and no library kernels for sums, which would store each of their operands.
-_FOR_LARGE = ("xla_cpu_prefer_vector_width", 512), ("xla_cpu_experimental_ynn_fusion_type", "")
+_FOR_LARGE = (
+    ("xla_cpu_prefer_vector_width", 512),
+    ("xla_cpu_experimental_ynn_fusion_type", ""),  # a library's sums would store their operands
+    ("xla_backend_optimization_level", 1),  # higher ones compile more slowly, and run no faster
+)
 _FOR_MEDIUM = *_FOR_LARGE, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 # This compiles twice as fast, but vectorises less well.
 _FOR_SMALL = *_FOR_MEDIUM, ("xla_cpu_use_fusion_emitters", False)

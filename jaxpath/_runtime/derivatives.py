@@ -1,11 +1,12 @@
 """Values whose derivatives come from elsewhere, or do not exist."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jaxpath._runtime.backend import Array, constant
+from jaxpath._runtime.backend import Array, constant, on_host
 
 
 def with_derivative_of(value: Array, same: Array) -> Array:
@@ -23,6 +24,15 @@ def _with_derivative_of(value: Array, same: Array) -> Array:
 @_with_derivative_of.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return _with_derivative_of(*primals), tangents[1]
+
+
+def implicit_root(
+    equation: Callable[[Array], Array], start: Array, search: Callable, solve: Callable
+) -> Array:
+    """`search(start)`, with the derivatives of a root of `equation`, as in `lax.custom_root`."""
+    if on_host(start):
+        return search(start)
+    return jax.lax.custom_root(equation, start, lambda _, start: search(start), solve)
 
 
 def refuse_derivatives(tree: Any, reason: str) -> Any:

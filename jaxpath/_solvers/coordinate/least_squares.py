@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from jaxpath._problem.certificate import Candidate, certify, excusable, score_slack
 from jaxpath._problem.datafit import evaluate
-from jaxpath._problem.metrics import metric_at
+from jaxpath._problem.metrics import metric_from
 from jaxpath._problem.problem import Point
+from jaxpath._problem.taylor import taylor
 from jaxpath._runtime.backend import Array, cond, namespace, row_dot
 from jaxpath._solvers.coordinate.model import (
     Fitted,
@@ -29,9 +30,9 @@ class Expansion(NamedTuple):
 def expand(task: Task, origin: Point, *, has_score: bool) -> Expansion:
     problem = task.problem
     eta = problem.predictor(origin.coef, origin.intercept)
-    loss, residual = evaluate(problem.fit, eta)
+    loss, residual, _ = known = taylor(problem.fit, eta)
     score = origin.score if has_score else problem.design.correlate(residual)
-    model = build_model(task, metric_at(problem.fit, eta))
+    model = build_model(task, metric_from(problem.fit, eta, known))
     return Expansion(model, origin._replace(loss=loss, score=score), residual)
 
 

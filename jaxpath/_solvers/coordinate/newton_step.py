@@ -132,7 +132,10 @@ def judge(
 
         def gaps(part: Problem, metric: Metric, before: Rows, after: Rows) -> tuple:
             end = after.eta if surely(whole) else part.design.times(found.dual_coef, level)
-            rows = end, before, after._replace(residual=None), stiffness, scale
+            # The products of coupled rows are compiled already, and would double this kernel.
+            coupled = part.fit.loss.hessian_coupling == "rows"
+            push = metric.times(firm * (end - before.eta)) if coupled else None
+            rows = end, before, after._replace(residual=None), push, firm, scale
             return _loss_gaps((part.fit, part.offset, metric, with_rows), rows)
 
         found_gaps = strips.map(gaps, strips.cut(hessian.metric), old.rows, new.rows)
@@ -145,13 +148,14 @@ def judge(
 
 @row_kernel
 def _loss_gaps(
-    shared: tuple[DataFit, Array, Metric, bool], rows: tuple[Array, Rows, Rows, Array, Array]
+    shared: tuple[DataFit, Array, Metric, bool], rows: tuple[Array, Rows, Rows, Array, Array, Array]
 ) -> tuple[Array, Array, Array]:
     """The model's residual at the predictor `end`, and its gaps as it is and as it is scaled."""
-    (fit, offset, metric, with_rows), (end, before, after, stiffness, scale) = shared, rows
-    change = end - before.eta
+    (fit, offset, metric, with_rows), (end, before, after, push, firm, scale) = shared, rows
+    change = firm * (end - before.eta)
+    push = metric.times(change) if push is None else push
     before, after = (rows._replace(eta=rows.eta + offset) for rows in (before, after))
-    dual, share = dual_after_step(fit, before, after, metric, stiffness, change)
+    dual, share = dual_after_step(fit, before, after, metric, change, push)
     scaled_share = fit.fenchel_gap(after.eta, scale[:, None] * dual, after.loss)
     return dual if with_rows else None, share, scaled_share
 

@@ -85,8 +85,9 @@ class Newton:
         spread = (abs(pair.coef) @ hessian.root) * hessian.root + D.sums()[1] * abs(pair.dual).max()
         eta = at.eta + length * change
         before, after = (Rows(*(a[None] for a in end)) for end in (at[2:5], (eta, loss, residual)))
+        metric, changes = hessian.metric, change[None]
         (predicted,), (share,) = dual_after_step(
-            problem.fit, before, after, hessian.metric, xp.ones_like(loss[None]), change[None]
+            problem.fit, before, after, metric, changes, metric.times(changes)
         )
         return Iterate(
             pair=pair._replace(coef=xp.where(length < 1, coef + length * move, pair.coef)),
