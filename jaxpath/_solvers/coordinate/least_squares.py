@@ -7,7 +7,7 @@ from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_from
 from jaxpath._problem.problem import Point
 from jaxpath._problem.taylor import taylor
-from jaxpath._runtime.backend import Array, cond, namespace, row_dot
+from jaxpath._runtime.backend import Array, cond, namespace, row_dot, surely
 from jaxpath._solvers.coordinate.model import (
     Fitted,
     Model,
@@ -70,11 +70,13 @@ def solve_least_squares(
         slack=slack,
         diverging=ones < 0,
     )
-    rows = [None, None]
-    if with_rows:
-        steps = xp.concat([step, step + lag])
-        changes = hessian.metric.times(design.times(steps, hessian.intercept_step(total, steps)))
-        rows = list((residual - changes).reshape(2, len(step), -1))
+
+    def residual_after(step: Array) -> Array:
+        shift = hessian.intercept_step(total, step)
+        return residual - hessian.metric.times(design.times(step, shift))
+
+    rows = residual_after(step) if with_rows else None
+    dual = residual_after(step + lag) if with_rows and not surely(lag == 0) else rows
     certificate = certify(problem, goal, task.lambdas, candidate)
-    fitted = Fitted(candidate, certificate, rows[0], rows[1], ~finished.all())
+    fitted = Fitted(candidate, certificate, rows, dual, ~finished.all())
     return fitted, expansion._replace(model=model)
