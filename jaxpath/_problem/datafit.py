@@ -111,7 +111,9 @@ class DataFit(NamedTuple):
     def size(self, residual: Array) -> Array:
         """A norm of the residual that bounds its product with a column of unit spread."""
         xp = namespace(residual, self.weights)
-        return xp.sqrt((residual * residual) @ self._inverse_weights(residual))
+        return xp.sqrt(
+            xp.einsum("...i,...i,i", residual, residual, self._inverse_weights(residual))
+        )
 
     def over_points(self, function: Callable[..., T], *arrays: Array) -> T:
         """`vmap` over every axis but the last."""
