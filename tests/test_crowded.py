@@ -118,3 +118,13 @@ def test_a_working_set_that_served_few_lambdas_doubles(monkeypatch, kind):
     assert path.converged.all()
     assert widths[-1] == 1200
     assert widths.index(1200) <= 6  # growing by half each time would take eleven windows
+
+
+def test_a_support_far_beyond_the_rows_does_not_shorten_the_windows(monkeypatch):
+    X, y = make(n=40, p=3000, shared=0)
+    windows, check = [], driver.check_outside
+    monkeypatch.setattr(driver, "check_outside", lambda *given: windows.append(1) or check(*given))
+    path = jp.fit_path(X, y, penalty=jp.ElasticNet(0.02), lambda_min_ratio=0.01)
+    assert (path.coef[-1] != 0).sum() > 15 * len(y)
+    assert len(windows) <= 10
+    assert kkt_residual(path, X, y, "gaussian", 0.02).max() < 1e-3

@@ -147,7 +147,7 @@ def _request(job: Job, scaled: Scaled, null: NullModel) -> tuple[Request, Array 
             start = warm_point(scaled, job.warm_start, lambdas[0], start)
     goal = Goal.of(
         problem, null, settings.tol, xp.where(top.lam > 0, xp.minimum(top.lam, steepest), steepest)
-    )
+    )._replace(may_have_free=job.may_have_free)
     if job.init is not None:
         start = problem.point(lambdas[0], job.init, top.intercept)
         goal = _goal_from_start(goal, start)

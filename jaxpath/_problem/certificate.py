@@ -31,6 +31,7 @@ class Goal(NamedTuple):
     by_gap: bool  # otherwise by the KKT residual
     score_rounding: Array  # what rounding adds to the score of a column of unit spread
     loss_rounding: Array  # and to the loss
+    may_have_free: bool = True  # whether a dual point may need a score of exactly zero
 
     @staticmethod
     def of(problem: Problem, null: NullModel, tol: Array, score: Array) -> "Goal":

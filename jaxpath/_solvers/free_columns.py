@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 
 from jaxpath._design.stacked import AnyDesign
+from jaxpath._linalg.conjugate_gradients import conjugate_gradients
 from jaxpath._problem.certificate import ROUNDING, Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, epsilon, on_host
-from jaxpath._solvers.smooth.conjugate import conjugate_gradients
 
 _MAX_NEWTON_STEPS = 50
 _MAX_HALVINGS = 60

@@ -32,6 +32,7 @@ from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratic
 
 _BURST = 400  # steps; a new burst loses the momentum
 _FEW = 0.7  # of the rows; once no more are pending, copying those costs less than a step of all
+_WITHIN_SLACK = 0.25  # of what rounding excuses in a score, at which a row is surely solved
 _FIRST_CURVATURE = 1.5  # times the diagonal
 _FARTHEST = 10  # times a step, that its line is followed
 _ADAPTING = 0.5, 1.5  # the range of best lengths of a step that change the next one's
@@ -81,7 +82,10 @@ class GradientSteps(NamedTuple):
         violation = terms.violation(lam, start, problems.pull)
         first = row_dot(violation, violation / (problems.stiffness * firm))
         enough = xp.maximum(aim.residual**2, aim.reachable_fall(start) ** 2 * first)
-        enough = xp.where(problems.pending, enough, xp.inf)
+        # Below rounding, steps would chase its noise without end along any dependent columns.
+        noise = (_WITHIN_SLACK * problems.slack(start)) ** 2 / (problems.stiffness * firm)
+        floor = xp.nan_to_num(xp.where(noise > 0, noise, xp.inf).min(axis=1), posinf=0)
+        enough = xp.where(problems.pending, xp.maximum(enough, floor), xp.inf)
 
         cost = terms.cost(lam[:, 0], start)
         none, zero = xp.zeros_like(start), xp.zeros_like(cost)

@@ -21,6 +21,7 @@ from jaxpath._runtime.backend import (
     with_rows,
 )
 from jaxpath._solvers.coordinate.forms import pivots_first
+from jaxpath._solvers.coordinate.free_scores import zero_free_scores
 from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
 from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
@@ -223,7 +224,9 @@ def _split(
             sparse = problem.design.is_sparse and model.hessian.gram is None
             rows = rows_with(pending, exactly=sparse)
             some = problems.take(rows), Aim(scores[rows], wanted[rows], fall)
-            new = with_rows(last.burst, rows, method.burst(problem.design, model.hessian, *some))
+            new = method.burst(problem.design, model.hessian, *some)
+            new = new._replace(at=zero_free_scores(problem, model.hessian, some[0], new.at))
+            new = with_rows(last.burst, rows, new)
             sound = pending & xp.isfinite(new.at.score + new.at.dual_score).all(axis=1)
             hopeful = first | (sound == pending).all()  # other springs may mend an overflow
             count = xp.where(hopeful, last.count + 1, bursts)

@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 from jaxpath._design.hessian import Hessian
 from jaxpath._design.stacked import AnyDesign
-from jaxpath._runtime.backend import Array, namespace, surely, while_loop
+from jaxpath._runtime.backend import Array, namespace, while_loop
 from jaxpath._solvers.coordinate.anderson import Anderson
 from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
 from jaxpath._solvers.coordinate.resolvents import Resolvent
 
 _BURST = 100  # steps, after which the pull is computed afresh and the springs are looked at
 _RELAXATION = 1.7  # 1 is plain Douglas-Rachford, and 2 need not converge
-_REFINEMENTS = 4  # of a dual point; each gains three digits or more
-_WITHIN_SLACK = 4  # a refined score is this far within what rounding excuses, to leave no doubt
 _STRIDE = 3  # steps for each extrapolation, which costs about as much as one
 
 
@@ -36,34 +34,7 @@ class Splitting(NamedTuple):
         steps = namespace(coef).concat([coef - problems.coef, dual - problems.coef])
         products = hessian.times(design, steps).reshape(2, *coef.shape)
         score, dual_score = problems.pull - problems.stiffness * products
-        if problems.goal.by_gap and not surely(~problems.terms.free):
-            dual, dual_score = self._refine(design, hessian, problems, dual, dual_score)
         return Burst(Minimum(coef, score, dual, dual_score), *outcome)
-
-    def _refine(
-        self, design: AnyDesign, hessian: Hessian, problems: Quadratics, dual: Array, score: Array
-    ) -> tuple[Array, Array]:
-        """A dual point needs scores of zero in the free columns, to the last digit.
-
-        Steps would have to solve everything else that closely too. But those columns have next to
-        no spring, so each solve with their scores alone takes several digits off them.
-        """
-        terms, xp, unit = problems.terms, namespace(dual), self.springs**-0.5
-        free = terms.free & terms.smooth_at(problems.lam.max()) & problems.pending[:, None]
-        allowed = xp.where(free, problems.slack(dual) / _WITHIN_SLACK, xp.inf)
-
-        def unfinished(state: tuple[Array, Array, Array]) -> Array:
-            return (abs(state[1]) > allowed).any() & (state[2] < _REFINEMENTS)
-
-        def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            dual, score, count = state
-            pull = free * score * unit / problems.stiffness
-            size = abs(pull).max(axis=1, keepdims=True)
-            pull = (pull / xp.where(size > 0, size, 1)).astype(self.resolvent.dtype)
-            step = self.resolvent.correction(pull, 0 * pull) * unit * size
-            return dual + step, score - problems.stiffness * hessian.times(design, step), count + 1
-
-        return while_loop(unfinished, improve, (dual, score, xp.asarray(0)))[:2]
 
 
 def _steps(method: Splitting, problems: Quadratics, aim: Aim) -> tuple[Array, Array, Array, Array]:

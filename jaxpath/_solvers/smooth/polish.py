@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpath._linalg.conjugate_gradients import conjugate_gradients
 from jaxpath._problem.certificate import Goal
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, namespace, while_loop
 from jaxpath._runtime.compiling import loop_kernel
-from jaxpath._solvers.smooth.conjugate import conjugate_gradients
 from jaxpath._solvers.smooth.expansion import (
     Expansion,
     objective_rounding,

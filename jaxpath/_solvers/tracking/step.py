@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
+from jaxpath._linalg.conjugate_gradients import conjugate_gradients
 from jaxpath._runtime.backend import Array, epsilon
-from jaxpath._solvers.smooth.conjugate import conjugate_gradients
 from jaxpath._solvers.smooth.expansion import Expansion, rough_part
 
 _SINGULAR = 32  # a pivot within this factor of the damping is the damping's own
