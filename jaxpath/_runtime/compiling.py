@@ -23,14 +23,12 @@ _SMALL = 1 << 13  # entries of an array, up to which a call takes longer than it
 _LARGE = 1 << 17  # from which XLA's threads repay waking them, and one row at a time saves memory
 
 _Option: TypeAlias = tuple[str, Any]  # of XLA, for a CPU
-_FOR_LARGE = (
-    ("xla_cpu_prefer_vector_width", 512),
-    ("xla_cpu_experimental_ynn_fusion_type", ""),  # a library's sums would store their operands
-    ("xla_backend_optimization_level", 1),  # higher ones compile more slowly, and run no faster
-)
+# The widest vectors, and no library kernels for sums, which would store each of their operands.
+_FOR_LARGE = ("xla_cpu_prefer_vector_width", 512), ("xla_cpu_experimental_ynn_fusion_type", "")
 _FOR_MEDIUM = *_FOR_LARGE, ("xla_disable_hlo_passes", "cpu-parallel-task-assigner")
 # This compiles twice as fast, but vectorises less well.
 _FOR_SMALL = *_FOR_MEDIUM, ("xla_cpu_use_fusion_emitters", False)
+_LEVEL = "xla_backend_optimization_level", 1  # higher ones compile more slowly, and run no faster
 
 _NUMBERS = np.ndarray, np.generic, float, jax.Array
 _DYNAMIC = object()
@@ -187,7 +185,7 @@ def _tuned(
 
     def compiled(options: Any) -> Callable[[Held], T]:
         if options not in variants:  # threads must agree on one, or each would compile its own
-            variants.setdefault(options, _jit_held(function, options and _known(options)))
+            variants.setdefault(options, _jit_held(function, options and _usable(options)))
         return variants[options]
 
     @functools.wraps(function)
@@ -205,6 +203,12 @@ def _with_views(compiled: Callable[P, T]) -> Callable[P, T]:
         return result if is_traced(result) else jax.tree.map(np.asarray, result)
 
     return call
+
+
+def _usable(options: tuple[_Option, ...]) -> dict[str, Any]:
+    """A user who has asked JAX for quick compiling has a lower level already."""
+    quick = jax.config.values.get("jax_disable_most_optimizations")
+    return _known(options if quick else (*options, _LEVEL))
 
 
 @functools.cache
