@@ -1,6 +1,6 @@
 """The loss and its first two derivatives at one linear predictor.
 
-One kernel serves the null model and every Hessian, so that the loss is compiled once for them all.
+One kernel serves the null model and the Hessian at any one point, so that it is compiled once.
 """
 
 from typing import NamedTuple
