@@ -48,7 +48,10 @@ class DataFit(NamedTuple):
 
     def total(self, eta: Array) -> Array:
         """At one predictor."""
-        return self.loss.weighted_total(self.y, self.by_row(self.off_ties(eta)), self.weights)
+        return self.total_exactly_at(self.off_ties(eta))
+
+    def total_exactly_at(self, eta: Array) -> Array:
+        return self.loss.weighted_total(self.y, self.by_row(eta), self.weights)
 
     def off_ties(self, eta: Array) -> Array:
         """Moved up by its own rounding error.

@@ -46,11 +46,7 @@ def at_start(fit: DataFit, eta: Array) -> Taylor:
 @kernel
 def _taylor(fit: DataFit, eta: Array, off_ties: Array, scaled: Array) -> Taylor:
     """If `scaled`, the changes are multiplied by eta, and so add up to it."""
-
-    def total(eta: Array) -> Array:
-        return fit.loss.weighted_total(fit.y, fit.by_row(eta), fit.weights)
-
     point = jnp.where(off_ties, fit.off_ties(eta), eta)
-    (loss, gradient), tangents = jax.linearize(jax.value_and_grad(total), point)
+    (loss, gradient), tangents = jax.linearize(jax.value_and_grad(fit.total_exactly_at), point)
     changes = level_changes(fit, eta) * jnp.where(scaled, constant(eta), 1)
     return Taylor(loss, -gradient, jax.vmap(tangents)(changes)[1])

@@ -13,7 +13,7 @@ from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, namespace, put, row_dot, surely, where_any
 from jaxpath._solvers.coordinate.quadratic import Minimum, Quadratics
 
-_WITHIN_SLACK = 8  # times smaller than what rounding excuses, so that no score is in doubt
+_WITHIN_SLACK = 0.125  # of what rounding excuses in a score, so that none is in doubt
 _MOST_GATHERED = 1024  # free columns, up to which their own Gram matrix repays forming it
 
 
@@ -28,7 +28,7 @@ def zero_free_scores(
     columns = where_any(free)
     free, diagonal = free[:, columns], hessian.diagonal[columns]
     pull, slack = (a[:, columns] for a in (at.dual_score, problems.slack(at.coef)))
-    allowed = xp.where(free, slack / diagonal**0.5, xp.inf).min(axis=1) / _WITHIN_SLACK
+    allowed = xp.where(free, slack / diagonal**0.5, xp.inf).min(axis=1) * _WITHIN_SLACK
     share = allowed / row_dot(free * pull, pull / diagonal) ** 0.5
     times = _products(problem, hessian, columns)
     change = conjugate_gradients(times, diagonal, pull, free, share)[0]
