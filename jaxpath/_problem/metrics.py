@@ -11,7 +11,15 @@ from jaxpath._design.stacked import AnyDesign, is_plain
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.loss_gap import log_sum_exp_gap
 from jaxpath._problem.taylor import Taylor, level_changes, taylor
-from jaxpath._runtime.backend import WINDOW, Array, namespace, on_host, spaced_among
+from jaxpath._runtime.backend import (
+    WINDOW,
+    Array,
+    cond,
+    namespace,
+    on_host,
+    rows_with,
+    spaced_among,
+)
 from jaxpath._runtime.chunks import in_chunks
 from jaxpath._runtime.compiling import Held, kernel, row_kernel
 
@@ -110,12 +118,19 @@ def metric_from(fit: DataFit, eta: Array, known: Taylor, damping: Array = 0.0) -
 
 
 def shared_metric(
-    fit: DataFit, offset: Array, eta: Array, chosen: Array, damping: Array, met: Array = 1.0
+    fit: DataFit,
+    offset: Array,
+    eta: Array,
+    chosen: Array,
+    damping: Array,
+    met: Array = 1.0,
+    least: Array = False,
 ) -> tuple[Metric, Array]:
     """One Hessian to stand for the `chosen` rows of eta, and each row's size relative to it.
 
     `met` is the rows' sizes as steps have shown them, for losses whose own are dear to compute.
-    `damping` times the weights is added, for stretches where the loss is flat.
+    `damping` times the weights is added, for stretches where the loss is flat. A separable loss
+    gets the mean of the rows' curvatures, or if asked, the `least`.
     """
     xp = namespace(eta, chosen)
     if not fit.is_separable:
@@ -125,8 +140,14 @@ def shared_metric(
     rows = spaced_among(chosen, min(_SAMPLED, len(eta)))
     curvature = _curvatures(fit, eta[rows] + offset)
     extra = damping * fit.weights_like(eta)
+
+    def lowest() -> Array:
+        some = rows_with(chosen)
+        each = in_chunks(functools.partial(_curvatures, fit), eta[some] + offset, len(rows))
+        return xp.where(chosen[some, None], each, xp.inf).min(axis=0)
+
     # XLA is several times slower to reduce along the short axis.
-    weights = fit.positive(sum(curvature) / len(rows) + extra)
+    weights = fit.positive(cond(least, lowest, lambda: sum(curvature) / len(rows)) + extra)
     totals = curvature.sum(axis=-1) + extra.sum()
     sizes = xp.where(totals > 0, totals / weights.sum(), 1)
     nearness = 1 / ((xp.arange(len(eta))[:, None] - rows).astype(eta.dtype) ** 2 + 1e-3)

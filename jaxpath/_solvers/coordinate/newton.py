@@ -78,6 +78,7 @@ class _Round(NamedTuple):
     model: Model
     damping: Array  # curvature added to every row, for flat stretches of the loss
     stale: Array  # whether the next step needs a new Hessian
+    cautious: Array  # and whether that is to take each row's least curvature; see `_caution`
     crawling: Array  # whether the inner method ran out of steps
     hessians: Array
     count: Array
@@ -100,9 +101,8 @@ def solve_by_newton(
 
     def unfinished(last: _Round) -> Array:
         pending, place = last.lanes.pending, last.lanes.place
-        patient = (pending[0] & (place[0] == 0)) | (
-            last.count < task.goal.budget(_ROUNDS_FOR_STRAGGLERS)
-        )
+        early = last.count < task.goal.budget(_ROUNDS_FOR_STRAGGLERS)
+        patient = (pending[0] & (place[0] == 0)) | early | last.cautious
         return pending.any() & patient & (last.count < task.max_iter) & ~last.crawling
 
     advance = functools.partial(_advance, task)
@@ -135,7 +135,7 @@ def _first_round(
     )
     stale = xp.asarray(kept is None)
     unjudged = _unjudged(iterate, task.problem.offset, with_rows)
-    return _Round(lanes, unjudged, model, damping, stale, zero > 0, zero, zero)
+    return _Round(lanes, unjudged, model, damping, stale, zero > 0, zero > 0, zero, zero)
 
 
 def _without_stragglers(end: _Round) -> Fitted:
@@ -174,10 +174,10 @@ def _unjudged(at: Iterate, offset: Array, with_rows: bool) -> Fitted:
 
 
 def _rebuild(
-    task: Task, at: Iterate, chosen: Array, met: Array, damping: Array
+    task: Task, at: Iterate, chosen: Array, met: Array, damping: Array, least: Array = False
 ) -> tuple[Model, Array]:
     def of_strip(part: Problem, rows: Rows) -> tuple[Metric, Array]:
-        return shared_metric(part.fit, part.offset, rows.eta, chosen, damping, met)
+        return shared_metric(part.fit, part.offset, rows.eta, chosen, damping, met, least)
 
     metrics, sizes = zip(*task.strips.map(of_strip, at.rows), strict=True)
     stiffness = sizes[0]
@@ -203,10 +203,11 @@ def _advance(whole: Task, last: _Round) -> _Round:
     if whole.drops_lambdas:
         old = take_rows(old, span_of(old.pending))
         task = whole.take(old.place)
-    chosen = xp.where(_is_sharing(task, last.hessians), old.behind, first_of(old.pending))
+    shares = _is_sharing(task, last.hessians) | last.cautious
+    chosen = xp.where(shares, old.behind, first_of(old.pending))
     model, stiffness = cond(
         last.stale,
-        lambda: _rebuild(task, old.iterate, chosen, old.stiffness, last.damping),
+        lambda: _rebuild(task, old.iterate, chosen, old.stiffness, last.damping, last.cautious),
         lambda: (last.model, old.stiffness),
     )
     step, model = take_step(task, old.iterate, model, stiffness, old.pending, old.hint)
@@ -222,9 +223,35 @@ def _advance(whole: Task, last: _Round) -> _Round:
 
     fitted = cond(due.any(), judged, lambda: last.fitted)
     done = due & _is_done(task.goal, fitted, old.place, review.far, last.count)
-    lanes, stale, cut = _carry_on(task, old, step, review, due, done, last.damping)
+    outside = due & ~last.cautious & _has_no_dual(task, fitted, old.place)
+    lanes, stale, cut = _carry_on(task, old, step, review, due & ~outside, done, last.damping)
     damping = next_damping(task.goal, last.damping, model.hessian.metric, cut, review.sharing)
-    return _Round(lanes, fitted, model, damping, stale, review.crawling, hessians, last.count + 1)
+    new = _Round(lanes, fitted, model, damping, stale, False, review.crawling, hessians, last.count)
+    return _caution(new._replace(count=last.count + 1), outside, review, cut)
+
+
+def _has_no_dual(task: Task, fitted: Fitted, places: Array) -> Array:
+    """Whether the dual point was of no use, so that the gap is the distance to a perfect fit."""
+    xp, gap = namespace(places), fitted.certificate.gap[places]
+    trivial = xp.fmin(fitted.candidate.loss[places] - task.goal.saturated, xp.inf)
+    return (gap >= trivial) & task.problem.fit.is_separable
+
+
+def _caution(new: _Round, outside: Array, review: _Review, cut: Array) -> _Round:
+    """Ask for a Hessian under which the lambdas that are nearly done can be certified.
+
+    Where a row's loss is flat, its residual is at the edge of the conjugate's domain. Any curvature
+    that other lambdas or damping lend it pushes the dual point `outside`, however short the step.
+    """
+    xp, pending = namespace(outside), new.lanes.pending
+    near = pending & ~review.far
+    cautious = (outside & near).any() & ((near == pending).all() | ~review.sharing)
+    return new._replace(
+        lanes=new.lanes._replace(behind=xp.where(cautious, near, new.lanes.behind)),
+        damping=xp.where(cautious & (cut == 1), 0, new.damping),
+        stale=new.stale | cautious,
+        cautious=cautious,
+    )
 
 
 def _is_sharing(task: Task, hessians: Array) -> Array:

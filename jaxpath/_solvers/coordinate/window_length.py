@@ -19,6 +19,7 @@ _WORTH_COMPILING = 4096  # rows or columns, from which idle places in a window c
 _RESTLESS_HESSIANS, _RESTLESS_COLUMNS = 3, 128
 # And once a short window has needed these, and more than it fitted, each lambda does better alone.
 _LONE_HESSIANS, _LONE_COLUMNS = 6, 512
+_LONE_IF_SMALL = 3  # Hessians for each lambda fitted, since below that size the steps cost as much
 _RESTLESS_SPARSE = 1024  # working columns, from which products cost more than a window's overhead
 
 
@@ -58,8 +59,8 @@ def next_stage(stage: Array, part: Problem, goal: Goal, hessians: Array, accepte
     xp, k = namespace(stage), part.design.shape[1]
     changing = (hessians >= goal.budget(_RESTLESS_HESSIANS)) & (k >= _RESTLESS_COLUMNS)
     restless = changing | (part.design.is_sparse and k > _RESTLESS_SPARSE)
-    unshared = hessians >= goal.budget(xp.maximum(_LONE_HESSIANS, accepted + 1))
-    alone = unshared & (k >= _LONE_COLUMNS)
+    each = 1 if k >= _LONE_COLUMNS else _LONE_IF_SMALL
+    alone = hessians >= goal.budget(xp.maximum(_LONE_HESSIANS, each * accepted + 1))
     return stage + xp.where(stage == FULL, restless, alone & (stage == SHORT))
 
 
