@@ -7,6 +7,7 @@ from reference import solve
 from scipy.special import softmax
 
 import jaxpath as jp
+from jaxpath._solvers.coordinate import newton
 
 pytestmark = pytest.mark.filterwarnings("error::jaxpath.ConvergenceWarning")
 
@@ -47,3 +48,23 @@ def test_huber_on_levels_with_most_residuals_beyond_delta(seed, grouped):
     best = solve(cp.mean(cp.huber(y - X @ coef - level)) / 2 + lambdas[-1] * size)
     assert path.converged.all()
     assert path.objective[-1] == pytest.approx(best, abs=1e-6 * path.objective[0])
+
+
+@pytest.mark.parametrize("loss", [jp.Huber(0.3), jp.SquaredHinge()])
+@pytest.mark.parametrize("l1_ratio", [1, 0.5])
+def test_lambdas_with_different_flat_rows_are_certified_together(monkeypatch, loss, l1_ratio):
+    steps, take = [], newton.take_step
+    monkeypatch.setattr(newton, "take_step", lambda *given: steps.append(1) or take(*given))
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(1500, 30))
+    y = X[:, :10].sum(axis=1) + rng.standard_t(2, 1500)
+    y = y if isinstance(loss, jp.Huber) else np.sign(y)
+    path = jp.fit_path(X, y, loss=loss, penalty=jp.ElasticNet(l1_ratio), standardize=False)
+    assert len(steps) < len(path.lambdas) / 2
+    coef, level = cp.Variable(30), cp.Variable()
+    eta = X @ coef + level
+    hinge = cp.square(cp.pos(1 - cp.multiply(y, eta)))
+    rows = cp.huber(y - eta, 0.3) / 2 if isinstance(loss, jp.Huber) else hinge
+    size = l1_ratio * cp.norm1(coef) + (1 - l1_ratio) / 2 * cp.sum_squares(coef)
+    best = solve(cp.mean(rows) + path.lambdas[50] * size)
+    assert path.objective[50] - path.gap[50] - 1e-8 <= best <= path.objective[50] + 1e-8
