@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxpath._input.arrays import as_array, as_numbers, read_labels
 from jaxpath._input.schema import Rows, replaced, row_index
@@ -155,9 +154,7 @@ class Cox(Loss):
         """
         sets = self.risk_sets
         (deaths, shared, fraction), weights = self._deaths(y, weights), weights[sets.order]
-        peak = lax.stop_gradient(jnp.where(weights > 0, eta, -jnp.inf).max())
-        hazard = weights * jnp.exp(jnp.where(weights > 0, eta - peak, 0))
-        risk = sets.at_risk(hazard)
+        hazard, risk, peak = sets.at_risk(weights, eta)
         if self._split_ties is not None:
             risk -= fraction * sets.tie_sum(hazard * (deaths > 0))
         return deaths, shared, risk, peak
@@ -217,8 +214,7 @@ class Cox(Loss):
         sets = self.risk_sets
         _, shared, risk, peak = self._risks(y, eta[sets.order], weights)
         increments = jnp.where(risk > 0, shared / jnp.where(risk > 0, risk, 1), 0)
-        total = sets.running_sum(increments, reverse=True)[sets.first]
-        return jnp.where(total > 0, log_positive(jnp.where(total > 0, total, 1)), -jnp.inf) - peak
+        return sets.log_of_earlier(increments, jnp.broadcast_to(-peak, risk.shape))
 
 
 def read_events(parts: Sequence[Any]) -> Array:

@@ -1,5 +1,6 @@
 """Sums over the rows that are at risk at each time, in O(n) after sorting."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import lax
 from jax.ops import segment_sum
 
 from jaxpath._linalg.exact_sums import without_cancelling
-from jaxpath._runtime.backend import Array, namespace, surely
+from jaxpath._linalg.logarithm import log_positive
+from jaxpath._runtime.backend import Array, constant, namespace, surely
 from jaxpath._runtime.compiling import compiles_for_cpu
 
 _FEW_TIED = 16  # rows for each tied one, from which work on the ties alone costs next to nothing
@@ -87,11 +89,26 @@ class RiskSets(NamedTuple):
             entries=None if start is None else _entries(xp.asarray(start)[order], stop, labels),
         )
 
-    def at_risk(self, values: Array) -> Array:
-        """The sum over each row's risk set, of values that are not negative."""
-        if self.entries is None:
-            return self._not_yet_stopped(values)
-        return without_cancelling(self._in_interval, values)
+    def at_risk(self, weights: Array, eta: Array) -> tuple[Array, Array, Array]:
+        """Each row's hazard, and the sum of those in its risk set; both over exp(the last result).
+
+        That is the largest eta at risk, so no spread of eta underflows. Rows that start late are
+        subtracted again, which needs one scale for all.
+        """
+        if self.entries is not None:
+            peak = constant(jnp.where(weights > 0, eta, -jnp.inf).max())
+            hazard = _scaled_exp(weights, eta, peak)
+            return hazard, without_cancelling(self._in_interval, hazard), peak
+        peak = self._at_end_of_tie(self._running_peak(weights, eta))
+        hazard = _scaled_exp(weights, eta, peak)
+        return hazard, self._at_end_of_tie(self.running_sum(hazard, peak)), peak
+
+    def log_of_earlier(self, weights: Array, logs: Array) -> Array:
+        """The log of the sum of weights exp(logs), over each row's time and those before it."""
+        peak = self._running_peak(weights, logs, reverse=True)
+        total = self.running_sum(_scaled_exp(weights, logs, peak), peak, reverse=True)
+        found = jnp.where(total > 0, log_positive(jnp.where(total > 0, total, 1)) + peak, -jnp.inf)
+        return found[self.first]
 
     def tie_sum(self, values: Array) -> Array:
         return _run_sums(values, self.first)
@@ -101,32 +118,72 @@ class RiskSets(NamedTuple):
             return jnp.arange(len(self.order)) == len(self.order) - 1
         return jnp.roll(self.new_stratum, -1)
 
-    def running_sum(self, values: Array, *, reverse: bool = False) -> Array:
-        """Within each stratum. Subtracting earlier strata's totals would lose the small ones."""
-        starts = self.new_stratum
-        starts = self.ends_of_strata() if reverse and starts is not None else starts
+    def running_sum(self, values: Array, peak: Array = None, *, reverse: bool = False) -> Array:
+        """Within each stratum. Subtracting earlier strata's totals would lose the small ones.
 
-        def add(total: Array, row: tuple[Array, Array | None]) -> Array:
-            return row[0] + (total if row[1] is None else jnp.where(row[1], 0, total))
+        Each value and each sum may be in a unit of its own, exp(`peak`), which must never fall.
+        """
+        kept = self._continues(reverse)
+        if peak is not None:
+            decay = jnp.exp(jnp.minimum(jnp.roll(peak, -1 if reverse else 1) - peak, 0))
+            kept = decay if kept is None else decay * kept
 
-        if compiles_for_cpu():  # under `vmap`, a plain loop is six times as fast as `cumsum` there
-            zero = jnp.zeros((), values.dtype)
-            return lax.scan(lambda *a: 2 * (add(*a),), zero, (values, starts), reverse=reverse)[1]
-        if starts is None:
-            return lax.cumsum(values, reverse=reverse)
-        return lax.associative_scan(
-            lambda a, b: (add(a[0], b), a[1] | b[1]), (values, starts), reverse=reverse
-        )[0]
+        def add(total: Array, value: Array, kept: Array | None) -> Array:
+            return value + (total if kept is None else kept * total)
 
-    def _not_yet_stopped(self, values: Array) -> Array:
-        sums = self.running_sum(values)
-        return sums if self.ties is None else sums[self.last]
+        if kept is None:
+            return _accumulate(add, 0, values, kept, reverse)
+        way = -1 if reverse else 1
+        return lax.custom_linear_solve(
+            lambda sums: sums - kept * jnp.roll(sums, way).at[-1 if reverse else 0].set(0),
+            values,
+            lambda _, values: _accumulate(add, 0, values, kept, reverse),
+            lambda _, values: _accumulate(add, 0, values, jnp.roll(kept, -way), not reverse),
+        )
+
+    def _running_peak(self, weights: Array, logs: Array, *, reverse: bool = False) -> Array:
+        lowest = jnp.finfo(logs.dtype).min / 2
+
+        def rise(peak: Array, value: Array, kept: Array | None) -> Array:
+            return jnp.maximum(value, peak if kept is None else jnp.where(kept, peak, lowest))
+
+        logs = constant(jnp.where(weights > 0, logs, lowest))
+        return _accumulate(rise, lowest, logs, self._continues(reverse), reverse)
+
+    def _continues(self, reverse: bool) -> Array | None:
+        """Whether each row is in the stratum of the one before it."""
+        if self.new_stratum is None:
+            return None
+        return ~(self.ends_of_strata() if reverse else self.new_stratum)
+
+    def _at_end_of_tie(self, values: Array) -> Array:
+        return values if self.ties is None else values[self.last]
 
     def _in_interval(self, values: Array) -> Array:
         assert self.entries is not None
         order, waiting = self.entries
         later = jnp.where(waiting >= 0, self.running_sum(values[order])[waiting], 0)
-        return self._not_yet_stopped(values) - later
+        return self._at_end_of_tie(self.running_sum(values)) - later
+
+
+def _scaled_exp(weights: Array, logs: Array, peak: Array) -> Array:
+    return weights * jnp.exp(jnp.where(weights > 0, logs - peak, 0))
+
+
+def _accumulate(
+    combine: Callable, start: float, values: Array, kept: Array | None, reverse: bool
+) -> Array:
+    """Running results of `combine(result, value, kept)`, where the `kept` shares multiply."""
+    if compiles_for_cpu():  # under `vmap`, a plain loop is six times as fast as `cumsum` there
+        first, rows = jnp.asarray(start, values.dtype), (values, kept)
+        return lax.scan(
+            lambda so_far, row: 2 * (combine(so_far, *row),), first, rows, reverse=reverse
+        )[1]
+
+    def join(a: tuple, b: tuple) -> tuple:
+        return combine(a[0], *b), None if kept is None else a[1] * b[1]
+
+    return lax.associative_scan(join, (values, kept), reverse=reverse)[0]
 
 
 def _run_sums(values: Array, first: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxpath._problem.problem import Problem
 from jaxpath._results.points import HazardSteps, Points
 from jaxpath._runtime.backend import WINDOW, Array, namespace, on_host
 from jaxpath._runtime.chunks import in_chunks
-from jaxpath._runtime.compiling import loop_kernel
+from jaxpath._runtime.compiling import row_kernel
 
 LOG_HAZARD = "log_baseline_hazard"
 
@@ -31,7 +31,7 @@ def baseline_hazard(problem: Problem, loss: Any, coef: Any) -> tuple[HazardSteps
     return HazardSteps(fit.y[rows, -2], strata), in_chunks(hazards, coef.values, WINDOW)
 
 
-@loop_kernel
+@row_kernel
 def _log_hazards(fit: DataFit, eta: Array) -> Array:
     loss: Any = fit.loss
     return fit.over_points(lambda eta: loss.log_hazard(fit.y, eta, fit.weights), eta)

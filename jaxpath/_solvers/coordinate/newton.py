@@ -55,6 +55,7 @@ _ENDLESS = 0.8
 _LEAP = 4  # the most by which one whole step may change a stiffness, since secants are noisy
 _AFTER_FAILED_JUMP = 1.5  # times the stiffness; gently, so that a shorter jump is not passed over
 _STUCK = 2  # refused certificates, after which a lambda that gains no faster gets damping
+_HOPELESS = 30  # and after which it is given up; hard problems that do converge need up to ten
 _LASTING = 0.002  # a Hessian whose misfit at the end of a window is this small may serve the next
 _LASTING_IF_SHORT = 0.05  # since a further round of a few lambdas costs far less than a Hessian
 
@@ -281,6 +282,7 @@ def _carry_on(
     (failed, slow, far, diverging, _, sharing), stiffness = review, old.stiffness
     negligible = epsilon(stiffness) ** 0.5 * goal.excess
     pending = old.pending & ~done & ~(diverging & (step.promise < negligible))
+    pending &= old.hint.refusals < _HOPELESS
     met = xp.clip(step.met, stiffness / _LEAP, _LEAP * stiffness / xp.where(failed, 1, step.length))
     if task.problem.terms.convex:
         # A step that promised much and failed is tried again with more damping. Any other is noise.
