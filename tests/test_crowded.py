@@ -128,3 +128,12 @@ def test_a_support_far_beyond_the_rows_does_not_shorten_the_windows(monkeypatch)
     assert (path.coef[-1] != 0).sum() > 15 * len(y)
     assert len(windows) <= 10
     assert kkt_residual(path, X, y, "gaussian", 0.02).max() < 1e-3
+
+
+def test_copies_of_active_columns_do_not_crowd_the_working_set(monkeypatch):
+    X, y = make(n=100, p=1000, shared=0)
+    windows, check = [], driver.check_outside
+    monkeypatch.setattr(driver, "check_outside", lambda *given: windows.append(1) or check(*given))
+    path = jp.fit_path(np.c_[X, 2 - X], y)
+    assert len(windows) <= 12
+    close(path.objective, jp.fit_path(X, y, lambdas=path.lambdas).objective)

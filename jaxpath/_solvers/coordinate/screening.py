@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._problem.terms import Terms
-from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.backend import Array, epsilon, namespace
 
 _TINY = 1e-30  # stands in for a lambda of zero under a division
 _FARTHEST = 12  # times the distance between two points, that the line through them is followed
@@ -13,6 +13,7 @@ FIRST_POWER = 0.5  # between the two extremes, until three points show better
 _SURPRISE = 0.15  # how much faster than forecast a score may grow, as lambda falls by one
 _STEADYING = 0.3  # the power of a group's size by which its norm surprises less
 _TIED = 1e-3  # of lambda: nearer than this to entering, columns are ranked by their speed alone
+_COPY_DIGITS = 1 / 3  # the share of its digits to which a score is known, at the usual tolerances
 _MOST_URGENT = 1e6  # keeps a priority apart from its limit in single precision
 _SPARE_PLACES = 32  # beyond the forecast, for the surprises that it missed
 _GROWTH = 160  # columns by which any working set may grow in a window
@@ -71,6 +72,9 @@ def rank_columns(problem: Problem, outlook: Outlook, last: Array) -> tuple[Array
     covered = xp.maximum(fall + forecast - entry, 0) + _SURPRISE * fall / block**_STEADYING
     distance = xp.maximum(anchor.lam - entry, _TIED * anchor.lam + _TINY)
     priority = xp.minimum((covered + xp.maximum(entry - anchor.lam, 0)) / distance, _MOST_URGENT)
+    # A copy of an active column stays on the verge of entering, and would crowd out those that do.
+    blur = epsilon(entry) ** _COPY_DIGITS * anchor.lam
+    priority *= (abs(entry - anchor.lam) > blur) | (abs(forecast - last) >= xp.minimum(blur, fall))
     needed = terms.closure(anchor.coef != 0) | terms.always_active
     count, likely = needed.sum(), (((priority > 1) | (missed > 1)) & ~needed).sum()
     # Columns known to be needed come before any forecast.
