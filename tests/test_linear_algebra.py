@@ -11,6 +11,7 @@ from jaxpath._design.dense import Dense
 from jaxpath._design.sparse import Sparse
 from jaxpath._design.standardize import standardize
 from jaxpath._linalg.cholesky import inverse_root, invert_positive, invert_similar
+from jaxpath._linalg.scalar_search import find_roots
 from jaxpath._runtime.backend import spaced_among
 from jaxpath._runtime.compiling import device_context
 
@@ -109,3 +110,17 @@ def test_a_sum_over_a_long_thin_product(p):
     X, coef = rng.normal(size=(20_000, p)), rng.normal(size=(3, p))
     got = jax.jit(lambda X, coef: (Dense(X).times(coef) ** 2).sum(axis=0))(X, coef)
     np.testing.assert_allclose(got, ((coef @ X.T) ** 2).sum(axis=0))
+
+
+@pytest.mark.parametrize("kind", ["float32", "float64"])
+def test_a_search_gallops_down_an_exponential_tail(kind):
+    counts, points = np.array([0, 3], kind), []
+
+    def derivatives(point):
+        points.append(point)
+        return np.exp(point) - counts, np.exp(point)
+
+    with np.errstate(all="ignore"):
+        found = find_roots(derivatives, 0 * counts)
+    assert np.exp(found) == pytest.approx(counts, rel=1e-6, abs=1e-30)
+    assert len(points) < 15

@@ -20,6 +20,7 @@ class _Search(NamedTuple):
     low: Array
     high: Array
     step: Array
+    length: Array  # of the last Newton step, taken or not
     finished: Array
     count: Array
 
@@ -61,15 +62,17 @@ def find_roots(derivatives: Derivatives, start: Array) -> Array:
         outward = -xp.sign(slope) * xp.maximum(length, 2 * abs(previous))
         bracketed = xp.isfinite(high - low)
         trusted = usable & (point + newton >= low) & (point + newton <= high)
-        trusted &= (length <= abs(previous) / 2) | (bracketed & (search.count == 1))
+        # Down an exponential tail, Newton's steps are all alike, and so shorter than a doubled one.
+        before = xp.where(bracketed, abs(previous), search.length)
+        trusted &= (length <= before / 2) | (bracketed & (search.count == 1))
         step = xp.where(trusted, newton, xp.where(bracketed, (low + high) / 2 - point, outward))
         tiny = 2 * epsilon(point) * abs(point)
         finished = search.finished | ~(abs(slope) > 0) | (abs(step) <= tiny)
         finished |= usable & (length <= tiny)
         point = xp.where(finished, point, point + step)
-        return _Search(point, low, high, step, finished, search.count + 1)
+        return _Search(point, low, high, step, length, finished, search.count + 1)
 
-    infinite = xp.full_like(start, xp.inf)
+    infinite, zero = xp.full_like(start, xp.inf), xp.zeros_like(start)
     fresh = xp.zeros(start.shape, bool)
-    search = _Search(start, -infinite, infinite, xp.zeros_like(start), fresh, xp.asarray(0))
+    search = _Search(start, -infinite, infinite, zero, zero, fresh, xp.asarray(0))
     return while_loop(lambda s: ~s.finished.all() & (s.count < _MAX_STEPS), advance, search).point
