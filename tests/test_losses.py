@@ -7,6 +7,7 @@ import pytest
 from reference import FAMILIES, TIGHT, close, make, row_losses
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import expit
+from scipy.stats import norm
 
 import jaxpath as jp
 from jaxpath._linalg.logarithm import log1p_unit, log_positive, with_fast_logs
@@ -122,3 +123,13 @@ def test_fast_logs_replace_the_slow_ones_in_any_function(x64):
     found = with_fast_logs(lambda x: (jnp.log(x), jnp.log1p(x), jnp.logaddexp(0, x)))(x)
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(found, [np.log(x), np.log1p(x), np.logaddexp(0, x)], rtol=2e-15)
+
+
+@pytest.mark.parametrize("y", [0.0, 0.3, 1.0])
+def test_probit_and_its_slope_far_into_both_tails(x64, y):
+    eta, loss = np.array([-30, -9, -1, 0, 1e-9, 2, 9, 30.0]), jp.Binomial("probit")
+    low, high, density = norm.logcdf(eta), norm.logsf(eta), norm.logpdf(eta)
+    slope = jax.grad(lambda eta: loss(np.full(8, y), eta).sum())(eta)
+    np.testing.assert_allclose(loss(np.full(8, y), eta), -y * low - (1 - y) * high, rtol=1e-9)
+    wanted = (1 - y) * np.exp(density - high) - y * np.exp(density - low)
+    np.testing.assert_allclose(slope, wanted, rtol=1e-9)

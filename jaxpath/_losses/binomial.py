@@ -49,7 +49,10 @@ class Binomial(Loss):
         if self.link == "logit":
             return logistic_loss(y, 1 - y, eta)
         if self.link == "probit":
-            return -y * special.log_ndtr(eta) - (1 - y) * special.log_ndtr(-eta)
+            # The smaller tail gives the other exactly, and costs far more.
+            tail = special.log_ndtr(jnp.where(eta < 0, eta, -eta))
+            unlikely = jnp.where(eta < 0, y, 1 - y)
+            return -unlikely * tail - (1 - unlikely) * jnp.log1p(-jnp.exp(tail))
         # Each branch sees only predictors that keep all of its derivatives finite.
         rate = jnp.exp(jnp.clip(eta, -15, 4))
         small = jnp.minimum(eta, 0) - jnp.exp(jnp.minimum(eta, 0)) / 2

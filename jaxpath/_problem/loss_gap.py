@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpath._linalg.logarithm import with_fast_logs
 from jaxpath._runtime.backend import Array, epsilon, namespace
 
 _FIRST_REACH = 2  # Newton steps, which nearly always pass the wanted slope
@@ -19,7 +20,7 @@ def bracketed_gaps(residual_at: Callable[[Array], Array], eta: Array, dual: Arra
     If the dual point lies between the residuals at eta and at t, the supremum that defines the
     conjugate is reached between them, and the share is at most |dual - residual| |t - eta|.
     """
-    residual, bend = jax.jvp(residual_at, (eta,), (jnp.ones_like(eta),))
+    residual, bend = with_fast_logs(lambda t: jax.jvp(residual_at, (t,), (jnp.ones_like(t),)))(eta)
     miss = residual - dual
     typical = abs(residual).mean(axis=-1, keepdims=True)
     blur = _SLOPE_ROUNDING * epsilon(eta) * (abs(residual) + abs(bend * eta) + typical)
@@ -28,7 +29,8 @@ def bracketed_gaps(residual_at: Callable[[Array], Array], eta: Array, dual: Arra
 
     def widen(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         reach, unbracketed, tries = state
-        unbracketed &= ~(jnp.sign(miss) * (residual_at(eta + reach) - dual) <= blur)
+        beyond = with_fast_logs(residual_at)(eta + reach) - dual
+        unbracketed &= ~(jnp.sign(miss) * beyond <= blur)
         return jnp.where(unbracketed, _FURTHER * reach, reach), unbracketed, tries + 1
 
     reach, unbracketed, _ = lax.while_loop(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpath._design.hessian import Metric
 from jaxpath._design.stacked import AnyDesign, is_plain
+from jaxpath._linalg.logarithm import with_fast_logs
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.loss_gap import log_sum_exp_gap
 from jaxpath._problem.taylor import Taylor, level_changes, taylor
@@ -161,7 +162,7 @@ def diagonals_at(fit: DataFit, eta: Array) -> Array:
 
 @kernel
 def _curvatures(fit: DataFit, eta: Array) -> Array:
-    return _finite(fit.curvature(eta))
+    return _finite(with_fast_logs(fit.curvature)(eta))
 
 
 def _finite(curvature: Array) -> Array:
