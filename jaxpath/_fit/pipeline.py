@@ -42,6 +42,7 @@ class Job(NamedTuple):
     may_have_free: bool  # whether any column can be unpenalised
     valid: Array  # whether traced input passed its checks
     throw: bool  # whether traced code raises an error if it does not
+    with_df: bool = True  # otherwise the degrees of freedom are NaN
 
 
 def run(job: Job) -> Path:
@@ -73,6 +74,8 @@ def run_from(job: Job, found: Solution | None) -> tuple[Path, Solution | None]:
     else:
         solution = _end_early(_solve(solver, problem, request, norms), request)
     solution = checked_for_convexity(problem, solution, throw=job.throw)
+    if not job.with_df:
+        solution = solution._replace(df=namespace(null.loss).full_like(solution.lambdas, np.nan))
     goal, tol = request.goal, request.goal.tol if solver.is_exact else None
     path = assemble(scaled, null, request.top, solution, job.penalty, solver.by_step, tol)
     path = amended(path, tolerance=constant(goal.gap if goal.by_gap else goal.kkt))

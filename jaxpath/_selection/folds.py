@@ -157,6 +157,7 @@ def training_job(job: Job, fold: Fold, index: int, classes: Array | None) -> Job
 
 
 def reweighted(job: Job, weights: Array) -> Job:
+    """For a fit that only has to predict."""
     weights = weights.astype(job.data.weights.dtype)
     loss = job.loss.for_data(job.data.y, weights)[0]
-    return job._replace(data=job.data._replace(weights=weights), loss=loss)
+    return job._replace(data=job.data._replace(weights=weights), loss=loss, with_df=False)
