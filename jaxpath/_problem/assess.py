@@ -7,6 +7,7 @@ from jaxpath._design.hessian import invert_total
 from jaxpath._problem.certificate import ROUNDING, Candidate, Goal, certify
 from jaxpath._problem.datafit import DataFit, scaled_gap
 from jaxpath._problem.problem import Problem
+from jaxpath._problem.taylor import level_changes
 from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
 from jaxpath._runtime.chunks import in_chunks, map_rows
 from jaxpath._runtime.compiling import kernel
@@ -71,5 +72,6 @@ def _dual_points(fit: DataFit, eta: Array, intercept: bool) -> tuple[Array, ...]
 
 def _centred(fit: DataFit, eta: Array, residual: Array) -> Array:
     """The residual after a Newton step of the intercepts, for a loss that couples them."""
-    units, levels = fit.level_products(eta)
+    units = level_changes(fit, eta)
+    levels = fit.hessian_times(eta, units)
     return residual - units @ residual @ invert_total(levels @ units.T) @ levels

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpath._design.hessian import level_rows
 from jaxpath._linalg.logarithm import with_fast_logs
 from jaxpath._losses.base import Loss
 from jaxpath._problem.loss_gap import bracketed_gaps
@@ -80,11 +79,6 @@ class DataFit(NamedTuple):
     def curvature(self, eta: Array) -> Array:
         """The diagonal of the Hessian, for a loss that couples nothing."""
         return self.hessian_times(eta, jnp.ones_like(eta))
-
-    def level_products(self, eta: Array) -> tuple[Array, Array]:
-        """At one predictor: what each intercept adds to it, and the Hessian times that."""
-        units = level_rows(eta, len(eta) // len(self.weights))
-        return units, self.hessian_times(eta, units)
 
     def saturated(self) -> Array:
         """The mean loss of a perfect fit."""
