@@ -19,7 +19,7 @@ _ENDLESS = 0.8
 _LEAP = 4  # the most by which one whole step may change a stiffness, since secants are noisy
 _AFTER_FAILED_JUMP = 1.5  # times the stiffness; gently, so that a shorter jump is not passed over
 _STUCK = 2  # refused certificates, after which a lambda that gains no faster gets damping
-_HOPELESS = 30  # and after which it is given up; hard problems that do converge need up to ten
+_HOPELESS = 50  # and after which it is given up; rounds of damping can take thirty
 
 
 class Lanes(NamedTuple):
@@ -142,7 +142,7 @@ def with_caution(lanes: Lanes, outside: Array, review: Review) -> tuple[Lanes, A
     """Whether the lambdas that are nearly done need a Hessian of each row's least curvature.
 
     Where a row's loss is flat, its residual is at the edge of the conjugate's domain. Any curvature
-    that other lambdas or damping lend it pushes the dual point `outside`, however short the step.
+    that other lambdas lend it pushes the dual point `outside`, however short the step.
     """
     near = lanes.pending & ~review.far
     cautious = (outside & near).any() & ((near == lanes.pending).all() | ~review.sharing)

@@ -196,10 +196,9 @@ def _advance(whole: Task, last: _Round) -> _Round:
 
     fitted = cond(due.any(), judged, lambda: last.fitted)
     done = due & is_done(task.goal, fitted, old.place, review.far, last.count)
-    outside = due & ~last.cautious & has_no_dual(task, fitted, old.place)
+    outside = due & ~last.cautious & (last.damping == 0) & has_no_dual(task, fitted, old.place)
     lanes, stale, cut = carry_on(task, old, step, review, due & ~outside, done, last.damping)
     damping = next_damping(task.goal, last.damping, model.hessian.metric, cut, review.sharing)
     lanes, cautious = with_caution(lanes, outside, review)
-    damping, count = xp.where(cautious & (cut == 1), 0, damping), last.count + 1
-    stale |= cautious
+    stale, count = stale | cautious, last.count + 1
     return _Round(lanes, fitted, model, damping, stale, cautious, review.crawling, hessians, count)
