@@ -68,3 +68,17 @@ def test_lambdas_with_different_flat_rows_are_certified_together(monkeypatch, lo
     size = l1_ratio * cp.norm1(coef) + (1 - l1_ratio) / 2 * cp.sum_squares(coef)
     best = solve(cp.mean(rows) + path.lambdas[50] * size)
     assert path.objective[50] - path.gap[50] - 1e-8 <= best <= path.objective[50] + 1e-8
+
+
+@pytest.mark.parametrize("seed", [26, 94])
+def test_lambda_max_beside_a_free_column_whose_rows_are_all_flat(seed):
+    rng = np.random.default_rng(seed)
+    X = 1.0 * (rng.random((200, 6)) < 0.07)
+    y, factors = X.sum(axis=1) + rng.standard_t(2, 200), 1.0 * (np.arange(6) > 0)
+    weights = rng.exponential(size=200)
+    options = {"penalty": jp.Lasso(factors=factors), "standardize": False, "weights": weights}
+    path = jp.fit_path(X, y, loss=jp.Huber(0.05), n_lambdas=2, lambda_min_ratio=0.5, **options)
+    slopes = np.clip(y - path.predict(X)[0], -0.05, 0.05)
+    scores = abs(weights * slopes @ X) / weights.sum()
+    assert scores[0] < 1e-3 * path.lambdas[0]
+    assert scores.max() == pytest.approx(path.lambdas[0], rel=1e-3)

@@ -119,7 +119,9 @@ def judge(
 ) -> Fitted:
     """The certificates after a step that was taken with this `stiffness`."""
     (problem, strips, goal), (new, found), firm = task[:3], step[:2], stiffness[:, None]
-    slack = score_slack(problem, goal, hessian, firm * (abs(new.coef) + abs(found.coef - old.coef)))
+    # Only a dual score is rounded by the model's whole step, which on a flat stretch is huge.
+    sizes = abs(new.coef) + (abs(found.coef - old.coef) if goal.by_gap else 0)
+    slack = score_slack(problem, goal, hessian, firm * sizes)
     scores = new.score, new.intercept_score, found.dual_score
     candidate = Candidate(*new[:2], new.loss, *scores, 0 * stiffness, slack, diverging)
     residual = strips.join([rows.residual for rows in new.rows]) if with_rows else None
