@@ -56,6 +56,18 @@ def test_two_derivatives_where_hazards_differ_by_fifty_digits(x64, trend):
     np.testing.assert_allclose(product, wanted, atol=1e-9)
 
 
+@pytest.mark.parametrize("seed", [1, 4, 11])
+def test_a_row_at_risk_of_no_death_may_have_any_hazard(x64, seed):
+    rng = np.random.default_rng(seed)
+    stop, event = rng.exponential(size=60), rng.random(60) < 0.3
+    y, strata = np.c_[stop * rng.uniform(0.5, 1, 60), stop, event], rng.integers(2, size=60)
+    at_risk = (strata == strata[:, None]) & (y[:, 0] < stop[:, None]) & (stop[:, None] <= stop)
+    eta = 3 * rng.normal(size=60) + 80 * ~at_risk[event].any(axis=0)
+    chances = softmax(np.where(at_risk, eta, -np.inf), axis=1)
+    gradient = jax.jit(jax.grad(lambda eta: jp.Cox("breslow", strata)(y, eta).sum()))(eta)
+    np.testing.assert_allclose(gradient, event @ chances - event, atol=1e-9)
+
+
 def test_the_fit_and_its_survival_curve():
     X, y, strata = intervals()
     y[:, :2] += 2

@@ -21,6 +21,7 @@ class _Entries(NamedTuple):
 
     order: Array  # of the sorted rows, by stratum and then from the latest start back
     waiting: Array  # for each sorted row, the last place in that order not yet at risk; or -1
+    exposed: Array  # whether each sorted row is at risk of any death
 
 
 class Ties(NamedTuple):
@@ -80,13 +81,16 @@ class RiskSets(NamedTuple):
         before = xp.concatenate([xp.zeros(1, int), xp.cumsum(xp.asarray(counted)[order])])
         untied = surely(before[after] - before[first] <= 1)
         dies = xp.asarray((event > 0) & counted)[order].astype(stop.dtype)
+        entries = None
+        if start is not None:
+            entries = _entries(xp.asarray(start)[order], stop, labels, dies > 0, first)
         return RiskSets(
             order=_index(order),
             new_stratum=None if strata is None else new_stratum,
             first=_index(first),
             last=_index(after - 1),
             ties=None if untied else Ties.of(dies, first, after - 1),
-            entries=None if start is None else _entries(xp.asarray(start)[order], stop, labels),
+            entries=entries,
         )
 
     def at_risk(self, weights: Array, eta: Array) -> tuple[Array, Array, Array]:
@@ -96,6 +100,8 @@ class RiskSets(NamedTuple):
         subtracted again, which needs one scale for all.
         """
         if self.entries is not None:
+            # Nothing limits the hazard of any other row, which would magnify the sums' rounding.
+            weights = weights * self.entries.exposed
             peak = constant(jnp.where(weights > 0, eta, -jnp.inf).max())
             hazard = _scaled_exp(weights, eta, peak)
             return hazard, without_cancelling(self._in_interval, hazard), peak
@@ -161,7 +167,7 @@ class RiskSets(NamedTuple):
 
     def _in_interval(self, values: Array) -> Array:
         assert self.entries is not None
-        order, waiting = self.entries
+        order, waiting, _ = self.entries
         later = jnp.where(waiting >= 0, self.running_sum(values[order])[waiting], 0)
         return self._at_end_of_tie(self.running_sum(values)) - later
 
@@ -198,12 +204,15 @@ def _index(positions: Array) -> Array:
     return positions.astype("uint32")
 
 
-def _entries(start: Array, stop: Array, strata: Array) -> _Entries:
+def _entries(start: Array, stop: Array, strata: Array, dies: Array, first: Array) -> _Entries:
     """For rows that are sorted already."""
     xp, n = namespace(start), len(start)
     is_start = xp.arange(2 * n) < n
     # A row that starts at the very time of a death is not at risk of it.
     merged = xp.lexsort((~is_start, -xp.concatenate([start, stop]), xp.tile(strata, 2)))
-    later = xp.cumsum(is_start[merged])[xp.argsort(merged)[n:]]
+    places = xp.argsort(merged)
+    later = xp.cumsum(is_start[merged])[places[n:]]
     waiting = xp.where(later > xp.searchsorted(strata, strata), later - 1, -1)
-    return _Entries(xp.lexsort((-start, strata)), waiting)
+    since_start = xp.cumsum((~is_start & xp.tile(dies, 2))[merged])[places[:n]]
+    after_stop = (xp.cumsum(dies) - dies)[first]
+    return _Entries(xp.lexsort((-start, strata)), waiting, since_start > after_stop)
