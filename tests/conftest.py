@@ -57,6 +57,18 @@ def x64():
 
 
 @pytest.fixture
+def calls(monkeypatch):
+    """`calls(module, name)` is a list that gains an entry whenever that function is called."""
+
+    def watch(module, name):
+        seen, function = [], getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *given: seen.append(name) or function(*given))
+        return seen
+
+    return watch
+
+
+@pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
     seen = []

@@ -120,20 +120,18 @@ def test_a_working_set_that_served_few_lambdas_doubles(monkeypatch, kind):
     assert widths.index(1200) <= 6  # growing by half each time would take eleven windows
 
 
-def test_a_support_far_beyond_the_rows_does_not_shorten_the_windows(monkeypatch):
+def test_a_support_far_beyond_the_rows_does_not_shorten_the_windows(calls):
     X, y = make(n=40, p=3000, shared=0)
-    windows, check = [], driver.check_outside
-    monkeypatch.setattr(driver, "check_outside", lambda *given: windows.append(1) or check(*given))
+    windows = calls(driver, "check_outside")
     path = jp.fit_path(X, y, penalty=jp.ElasticNet(0.02), lambda_min_ratio=0.01)
     assert (path.coef[-1] != 0).sum() > 15 * len(y)
     assert len(windows) <= 10
     assert kkt_residual(path, X, y, "gaussian", 0.02).max() < 1e-3
 
 
-def test_copies_of_active_columns_do_not_crowd_the_working_set(monkeypatch):
+def test_copies_of_active_columns_do_not_crowd_the_working_set(calls):
     X, y = make(n=100, p=1000, shared=0)
-    windows, check = [], driver.check_outside
-    monkeypatch.setattr(driver, "check_outside", lambda *given: windows.append(1) or check(*given))
+    windows = calls(driver, "check_outside")
     path = jp.fit_path(np.c_[X, 2 - X], y)
     assert len(windows) <= 12
     close(path.objective, jp.fit_path(X, y, lambdas=path.lambdas).objective)

@@ -52,9 +52,8 @@ def test_huber_on_levels_with_most_residuals_beyond_delta(seed, grouped):
 
 @pytest.mark.parametrize("loss", [jp.Huber(0.3), jp.SquaredHinge()])
 @pytest.mark.parametrize("l1_ratio", [1, 0.5])
-def test_lambdas_with_different_flat_rows_are_certified_together(monkeypatch, loss, l1_ratio):
-    steps, take = [], newton.take_step
-    monkeypatch.setattr(newton, "take_step", lambda *given: steps.append(1) or take(*given))
+def test_lambdas_with_different_flat_rows_are_certified_together(calls, loss, l1_ratio):
+    steps = calls(newton, "take_step")
     rng = np.random.default_rng(0)
     X = rng.normal(size=(1500, 30))
     y = X[:, :10].sum(axis=1) + rng.standard_t(2, 1500)

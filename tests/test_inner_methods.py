@@ -187,9 +187,10 @@ def test_regressions_of_columns_that_finish_at_different_times(monkeypatch):
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])
 @pytest.mark.parametrize("shape", [(150, 40), (30, 120)])
 @pytest.mark.parametrize("steps", [2, 400])
-def test_an_inverse_takes_over_only_if_gradient_steps_overrun(monkeypatch, family, shape, steps):
-    made, prepare = [], model.prepare
-    monkeypatch.setattr(model, "prepare", lambda *given: made.append(1) or prepare(*given))
+def test_an_inverse_takes_over_only_if_gradient_steps_overrun(
+    monkeypatch, calls, family, shape, steps
+):
+    made = calls(model, "prepare")
     monkeypatch.setattr(driver, "trial_steps", lambda problem: steps)
     monkeypatch.setattr(forms, "_ALWAYS_GRAM", 0)
     X, y = make(family, *shape, seed=3)

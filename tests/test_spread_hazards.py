@@ -84,9 +84,8 @@ def test_a_path_to_a_nearly_perfect_order(single):
     assert score == pytest.approx(-lambdas[-1], rel=0.05)
 
 
-def test_with_start_times_what_is_out_of_range_is_given_up_soon(monkeypatch):
-    steps, take = [], newton.take_step
-    monkeypatch.setattr(newton, "take_step", lambda *given: steps.append(1) or take(*given))
+def test_with_start_times_what_is_out_of_range_is_given_up_soon(calls):
+    steps = calls(newton, "take_step")
     X, y = leaking()
     with pytest.warns(jp.ConvergenceWarning):
         path = jp.fit_path(X, np.c_[0 * y[:, 0], y], loss="cox", lambdas=[0.1, 1e-5])

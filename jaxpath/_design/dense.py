@@ -99,7 +99,9 @@ class Dense(NamedTuple):
 def _gram(matrix: Array, weights: Array) -> Array:
     if not on_host(matrix, weights):
         return cross(matrix * weights[:, None], matrix)
-    if not weights.all():  # as in a fold or a resample
-        matrix, weights = matrix[weights > 0], weights[weights > 0]
-    scaled = matrix * weights[:, None] ** 0.5
+    if weights.all():
+        scaled = matrix * weights[:, None] ** 0.5
+    else:  # as in a fold or a resample
+        scaled = matrix[weights > 0]
+        scaled *= weights[weights > 0, None] ** 0.5
     return scaled.T @ scaled  # NumPy sees that the factors are the same, and does half the work

@@ -129,9 +129,9 @@ class RiskSets(NamedTuple):
 
         Each value and each sum may be in a unit of its own, exp(`peak`), which must never fall.
         """
-        kept = self._continues(reverse)
+        kept, way = self._continues(reverse), -1 if reverse else 1
         if peak is not None:
-            decay = jnp.exp(jnp.minimum(jnp.roll(peak, -1 if reverse else 1) - peak, 0))
+            decay = jnp.exp(jnp.minimum(jnp.roll(peak, way) - peak, 0))
             kept = decay if kept is None else decay * kept
 
         def add(total: Array, value: Array, kept: Array | None) -> Array:
@@ -139,9 +139,9 @@ class RiskSets(NamedTuple):
 
         if kept is None:
             return _accumulate(add, 0, values, kept, reverse)
-        way = -1 if reverse else 1
+        # Its transpose is the same sum the other way, which is far quicker than autodiff's scan.
         return lax.custom_linear_solve(
-            lambda sums: sums - kept * jnp.roll(sums, way).at[-1 if reverse else 0].set(0),
+            lambda sums: sums - kept * jnp.roll(sums, way).at[min(way, 0)].set(0),
             values,
             lambda _, values: _accumulate(add, 0, values, kept, reverse),
             lambda _, values: _accumulate(add, 0, values, jnp.roll(kept, -way), not reverse),

@@ -139,12 +139,12 @@ def shared_metric(
         sizes = met / xp.exp(share @ xp.where(chosen, xp.log(met), 0))
         return metric_at(fit, share @ eta + offset, damping), sizes
     rows = spaced_among(chosen, min(_SAMPLED, len(eta)))
-    curvature = _curvatures(fit, eta[rows] + offset)
+    curvature = _curvatures(fit, eta[rows] + offset, len(rows))
     extra = damping * fit.weights_like(eta)
 
     def lowest() -> Array:
         some = rows_with(chosen)
-        each = in_chunks(functools.partial(_curvatures, fit), eta[some] + offset, len(rows))
+        each = _curvatures(fit, eta[some] + offset, len(rows))
         return xp.where(chosen[some, None], each, xp.inf).min(axis=0)
 
     # XLA is several times slower to reduce along the short axis.
@@ -157,11 +157,15 @@ def shared_metric(
 
 def diagonals_at(fit: DataFit, eta: Array) -> Array:
     """For a separable loss: the diagonal of `metric_at` for each row of eta."""
-    return fit.positive(in_chunks(functools.partial(_curvatures, fit), eta, WINDOW))
+    return fit.positive(_curvatures(fit, eta, WINDOW))
+
+
+def _curvatures(fit: DataFit, eta: Array, at_a_time: int) -> Array:
+    return in_chunks(functools.partial(_chunk_of_curvatures, fit), eta, at_a_time)
 
 
 @kernel
-def _curvatures(fit: DataFit, eta: Array) -> Array:
+def _chunk_of_curvatures(fit: DataFit, eta: Array) -> Array:
     return _finite(with_fast_logs(fit.curvature)(eta))
 
 

@@ -178,9 +178,10 @@ def _advance(whole: Task, last: _Round) -> _Round:
         task = whole.take(old.place)
     shares = is_sharing(task, last.hessians) | last.cautious
     chosen = xp.where(shares, old.behind, first_of(old.pending))
+    least = last.cautious if whole.goal.by_gap else False  # which then compiles nothing
     model, stiffness = cond(
         last.stale,
-        lambda: _rebuild(task, old.iterate, chosen, old.stiffness, last.damping, last.cautious),
+        lambda: _rebuild(task, old.iterate, chosen, old.stiffness, last.damping, least),
         lambda: (last.model, old.stiffness),
     )
     step, model = take_step(task, old.iterate, model, stiffness, old.pending, old.hint)
