@@ -5,9 +5,9 @@ T = 1'W1: the curvature that is left when the intercept follows each change of t
 its best value.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-from jaxpath._design.stacked import AnyDesign
+from jaxpath._design.stacked import AnyDesign, join_responses, split_responses
 from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
 
 
@@ -33,12 +33,23 @@ class Hessian(NamedTuple):
     diagonal: Array  # (k,) of H; positive
     root: Array  # (k,) square root of the diagonal of Z'WZ, which sets the size of rounding errors
     gram: Array  # (k, k), or None
+    block: "Hessian | None" = None  # of one response, if each has the same and they do not meet
 
-    def times(self, design: AnyDesign, step: Array) -> Array:
+    def times(self, design: Any, step: Array) -> Array:
         """H d for each row d of `step`."""
+        if self.block is not None:
+            products = self.block.times(design.features, split_responses(step, design.responses))
+            return join_responses(products, design.responses).reshape(step.shape)
         if self.gram is not None:
             return step @ self.gram
         return design.correlate(self.metric.times(design.times(step, self.intercept_step(0, step))))
+
+    def toarray(self) -> Array:
+        """If it or its block has a Gram matrix."""
+        if self.block is None:
+            return self.gram
+        xp = namespace(self.total)
+        return xp.kron(self.block.gram, xp.eye(len(self.total), dtype=self.total.dtype))
 
     def bend(self, step: Array, product: Array, shift: Array) -> Array:
         """The curvature along a step whose H d is `product`, as the intercept moves by `shift`."""
@@ -74,6 +85,15 @@ def build_hessian(design: AnyDesign, metric: Metric, *, intercept: bool, as_gram
     if gram is not None and intercept:
         gram -= coupling.T @ (inverse @ coupling)
     return _completed(metric, coupling, total, inverse, squares, gram)
+
+
+def repeat_block(block: Hessian, metric: Metric, responses: int) -> Hessian:
+    """For responses that each have the Hessian `block`. The metric is that of them all."""
+    xp = namespace(block.total)
+    eye = xp.eye(responses, dtype=block.total.dtype)
+    matrices = (xp.kron(part, eye) for part in (block.coupling, block.total, block.inverse_total))
+    vectors = (part.repeat(responses) for part in (block.diagonal, block.root))
+    return Hessian._make([metric, *matrices, *vectors, None, block])
 
 
 def _completed(

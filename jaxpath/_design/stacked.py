@@ -53,9 +53,8 @@ class Stacked:
 
     def times(self, coef: Array, intercept: Array = 0) -> Array:
         xp, lead, coef = namespace(coef, self.single.norm), coef.shape[:-1], self._in_slots(coef)
-        by_response = coef.reshape(-1, self.single.shape[1], self.responses).swapaxes(1, 2)
         levels = xp.broadcast_to(intercept, (*lead, self.responses)).reshape(-1, 1)
-        return self.single.times(by_response.reshape(len(levels), -1), levels).reshape(*lead, -1)
+        return self.single.times(split_responses(coef, self.responses), levels).reshape(*lead, -1)
 
     def correlate(self, rows: Array) -> Array:
         product = self.single.correlate(rows.reshape(-1, self.single.shape[0]))
@@ -71,9 +70,9 @@ class Stacked:
             features, place = np.unique(features, return_inverse=True)
         elif len(features) >= self.single.shape[1]:  # copies would outnumber the features
             return Stacked(self.single, self._positions[columns], self.responses)
-        return Stacked(
-            self.single.take(features), place * self.responses + response, self.responses
-        )
+        slots = place * self.responses + response
+        whole = on_host(slots) and np.array_equal(slots, range(len(features) * self.responses))
+        return Stacked(self.single.take(features), None if whole else slots, self.responses)
 
     def strips(self) -> list["Stacked"]:
         return [Stacked(strip, self.slots, self.responses) for strip in self.single.strips()]
@@ -167,9 +166,20 @@ class Stacked:
         return put(whole, (..., self.slots), values)
 
     def _interleave(self, by_response: Array, lead: tuple[int, ...]) -> Array:
-        whole = by_response.reshape(-1, self.responses, self.single.shape[1]).swapaxes(1, 2)
-        whole = whole.reshape(*lead, -1)
+        whole = join_responses(by_response, self.responses).reshape(*lead, -1)
         return whole if self.slots is None else whole[..., self.slots]
+
+
+def split_responses(coef: Array, responses: int) -> Array:
+    """(..., p m) as a matrix with p columns, and a row for each response of each point."""
+    p = coef.shape[-1] // responses
+    return coef.reshape(-1, p, responses).swapaxes(1, 2).reshape(-1, p)
+
+
+def join_responses(rows: Array, responses: int) -> Array:
+    """The inverse of `split_responses`, with one leading axis."""
+    p = rows.shape[-1]
+    return rows.reshape(-1, responses, p).swapaxes(1, 2).reshape(-1, p * responses)
 
 
 def _pairs(weights: Array, m: int) -> tuple[np.ndarray, np.ndarray, Array]:

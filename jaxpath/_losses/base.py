@@ -40,7 +40,7 @@ class Loss(eqx.Module):
     """Whether each row's loss is convex in eta. A fit that finds this false raises an error."""
 
     quadratic: ClassVar[bool] = False
-    """Whether the second derivative is constant, so that one Gram matrix serves a whole path."""
+    """Whether the second derivative is constant. One Gram matrix then serves the whole fit."""
 
     max_curvature: ClassVar[float] = float("inf")
     """An upper bound on the second derivative. A loss without one is taken to overflow."""

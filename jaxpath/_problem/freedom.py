@@ -56,8 +56,7 @@ def count_freedom(problem: Problem, coef: Coefficients, counted: Array) -> Array
 
 def ridge_freedom(problem: Problem, lambdas: Array, coef: Array, intercept: Array) -> Array:
     """For a quadratic loss without bounds."""
-    k = problem.design.shape[1]
-    if (_side(problem, k) if problem.has_diagonal_metric else k) > _SMOOTH.side:
+    if min(problem.block.design.shape) > _SMOOTH.side:
         return np.nan * lambdas
     traces = ridge_traces(*constant((problem, lambdas)))
     if on_host(traces):

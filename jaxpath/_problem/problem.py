@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxpath._design.stacked import AnyDesign, is_plain
+from jaxpath._design.stacked import AnyDesign, is_plain, stack
 from jaxpath._problem.datafit import DataFit, Rows, evaluate, read_rows
 from jaxpath._runtime.backend import Array
 
@@ -38,6 +38,13 @@ class Problem(NamedTuple):
         """Whether the Hessian is X'WX for one response and a diagonal W."""
         return self.design.responses == 1 and self.fit.is_separable
 
+    @property
+    def block(self) -> "Problem":
+        """On one response's design, if all have the same Hessian. Only for shapes and Hessians."""
+        alike = self.fit.loss.quadratic and not self.terms.has_profile  # sweeps read all of it
+        features = self.design.features
+        return self._replace(design=features) if alike and features is not None else self
+
     def predictor(self, coef: Array, intercept: Array) -> Array:
         eta = self.design.times(coef, intercept)
         eta += self.offset
@@ -63,6 +70,13 @@ class Problem(NamedTuple):
     def take(self, columns: Array) -> "Problem":
         """The problem with every other coefficient held at zero."""
         return self._on(self.design.take(columns), columns)
+
+    def take_groups(self, columns: Array) -> "Problem":
+        """As `take`, for whole groups in order. Traced code then knows features are whole."""
+        features, m, width = self.design.features, self.design.responses, self.terms.group_width
+        if features is None or not width or width % m:
+            return self.take(columns)
+        return self._on(stack(features.take(columns[::m] // m), m), columns)
 
     def view(self, columns: Array) -> "Problem":
         """As `take`, for few products: they read all of a plain X, which is then not copied."""

@@ -1,9 +1,8 @@
 """The degrees of freedom of ridge regression at every lambda, from one spectrum."""
 
-from jaxpath._design.design import Design
 from jaxpath._design.hessian import build_hessian
 from jaxpath._problem.hat_trace import possible
-from jaxpath._problem.metrics import metric_at
+from jaxpath._problem.metrics import Diagonal, metric_at
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, epsilon, namespace
 
@@ -11,22 +10,26 @@ from jaxpath._runtime.backend import Array, epsilon, namespace
 def ridge_traces(problem: Problem, lambdas: Array) -> Array:
     """For a quadratic loss without bounds. Its derivatives are not to be trusted."""
     rank, values = _spectrum(problem)
-    return rank + (values / namespace(values).where(values > 0, values + lambdas[:, None], 1)).sum(
-        1
-    )
+    shares = values / namespace(values).where(values > 0, values + lambdas[:, None], 1)
+    return problem.design.responses * (rank + shares.sum(axis=1))
 
 
 def _spectrum(problem: Problem) -> tuple[Array, Array]:
-    """The rank of the free columns, and the eigenvalues of what they leave of the others."""
-    design, terms, xp = problem.design, problem.terms, namespace(problem.offset)
-    metric = metric_at(problem.fit, problem.offset)
-    weights = metric.diagonal
+    """The rank of the free columns, and the eigenvalues of what they leave of the others.
+
+    They are those of one response, since all have the same.
+    """
+    xp, m, design = namespace(problem.offset), problem.design.responses, problem.design.features
+    assert design is not None
+    terms = problem.terms.take(slice(None, None, m))
+    weights = metric_at(problem.fit, problem.offset).diagonal[: design.shape[0]]
+    metric = Diagonal(weights)
     inside = terms.lower < terms.upper
     free = inside & (terms.l2 == 0)
     softness = xp.where(inside & ~free, 1 / xp.where(terms.l2 > 0, terms.l2, 1), 0)
     any_free = possible(free).any()
     rank = xp.zeros((), weights.dtype)
-    if design.shape[1] <= design.shape[0] or not problem.has_diagonal_metric:
+    if design.shape[1] <= design.shape[0]:
         gram = problem.gram
         if gram is None:
             gram = build_hessian(design, metric, intercept=problem.intercept, as_gram=True).gram
@@ -37,7 +40,6 @@ def _spectrum(problem: Problem) -> tuple[Array, Array]:
             gram, rank = gram - spanned @ spanned.T, rank + (values > 0).sum()
         matrix = gram * xp.sqrt(softness) * xp.sqrt(softness)[:, None]
     else:
-        assert isinstance(design, Design)
         root = xp.sqrt(weights)
         keep = xp.diag(root) - problem.intercept * xp.outer(root, weights / weights.sum())
         if any_free:

@@ -86,7 +86,7 @@ class _State(NamedTuple):
 def follow(problem: Problem, request: Request, max_iter: int, capacity: int | None) -> Solution:
     (n, p), xp, lambdas = problem.design.shape, namespace(request.lambdas), request.lambdas
     capacities = _capacities(problem, capacity)
-    small = capacities == [p] and p <= _WHOLE_COLUMNS
+    small = capacities == [p] and problem.block.design.shape[1] <= _WHOLE_COLUMNS
     window, span = longest_window(problem, lambdas, small=small)
     zero, record = xp.asarray(0), Record.empty(lambdas, window, p, problem.design.responses)
     no, outlook = zero > 0, Outlook.at(request.start)
@@ -119,11 +119,13 @@ def _capacities(problem: Problem, given: int | None) -> list[int | None]:
     (n, p), terms = problem.design.shape, problem.terms
     if not terms.is_separable:  # no part of it can stand alone
         return [p]
+    rows, k = problem.block.design.shape
+    small = k <= max(_FEW_COLUMNS, min(rows, _WHOLE_COLUMNS))
     if on_host(problem.offset):
-        whole = p <= max(_FEW_COLUMNS, min(n, _WHOLE_COLUMNS)) or 2 * terms.always_active.sum() > p
-        whole |= problem.design.is_sparse and p <= min(n // _VERY_TALL, MOST_FACTORED)
-        return [p] if whole else [None, p] if p <= min(n, MOST_FACTORED) else [None]
-    if not (terms.selects or given):
+        whole = small or 2 * terms.always_active.sum() > p
+        whole |= problem.design.is_sparse and k <= min(rows // _VERY_TALL, MOST_FACTORED)
+        return [p] if whole else [None, p] if k <= min(rows, MOST_FACTORED) else [None]
+    if not given and (not terms.selects or (small and k < p)):
         return [p]
     # A lasso or a concave penalty never needs more columns than there are rows.
     limited = not terms.convex or terms.is_lasso
@@ -147,7 +149,9 @@ def _follow(problem: Problem, request: Request, plan: _Plan, state: _State, last
         if plan.capacity is None:
             copies = state.stage > FULL and problem.design.stored <= _FREELY_COPIED
             share = max(_CROWDED_IF_RESTLESS if copies else _CROWDED, (p / n) ** 0.5)
-            return more & (wanted < share * p)
+            # Unless groups keep features whole, their responses then lose the Hessian they share.
+            k = p if problem.terms.block_size > 1 else problem.block.design.shape[1]
+            return more & (wanted < share * k)
         # A miss costs less than moving up early, so half of the forecast may be left out.
         size = (wanted + (state.outlook.anchor.coef != 0).sum()) // 2
         return more & (size <= plan.capacity) & (state.stalls < 2)
@@ -175,7 +179,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
     part, columns = problem, xp.arange(problem.design.shape[1])
     if plan.capacity != len(columns):
         columns = _screen(problem, state.outlook, lambdas[-1], plan.capacity)
-        part = problem.take(columns)
+        part = problem.take_groups(columns)
     whole = len(columns) == problem.design.shape[1]
     anchor, probe = (point.take(columns) for point in state.outlook[:2])
     guess = extrapolate(part.terms, lambdas, anchor, probe, state.outlook.power)

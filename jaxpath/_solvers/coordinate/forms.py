@@ -27,6 +27,7 @@ def _is_thin(problem: Problem) -> bool:
 
 def form_of(problem: Problem) -> type:
     """`Inverse`, `Woodbury`, or where neither can be had, `GradientSteps`."""
+    problem = problem.block
     n, k = problem.design.shape
     if k <= _ALWAYS_GRAM or (problem.terms.has_profile and k <= MOST_FACTORED):
         return Inverse
@@ -58,12 +59,13 @@ def pivots_first(problem: Problem, widest: int) -> bool:
 def trial_steps(problem: Problem) -> int:
     """How many gradient steps a solve may try, before a factorisation would have cost less.
 
-    Zero if they are not worth trying. On dense columns they win only with the help of a ridge.
+    Zero if they are not worth trying. On dense columns they win only if the penalty bends, as a
+    ridge does, or the norm of a group.
     """
-    (n, k), design, terms = problem.design.shape, problem.design, problem.terms
-    hopeful = design.is_sparse or not surely(terms.ridge == 0)
+    (n, k), design, terms = problem.block.design.shape, problem.design, problem.terms
+    hopeful = design.is_sparse or terms.block_size > 1 or not surely(terms.ridge == 0)
     if not hopeful or terms.has_profile or form_of(problem) is GradientSteps:
         return 0
     per_entry, per_column = _SPARSE_STEP if design.is_sparse else _DENSE_STEP
-    steps = k * min(n, k) ** 2 // (per_entry * design.stored + per_column * k)
+    steps = k * min(n, k) ** 2 // (per_entry * design.stored + per_column * design.shape[1])
     return steps if steps >= _FEWEST_STEPS else 0

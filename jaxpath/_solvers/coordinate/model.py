@@ -4,8 +4,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxpath._design.hessian import Hessian, Metric, build_hessian
+from jaxpath._design.hessian import Hessian, Metric, build_hessian, repeat_block
 from jaxpath._problem.certificate import Candidate, Certificate, Goal
+from jaxpath._problem.metrics import Diagonal
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.strips import Strips
 from jaxpath._runtime.backend import (
@@ -20,12 +21,12 @@ from jaxpath._runtime.backend import (
     while_loop,
     with_rows,
 )
-from jaxpath._solvers.coordinate.forms import pivots_first
+from jaxpath._solvers.coordinate.forms import MOST_FACTORED, pivots_first
 from jaxpath._solvers.coordinate.free_scores import zero_free_scores
 from jaxpath._solvers.coordinate.gradient_steps import GradientSteps
 from jaxpath._solvers.coordinate.pivoting import Tableau, pivot
 from jaxpath._solvers.coordinate.quadratic import Aim, Burst, Minimum, Quadratics
-from jaxpath._solvers.coordinate.resolvents import Inverse, Woodbury, precision
+from jaxpath._solvers.coordinate.resolvents import ByResponse, Inverse, Woodbury, precision
 from jaxpath._solvers.coordinate.splitting import Splitting
 from jaxpath._solvers.coordinate.springs import (
     choose_springs,
@@ -61,7 +62,8 @@ class Task(NamedTuple):
 
     @property
     def can_pivot(self) -> bool:
-        return self.form is Inverse and self.problem.terms.is_piecewise_quadratic
+        small = self.form is Inverse and self.problem.design.shape[1] <= MOST_FACTORED
+        return small and self.problem.terms.is_piecewise_quadratic
 
     @property
     def sweeps(self) -> bool:
@@ -101,16 +103,19 @@ class Solved(NamedTuple):
 
 
 def hessian_of(problem: Problem, metric: Metric, form: type) -> Hessian:
-    as_gram = form is Inverse
-    return build_hessian(problem.design, metric, intercept=problem.intercept, as_gram=as_gram)
+    design, m = problem.block.design, problem.design.responses
+    own = metric if design.responses == m else Diagonal(metric.diagonal[: design.shape[0]])
+    hessian = build_hessian(design, own, intercept=problem.intercept, as_gram=form is Inverse)
+    return hessian if own is metric else repeat_block(hessian, metric, m)
 
 
 def prepare(problem: Problem, hessian: Hessian, form: type, springs: Array) -> Method:
     if form is GradientSteps:
         return GradientSteps(springs)
-    if form is Inverse:
-        return Splitting(springs, Inverse.of(hessian, springs**-0.5))
-    return Splitting(springs, Woodbury.of(problem, hessian, springs**-0.5))
+    own, m = hessian.block or hessian, problem.design.responses
+    unit = springs[:: 1 if own is hessian else m] ** -0.5
+    solver = Inverse.of(own, unit) if form is Inverse else Woodbury.of(problem.block, own, unit)
+    return Splitting(springs, solver if own is hessian else ByResponse(solver))
 
 
 def build_model(task: Task, metric: Metric) -> Model:
@@ -141,10 +146,10 @@ def minimize(
     task: Task, model: Model, problems: Quadratics, hint: Array, patience: Patience
 ) -> Solved:
     """`hint` is a guess of the scores at the minimum."""
-    hessian = model.hessian
+    hessian, design = model.hessian, task.problem.design
 
     def exactly(coef: Array, model: Model) -> Solved:
-        score = problems.pull - problems.stiffness * ((coef - problems.coef) @ hessian.gram)
+        score = problems.pull - problems.stiffness * hessian.times(design, coef - problems.coef)
         return Solved(Minimum(coef, score, coef, score), problems.pending | True, model)
 
     def pivot_afresh() -> Solved:
@@ -165,22 +170,22 @@ def minimize(
 
 
 def _tableau(task: Task, hessian: Hessian) -> Tableau:
-    return Tableau.of(hessian.gram, hessian.root, task.widest)
+    return Tableau.of(hessian.toarray(), hessian.root, task.widest)
 
 
 def _refresh(task: Task, model: Model, problems: Quadratics, hint: Array, slow: Array) -> Method:
     """With springs that suit the pending rows."""
     problem = task.problem
-    (n, k), (hessian, old, _), spread = problem.design.shape, model, problem.design.spread
+    (n, k), (hessian, old, _), spread = problem.block.design.shape, model, problem.design.spread
     if task.form is GradientSteps:
         return GradientSteps(own_curvature(hessian, spread, problems), task.trial or None)
-    kind = precision(k * (n if hessian.gram is None else k), hessian.diagonal)
+    kind = precision(k * (k if task.form is Inverse else n), hessian.diagonal)
     least = max(_SOFTEST_EXACT, 4 * k * float(np.finfo(kind).eps))
     soft = choose_springs(hessian, spread, problems, slow, least)
     return cond(
         old is not None and still_suit(old.springs, soft),
         lambda: old,
-        lambda: prepare(problem, hessian, task.form, stiffened(soft, problems, hint)),
+        lambda: prepare(problem, hessian, task.form, stiffened(hessian, soft, problems, hint)),
     )
 
 
@@ -221,7 +226,7 @@ def _split(
             later = xp.clip(0.5 * residual / distance, 0, wanted)
             wanted = xp.where(first, method.first_aim * wanted, later)
             fall = xp.where(first, patience.fall, 0).astype(wanted.dtype)
-            sparse = problem.design.is_sparse and model.hessian.gram is None
+            sparse = problem.design.is_sparse and task.form is not Inverse
             rows = rows_with(pending, exactly=sparse)
             some = problems.take(rows), Aim(scores[rows], wanted[rows], fall)
             new = method.burst(problem.design, model.hessian, *some)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from jaxpath._design.hessian import Hessian, Metric
+from jaxpath._design.stacked import join_responses, split_responses
 from jaxpath._linalg.cholesky import inverse_root, invert_positive, lower_times
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, namespace, put
@@ -83,4 +84,20 @@ class Woodbury(NamedTuple):
         return pull - (self.factor @ (pull + step).T).T @ self.factor
 
 
-Resolvent: TypeAlias = Inverse | Woodbury
+class ByResponse(NamedTuple):
+    """Responses that have the same Hessian and springs solve with one matrix, as further rows."""
+
+    block: Inverse | Woodbury
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.block.dtype
+
+    def correction(self, pull: Array, step: Array) -> Array:
+        m = step.shape[1] // self.block[0].shape[1]  # each form is one matrix, with k columns
+        return join_responses(
+            self.block.correction(*(split_responses(a, m) for a in (pull, step))), m
+        )
+
+
+Resolvent: TypeAlias = Inverse | Woodbury | ByResponse

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpath._design.dense import Dense
 from jaxpath._design.design import Design
-from jaxpath._design.stacked import stack
+from jaxpath._design.stacked import join_responses, split_responses, stack
 from jaxpath._design.standardize import standardize
 from jaxpath._linalg.cholesky import inverse_root
 from jaxpath._problem.certificate import ROUNDING, Goal
@@ -54,12 +54,10 @@ class _RowSpace(NamedTuple):
         return self._flat(whole)
 
     def _by_response(self, coef: np.ndarray) -> np.ndarray:
-        m = self.reduced.design.responses
-        return coef.reshape(len(coef), -1, m).swapaxes(1, 2).reshape(len(coef) * m, -1)
+        return split_responses(coef, self.reduced.design.responses)
 
     def _flat(self, coef: np.ndarray) -> np.ndarray:
-        m = self.reduced.design.responses
-        return coef.reshape(-1, m, coef.shape[1]).swapaxes(1, 2).reshape(len(coef) // m, -1)
+        return join_responses(coef, self.reduced.design.responses)
 
 
 def solve_in_row_space(

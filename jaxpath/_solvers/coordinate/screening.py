@@ -75,7 +75,7 @@ def rank_columns(problem: Problem, outlook: Outlook, last: Array) -> tuple[Array
     # A copy of an active column stays on the verge of entering, and would crowd out those that do.
     blur = epsilon(entry) ** _COPY_DIGITS * anchor.lam
     priority *= (abs(entry - anchor.lam) > blur) | (abs(forecast - last) >= xp.minimum(blur, fall))
-    needed = terms.closure(anchor.coef != 0) | terms.always_active
+    needed = terms.closure((anchor.coef != 0) | terms.always_active)
     count, likely = needed.sum(), (((priority > 1) | (missed > 1)) & ~needed).sum()
     # Columns known to be needed come before any forecast.
     priority = priority / (1 + priority) + (missed > 1) * (2 - 1 / (1 + missed))

@@ -53,15 +53,23 @@ def choose_springs(
     )
     # Where the intercept takes nearly all of a column's curvature, what is left is rounding.
     rounding = len(own) * epsilon(own) * terms.even(hessian.root**2)
-    return own * xp.maximum(xp.where(smooth, terms.even(bend), spring), least) + rounding
+    springs = own * xp.maximum(xp.where(smooth, terms.even(bend), spring), least) + rounding
+    return _shared(hessian, springs)
 
 
-def stiffened(springs: Array, problems: Quadratics, hint: Array) -> Array:
+def stiffened(hessian: Hessian, springs: Array, problems: Quadratics, hint: Array) -> Array:
     """Stiffer where the scores that are expected at the minimum will hold coefficients at zero."""
     terms, pending, xp = problems.terms, problems.pending, namespace(problems.coef)
     factor = xp.minimum(1 + terms.margin(problems.lam, hint) / _SAFE_MARGIN, _HELD)
     factor = xp.where((problems.coef == 0) & pending[:, None], factor, 1)
-    return springs * terms.even(xp.exp(xp.log(factor).sum(axis=0) / xp.maximum(pending.sum(), 1)))
+    factor = xp.exp(xp.log(factor).sum(axis=0) / xp.maximum(pending.sum(), 1))
+    return springs * _shared(hessian, terms.even(factor))
+
+
+def _shared(hessian: Hessian, values: Array) -> Array:
+    """Responses that have one Hessian need the same springs, to have one inverse too."""
+    m = len(hessian.total)
+    return values if hessian.block is None else values.reshape(-1, m).mean(axis=1).repeat(m)
 
 
 def still_suit(springs: Array, soft: Array) -> Array:
