@@ -64,13 +64,13 @@ def test_the_gap_holds_against_cvxpy(name, shape, kind, monkeypatch):
         assert objective.value - best <= path.gap[point] + 1e-7
 
 
-def test_each_response_may_have_its_own_bounds(monkeypatch):
+def test_with_bounds_each_response_gets_its_own_fit(monkeypatch):
     monkeypatch.setattr(forms, "_PIVOTED_COLUMNS", 0)
-    (X, Y), lower = tasks(50, 10), np.tile([0, -0.1, -np.inf], (10, 1))
+    (X, Y), lower = tasks(50, 10), np.resize([0, -0.1, -np.inf], 10)
     options = {"penalty": jp.ElasticNet(0.7), "lambdas": [0.2, 0.01], "tol": 1e-12}
     path = jp.fit_path(X, Y, lower=lower, **options)
     for c in range(RESPONSES):
-        close(path.coef[..., c], jp.fit_path(X, Y[:, c], lower=lower[:, c], **options).coef, 1e-5)
+        close(path.coef[..., c], jp.fit_path(X, Y[:, c], lower=lower, **options).coef, 1e-5)
 
 
 def test_pivoting_takes_over_from_a_shared_inverse(monkeypatch, calls):

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-_DEGREE, _FIRST_KNOTS = 5, 9
-_GAIN = 8  # the least by which halving the spacing should cut the error; in the limit it is 64
+_DEGREES, _FIRST_KNOTS = (5, 7), 11
+_SHARE = 0.25  # of the tolerance, since the two splines can err the same way
 
 
 def evenly_spaced(items: np.ndarray, most: int) -> np.ndarray:
@@ -18,21 +18,25 @@ def sample_smooth(
 ) -> np.ndarray:
     """`values_at` takes positions among the `points`, which must rise strictly.
 
-    Knots are added half way between the old ones, until the last spline has foreseen them so well
-    that the next should be within `tolerance`. Failing that, every point ends up as a knot.
+    Each new knot goes where splines of two degrees differ most. It ends once they agree within
+    `tolerance`, and have foreseen a knot as well. Failing that, every point ends up as a knot.
     """
     from scipy.interpolate import make_interp_spline  # slow to import, and seldom needed
 
     knots = evenly_spaced(np.arange(len(points)), _FIRST_KNOTS)
     values = np.empty_like(points)
     values[knots], foreseen = values_at(knots), False
-    while len(knots) < len(points):
-        spline = make_interp_spline(points[knots], values[knots], _DEGREE, check_finite=False)
-        if foreseen:
-            rest = np.setdiff1d(np.arange(len(points)), knots)
-            values[rest] = spline(points[rest])
+    while len(rest := np.setdiff1d(np.arange(len(points)), knots)):
+        rough, values[rest] = (
+            make_interp_spline(points[knots], values[knots], degree, check_finite=False)(
+                points[rest]
+            )
+            for degree in _DEGREES
+        )
+        doubt = abs(values[rest] - rough)
+        if foreseen and doubt.max() <= _SHARE * tolerance:
             break
-        new = np.setdiff1d((knots[:-1] + knots[1:]) // 2, knots)
-        values[new], knots = values_at(new), np.union1d(knots, new)
-        foreseen = (abs(values[new] - spline(points[new])) <= _GAIN * tolerance).all()
+        new = rest[[doubt.argmax()]]
+        forecast, values[new], knots = values[new], values_at(new), np.union1d(knots, new)
+        foreseen = abs(values[new] - forecast).max() <= tolerance
     return values
