@@ -39,8 +39,9 @@ class Holes:
         holes = ~xp.isfinite(entries)
         if not (is_traced(holes) or holes.any()):
             return X
-        if isinstance(X, Dense):
-            bad = self._counted(holes.any(axis=1))
+        if isinstance(X, Dense):  # a product is far quicker, and half a mean cannot overflow
+            shares = xp.full(X.shape[1], 0.5 / X.shape[1], xp.result_type(entries, 0.5))
+            bad = self._counted(~xp.isfinite(entries @ shares))
         else:
             bad = self._counted(holes, X.rows)
         if is_traced(bad):
