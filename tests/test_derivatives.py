@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import make
+from reference import PLAIN, close, make
 
 import jaxpath as jp
+from jaxpath._problem import implicit
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -115,3 +116,32 @@ def test_what_is_not_differentiable_raises(options):
     X, y = make()
     with pytest.raises(NotImplementedError, match="cannot be differentiated"):
         jax.eval_shape(jax.grad(lambda y: jp.fit_path(X, y, **options).coef.sum()), y)
+
+
+@pytest.mark.parametrize("ridge", [0, 0.5])
+def test_on_orthogonal_columns_the_preconditioner_alone_gives_the_derivative(ridge, monkeypatch):
+    monkeypatch.setattr(implicit, "_solve", lambda _, right, approximate, tol: approximate(right))
+    rng, lambdas = np.random.default_rng(0), np.geomspace(0.4, 0.01, 30)
+    X, y = np.linalg.qr(rng.normal(size=(40, 12)))[0] * 40**0.5, rng.normal(size=40)
+    penalty = jp.GroupLasso(np.arange(12) // 3, factors=1.0) + ridge * jp.Ridge()
+    options = {"penalty": penalty, "lambdas": lambdas, "tol": 1e-13, **PLAIN}
+
+    def shrunk(y):
+        scores, lam = (y @ X / 40).reshape(4, 3), lambdas[:, None, None]
+        kept = jnp.maximum(1 - lam / jnp.linalg.norm(scores, axis=1, keepdims=True)[None], 0)
+        return jnp.sin(scores[None] * kept / (1 + ridge * lam)).sum()
+
+    got = jax.jit(jax.grad(lambda y: jnp.sin(jp.fit_path(X, y, **options).coef).sum()))(y)
+    close(got, jax.grad(shrunk)(y))
+
+
+@pytest.mark.parametrize("shape", [(80, 30), (20, 90)])
+def test_at_the_default_tol_a_gradient_is_about_as_exact_as_the_coefficients(shape):
+    (X, y), groups = make("gaussian", *shape), jp.GroupLasso(np.arange(shape[1]) // 3)
+    options = {"penalty": groups, "lambdas": np.geomspace(0.5, 0.02, 30)}
+
+    def size(y, tol):
+        return jnp.sin(jp.fit_path(X, y, tol=tol, **options).coef).sum()
+
+    gradient = jax.jit(jax.grad(size))
+    close(gradient(y, 1e-7), gradient(y, 1e-14), 3e-4)

@@ -111,7 +111,9 @@ def _with_derivatives(
 
     def solution_at(lambdas: Array) -> tuple[Array, Array, Array]:
         point = found.coef.dense(), summary.intercept, summary.loss
-        return differentiable(problem, lambdas, *point, bounded=scaled.bounded)
+        return differentiable(
+            problem, lambdas, *point, bounded=scaled.bounded, tol=request.goal.tol
+        )
 
     if norms is not None:
         top = problem.terms.constant_from(request.top)

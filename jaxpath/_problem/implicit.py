@@ -17,13 +17,23 @@ from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, constant, epsilon, row_dot, select_rows
 from jaxpath._runtime.derivatives import with_derivative_of
 
+# The Hessian at a solution is only as exact as the root of `tol`. A solve goes well beyond that.
+_SHARE_OF_TOL = 1e-3
+
 
 def differentiable(
-    problem: Problem, lambdas: Array, coef: Array, intercept: Array, loss: Array, *, bounded: bool
+    problem: Problem,
+    lambdas: Array,
+    coef: Array,
+    intercept: Array,
+    loss: Array,
+    *,
+    bounded: bool,
+    tol: Array = 0.0,
 ) -> tuple[Array, Array, Array]:
     """The same coefficients, intercepts and losses, as functions of the problem and the lambdas.
 
-    `bounded` says whether the user gave any bounds.
+    `bounded` says whether the user gave any bounds, and `tol` how exact the solutions are.
     """
     k, reached = coef.shape[1], jnp.isfinite(loss)
     points = jnp.nan_to_num(constant(jnp.concatenate([coef, intercept], axis=1)))
@@ -47,20 +57,30 @@ def differentiable(
     def tied(points: Array) -> Array:
         return jnp.concatenate([tie(points[:, :k]), points[:, k:]], axis=1)
 
-    def objective(points: Array) -> Array:
-        points = tied(jnp.where(moving, points, pinned))
-        return (losses(points) + problem.terms.cost(lambdas, points[:, :k])).sum()
+    def conditions_of(losses: Callable, terms: Any, lambdas: Array) -> Callable[[Array], Array]:
+        def objective(points: Array) -> Array:
+            points = tied(jnp.where(moving, points, pinned))
+            return (losses(points) + terms.cost(lambdas, points[:, :k])).sum()
 
-    def conditions(points: Array) -> Array:
-        slope = jax.grad(objective)(points) + (points - tied(points))
-        return jnp.where(moving, slope, points - pinned)
+        def conditions(points: Array) -> Array:
+            slope = jax.grad(objective)(points) + (points - tied(points))
+            return jnp.where(moving, slope, points - pinned)
+
+        return conditions
 
     def solve(times: Callable[[Array], Array], right: Array) -> Array:
-        approximate = preconditioner(fixed, fixed_lambdas, points, moving, tied)
+        approximate, gram_form = preconditioner(fixed, fixed_lambdas, points, moving, tied)
+        quick = times
+        if gram_form is not None:  # the same products, without reading X
+            quick = jax.linearize(conditions_of(gram_form, fixed.terms, fixed_lambdas), points)[1]
         return lax.custom_linear_solve(
-            times, right, lambda times, right: _solve(times, right, approximate), symmetric=True
+            times,
+            right,
+            lambda _, right: _solve(quick, right, approximate, constant(tol)),
+            symmetric=True,
         )
 
+    conditions = conditions_of(losses, problem.terms, lambdas)
     # Never under a scan, where JAX forgets the rule and second derivatives come out wrong.
     root: Array = lax.custom_root(conditions, points, lambda _, solution: solution, solve)
     loss = with_derivative_of(loss, losses(root))
@@ -97,11 +117,11 @@ def _pressed_bounds(terms: Any, lambdas: Array, score: Array) -> Array:
     return jnp.where(leaving & (bound == 0), bound, 0)
 
 
-def _solve(times: Callable, right: Array, approximate: Callable) -> Array:
+def _solve(times: Callable, right: Array, approximate: Callable, tol: Array) -> Array:
     """Conjugate gradients on each row. A row with no solution, so no derivative, gives NaN."""
     scaled = approximate(right)
     energy = row_dot(right, scaled)
-    enough = energy * epsilon(right) ** 1.05
+    enough = energy * jnp.maximum(_SHARE_OF_TOL * tol, epsilon(right) ** 1.05)
 
     def step(state: tuple) -> tuple:
         solution, residual, direction, energy, count = state
@@ -117,4 +137,6 @@ def _solve(times: Callable, right: Array, approximate: Callable) -> Array:
         return (state[3] > enough).any() & (state[4] < 100 + 2 * min(right.shape[1], 1000))
 
     end = lax.while_loop(unfinished, step, (0 * right, right, scaled, energy, 0))
-    return select_rows(end[3] <= energy * epsilon(right) ** 0.5, end[0], jnp.nan)
+    return select_rows(
+        end[3] <= jnp.maximum(enough, energy * epsilon(right) ** 0.5), end[0], jnp.nan
+    )

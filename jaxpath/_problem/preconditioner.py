@@ -5,6 +5,7 @@ factors only the small block in which its own support differs. For the lasso wit
 that is exact.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,14 +20,12 @@ from jaxpath._design.hessian import Hessian, Metric, build_hessian
 from jaxpath._linalg.cholesky import inverse_root
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
-from jaxpath._problem.terms import Terms
+from jaxpath._problem.rescaling import Rescaling
 from jaxpath._runtime.backend import (
     Array,
-    constant,
     cross,
     epsilon,
     largest,
-    namespace,
     select_rows,
 )
 from jaxpath._runtime.compiling import favours_small_steps
@@ -41,7 +40,7 @@ class _Factors(NamedTuple):
 
     columns: Array  # those most worth factoring
     hessian: Hessian  # on them
-    diagonal: Array  # (B, k) for the columns that no factor covers
+    rescaling: Rescaling
     tableau: Array  # (c, c)
     base: Array  # (c,) the columns that are active in it
     index: Array  # (B, d) where each support differs from that, and padding
@@ -51,14 +50,15 @@ class _Factors(NamedTuple):
 
 def preconditioner(
     problem: Problem, lambdas: Array, points: Array, moving: Array, tied: Callable[[Array], Array]
-) -> Callable[[Array], Array]:
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array] | None]:
     """`points` and `moving` have the coefficients and then the intercepts of each lambda.
 
-    `tied` projects them on the penalty's ties.
+    `tied` projects them on the penalty's ties. If one Gram matrix is the loss's Hessian at all
+    points, the second result is its quadratic form.
     """
     if problem.terms.has_ties:  # its support may outnumber the rows, and then has no factor
         diagonal = jnp.where(moving, _diagonal(problem, points), 1)
-        return lambda residual: tied(tied(residual) / diagonal - residual) + residual
+        return lambda residual: tied(tied(residual) / diagonal - residual) + residual, None
     (n, k), count = problem.design.shape, len(lambdas)
     capacity = min(k, n + max(n // 2, 32), math.isqrt(_TABLEAU_ENTRIES // min(count, _WINDOWS)))
     size = -(-count // _WINDOWS)
@@ -68,29 +68,41 @@ def preconditioner(
 
     def factor(rows: Array) -> _Factors:
         columns, hessian, diagonal = shared or _curvature(problem, points[rows], capacity)
-        bend = constant(_penalty_bend(problem.terms, lambdas[rows], points[rows, :k]))
-        diagonal = jnp.where(moving[rows, :k] & (diagonal > 0), diagonal + bend, 1)
-        inside = moving[rows][:, columns]
-        bend = (bend[:, columns] * inside).sum(axis=0) / jnp.maximum(inside.sum(axis=0), 1)
-        # The jitter covers columns that the others span.
-        gram = (
-            namespace(bend).diag(bend + epsilon(points) ** 0.75 * hessian.diagonal) + hessian.gram
+        rescaling = Rescaling.of(
+            problem, lambdas[rows], points[rows, :k], moving[rows, :k], diagonal
         )
-        return _Factors(columns, hessian._replace(gram=None), diagonal, *_factor(gram, inside))
+        # The jitter covers columns that the others span.
+        bend = rescaling.usual[columns] + epsilon(points) ** 0.75 * hessian.diagonal
+        tableau = _factor(hessian.gram + jnp.diag(bend), moving[rows][:, columns])
+        return _Factors(columns, hessian._replace(gram=None), rescaling, *tableau)
 
     def divide(factors: _Factors, moving: Array, residual: Array) -> Array:
-        columns, hessian, diagonal = factors[:3]
-        pull, level, inside = residual[:, :k], residual[:, k:], moving[:, columns]
+        (columns, hessian, rescaling), pull, level = factors[:3], residual[:, :k], residual[:, k:]
+        inside = moving[:, columns]
+
+        def with_columns(whole: Array, part: Array) -> Array:
+            return part if capacity == k else whole.at[:, columns].set(part)
+
         reduced = jnp.where(inside, hessian.reduce(pull[:, columns], level), pull[:, columns])
-        step = _solve(factors, inside, reduced, reduced / diagonal[:, columns])
-        shift = jnp.where(moving[:, k:], hessian.intercept_step(level, step * inside), level)
-        step = step if capacity == k else (pull / diagonal).at[:, columns].set(step)
-        return jnp.concatenate([step, shift], axis=1)
+        pull = rescaling.transposed_times(problem, with_columns(pull, reduced))
+        plain = pull / rescaling.common  # for the columns that no factor covers
+        step = with_columns(plain, _solve(factors, inside, pull[:, columns], plain[:, columns]))
+        step = rescaling.times(problem, step)
+        shift = hessian.intercept_step(level, step[:, columns] * inside)
+        return jnp.concatenate([step, jnp.where(moving[:, k:], shift, level)], axis=1)
+
+    def approximate(residual: Array) -> Array:
+        return jnp.concatenate(jax.vmap(divide)(factors, moving[windows], residual[windows]))[
+            :count
+        ]
 
     factors = lax.map(factor, windows)
-    return lambda residual: jnp.concatenate(
-        jax.vmap(divide)(factors, moving[windows], residual[windows])
-    )[:count]
+    return approximate, shared and functools.partial(_quadratic_form, shared[1])
+
+
+def _quadratic_form(hessian: Hessian, points: Array) -> Array:
+    coef, intercept = jnp.split(points, [len(hessian.gram)], axis=1)
+    return hessian.bend(coef, coef @ hessian.gram, intercept) / 2
 
 
 def _factor(gram: Array, inside: Array) -> tuple[Array, Array, Array, Array, tuple[Array, Array]]:
@@ -150,11 +162,3 @@ def _curvature(problem: Problem, points: Array, capacity: int) -> tuple[Array, H
         design = design.take(columns)
     hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=True)
     return columns, hessian, problem.design.gram_diagonal(metric.diagonal)
-
-
-def _penalty_bend(terms: Terms, lambdas: Array, coef: Array) -> Array:
-    """About the diagonal of the penalty's Hessian."""
-    if hasattr(terms, "bend"):
-        return jnp.nan_to_num(terms.bend(lambdas[:, None], coef), posinf=0)
-    slope = jax.grad(lambda coef: terms.cost(lambdas, coef).sum())
-    return jnp.maximum(jnp.nan_to_num(jax.jvp(slope, (coef,), (jnp.ones_like(coef),))[1]), 0)
