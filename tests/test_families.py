@@ -8,6 +8,7 @@ from reference import TIGHT, close, make, scaled, solve
 from sklearn.linear_model import LogisticRegression
 
 import jaxpath as jp
+from jaxpath._problem import null
 
 X, noisy = make()
 rng = np.random.default_rng(1)
@@ -155,3 +156,15 @@ def test_cox_weights(ties):
 def test_each_loss_checks_its_domain(loss, y, cause):
     with pytest.raises(ValueError, match=cause):
         jp.fit_path(X, y, loss=loss)
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("loss", ["gaussian", "binomial"])
+def test_an_intercept_near_zero_is_found_in_a_few_steps(loss, seed, calls):
+    rng, readings = np.random.default_rng(seed), calls(null, "taylor")
+    X, y = rng.normal(size=(1001, 2)), rng.normal(size=1001)
+    y = y - y.mean() if loss == "gaussian" else 1.0 * (y > np.median(y))
+    path = jp.fit_path(X, y, loss=loss, lambdas=[10.0])
+    want = y.mean() if loss == "gaussian" else np.log(500 / 501)
+    assert path.intercept[0] == pytest.approx(want, abs=1e-14)
+    assert len(readings) <= 5

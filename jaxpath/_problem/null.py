@@ -16,6 +16,7 @@ from jaxpath._runtime.derivatives import implicit_root
 _MAX_STEPS = 200
 _DAMPING = 0.2  # of the gradient, which keeps a step below about 5 where the loss is flat
 _LOSS_ROUNDING = 64  # machine epsilons
+_SLOPE_ROUNDING = 2  # and below these a slope is noise, which a search would bisect for long
 
 
 class NullModel(NamedTuple):
@@ -71,7 +72,9 @@ def _best_levels(fit: DataFit, offset: Array, levels: Array) -> Array:
     def derivatives(levels: Array) -> tuple[Array, Array, Array]:
         """`total`, its gradient, and its Hessian or a row with the diagonal of that."""
         value, residual, products = taylor(fit, offset + xp.repeat(levels, n))
-        return value, -residual.reshape(m, n).sum(axis=1), products.reshape(-1, m, n).sum(axis=2)
+        slopes, sizes = (rows.reshape(m, n).sum(axis=1) for rows in (-residual, abs(residual)))
+        slopes *= ~(abs(slopes) < _SLOPE_ROUNDING * epsilon(sizes) * sizes)
+        return value, slopes, products.reshape(-1, m, n).sum(axis=2)
 
     def apart(levels: Array) -> tuple[Array, Array]:
         _, slopes, (curvatures,) = derivatives(levels)
