@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxpath._problem.profile_terms import ProfileTerms
-from jaxpath._runtime.backend import Array, epsilon, kernel_width, namespace, pad
+from jaxpath._runtime.backend import Array, choose, epsilon, kernel_width, namespace, pad
 from jaxpath._runtime.compiling import favours_small_steps, loop_kernel
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
@@ -31,7 +31,10 @@ class _Row(NamedTuple):
 
 
 def sweep(gram: Array, problems: Quadratics, max_iter: Array, later: int) -> Array:
-    """One row after another. Each starts where the last one ended, which keeps to one branch."""
+    """One row after another. Each starts where the last one ended, which keeps to one branch.
+
+    A convex penalty has only one, so there a row keeps its own start if that is better.
+    """
     k, width = len(gram), kernel_width(gram, later)
     xp, given = namespace(gram), problems.terms
     terms = given.take(xp.arange(width).clip(0, k - 1))  # the copies are held at zero
@@ -65,9 +68,14 @@ def _sweep_rows(gram: Array, problems: Quadratics, max_iter: Array) -> Array:
             )
             return coef, pull, more & jnp.isfinite(pull).all(), state[3] + 1
 
-        start = last, pull - (last - own) @ gram * row.stiffness, pending, 0
+        start = last, pull - (last - own) @ gram * row.stiffness
+        if terms.convex:
+            gain = (last - own) @ (pull + start[1]) / 2 + terms.cost(row.lam, own)
+            start = choose(gain > terms.cost(row.lam, last), start, (own, pull))
         limit = _SWEEPS_FOR_EACH_ITER * max_iter
-        coef = lax.while_loop(lambda state: state[2] & (state[3] < limit), improve, start)[0]
+        coef = lax.while_loop(
+            lambda state: state[2] & (state[3] < limit), improve, (*start, pending, 0)
+        )[0]
         return coef, jnp.where(pending, coef, own)
 
     first = problems.coef[jnp.argmax(problems.pending)]
