@@ -1,11 +1,12 @@
 """Models that the race does not cover, each beside a peer, for 100 lambdas.
 
-    python -m benchmarks.models [quantile late-entry sorted group-net one-fit]
+    python -m benchmarks.models [quantile late-entry sorted group-net multi-task one-fit]
 
 Our time is warm. A peer that would take minutes fits every tenth lambda, and its time is multiplied
 by ten. The distance is its worst objective above ours, as a share of the null model's.
 """
 
+import functools
 import sys
 import time
 from collections.abc import Iterator
@@ -89,6 +90,24 @@ def group_net() -> Iterator[Row]:
     yield "group elastic net, 300 x 6,000", net, "our group lasso", plain, ""
 
 
+def multi_task() -> Iterator[Row]:
+    from sklearn.linear_model import lasso_path
+
+    for n, p, tasks in ((2_000, 200, 20), (200, 2_000, 10)):
+        X, rng = generated(n, p, "gaussian", chain=0.5).X, np.random.default_rng(0)
+        Y = X[:, :: p // 10] @ rng.normal(size=(10, tasks)) + 2 * rng.normal(size=(n, tasks))
+        Y -= Y.mean(axis=0)
+        options = {"penalty": jp.GroupLasso(), "standardize": False, "intercept": False}
+        ours = measure(functools.partial(jp.fit_path, X, Y, **options))
+        lambdas, objective = ours.result.lambdas, ours.result.objective
+        theirs = measure(functools.partial(lasso_path, X, Y, alphas=lambdas), runs=1)
+        coef = theirs.result[1].T
+        values = ((Y - X @ coef) ** 2).sum(axis=(1, 2)) / (2 * n)
+        values += lambdas * np.linalg.norm(coef, axis=2).sum(axis=1)
+        title, distance = f"{tasks} responses, {n:,} x {p:,}", np.max(values - objective)
+        yield title, ours.warm, "lasso_path", theirs.warm, distance / objective[0]
+
+
 def one_fit() -> Iterator[Row]:
     for n, p in ((2_000, 200), (200, 5_000)):
         for family in ("gaussian", "binomial"):
@@ -105,6 +124,7 @@ MODELS = {
     "late-entry": late_entry,
     "sorted": sorted_l1,
     "group-net": group_net,
+    "multi-task": multi_task,
     "one-fit": one_fit,
 }
 
