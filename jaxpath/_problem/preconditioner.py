@@ -2,7 +2,7 @@
 
 A window of lambdas shares one `tableau`, at the support of its middle point. Each lambda then
 factors only the small block in which its own support differs. For the lasso with a quadratic loss,
-that is exact.
+that is exact. A `Rescaling` then allows for the penalty's curvature at that lambda.
 """
 
 import functools
@@ -21,13 +21,7 @@ from jaxpath._linalg.cholesky import inverse_root
 from jaxpath._problem.metrics import shared_metric
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.rescaling import Rescaling
-from jaxpath._runtime.backend import (
-    Array,
-    cross,
-    epsilon,
-    largest,
-    select_rows,
-)
+from jaxpath._runtime.backend import Array, cross, epsilon, largest, select_rows
 from jaxpath._runtime.compiling import favours_small_steps
 
 _WINDOWS = 6
@@ -40,6 +34,7 @@ class _Factors(NamedTuple):
 
     columns: Array  # those most worth factoring
     hessian: Hessian  # on them
+    diagonal: Array  # (k,) for the columns that no factor covers
     rescaling: Rescaling
     tableau: Array  # (c, c)
     base: Array  # (c,) the columns that are active in it
@@ -68,33 +63,32 @@ def preconditioner(
 
     def factor(rows: Array) -> _Factors:
         columns, hessian, diagonal = shared or _curvature(problem, points[rows], capacity)
-        rescaling = Rescaling.of(
-            problem, lambdas[rows], points[rows, :k], moving[rows, :k], diagonal
-        )
+        coef, free = points[rows, :k], moving[rows, :k]
+        rescaling = Rescaling.of(problem, lambdas[rows], coef, free, diagonal)
+        diagonal = jnp.where(diagonal > 0, diagonal + rescaling.usual, 1)
         # The jitter covers columns that the others span.
         bend = rescaling.usual[columns] + epsilon(points) ** 0.75 * hessian.diagonal
-        tableau = _factor(hessian.gram + jnp.diag(bend), moving[rows][:, columns])
-        return _Factors(columns, hessian._replace(gram=None), rescaling, *tableau)
+        tableau = _factor(hessian.gram + jnp.diag(bend), free[:, columns])
+        return _Factors(columns, hessian._replace(gram=None), diagonal, rescaling, *tableau)
 
     def divide(factors: _Factors, moving: Array, residual: Array) -> Array:
-        (columns, hessian, rescaling), pull, level = factors[:3], residual[:, :k], residual[:, k:]
-        inside = moving[:, columns]
+        columns, hessian, diagonal, rescaling = factors[:4]
+        pull, level, inside = residual[:, :k], residual[:, k:], moving[:, columns]
 
         def with_columns(whole: Array, part: Array) -> Array:
             return part if capacity == k else whole.at[:, columns].set(part)
 
         reduced = jnp.where(inside, hessian.reduce(pull[:, columns], level), pull[:, columns])
-        pull = rescaling.transposed_times(problem, with_columns(pull, reduced))
-        plain = pull / rescaling.common  # for the columns that no factor covers
+        pull = rescaling.transposed.times(problem, with_columns(pull, reduced))
+        plain = jnp.where(moving[:, :k], pull / diagonal, pull)
         step = with_columns(plain, _solve(factors, inside, pull[:, columns], plain[:, columns]))
         step = rescaling.times(problem, step)
         shift = hessian.intercept_step(level, step[:, columns] * inside)
         return jnp.concatenate([step, jnp.where(moving[:, k:], shift, level)], axis=1)
 
     def approximate(residual: Array) -> Array:
-        return jnp.concatenate(jax.vmap(divide)(factors, moving[windows], residual[windows]))[
-            :count
-        ]
+        steps = jax.vmap(divide)(factors, moving[windows], residual[windows])
+        return jnp.concatenate(steps)[:count]
 
     factors = lax.map(factor, windows)
     return approximate, shared and functools.partial(_quadratic_form, shared[1])
@@ -128,7 +122,7 @@ def _factor(gram: Array, inside: Array) -> tuple[Array, Array, Array, Array, tup
 
 def _solve(factors: _Factors, inside: Array, right: Array, fallback: Array) -> Array:
     """Solve on each support. Where one differs in too many places, `fallback` stands in."""
-    tableau, base, index, real, (blocks, order) = factors[3:]
+    tableau, base, index, real, (blocks, order) = factors[4:]
     rows = jnp.arange(len(index))[:, None]
     differs = jnp.zeros_like(inside).at[rows, index].set(real)
     covered = inside & (base != differs)

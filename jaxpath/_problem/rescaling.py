@@ -16,53 +16,48 @@ from jaxpath._runtime.backend import Array, constant, epsilon
 
 
 class Rescaling(NamedTuple):
-    """F = diag(own)^(-1/2) (I + ray ray' within each group) diag(common)^(1/2), for each lambda."""
+    """For each lambda, F = diag(factor) + left right' within each group."""
 
     usual: Array  # (k,) the geometric mean of the penalty's curvature over the lambdas
-    common: Array  # (B, k) h + usual; 1 off the support
-    own: Array  # (B, k) the same with each lambda's curvature
-    ray: Array | None
+    factor: Array  # (B, k), or None where F is the identity
+    rays: tuple[Array, Array] | None  # left and right
 
     @staticmethod
-    def of(
-        problem: Problem, lambdas: Array, coef: Array, moving: Array, diagonal: Array
-    ) -> "Rescaling":
-        face = constant(_face(problem, lambdas, coef, diagonal))
-        bent = moving & (face.bend > 0)
-        logs = jnp.log(jnp.where(bent, face.bend, 1)).sum(axis=0)
-        usual = jnp.where(bent.any(axis=0), jnp.exp(logs / jnp.maximum(bent.sum(axis=0), 1)), 0)
-        common, own = (
-            jnp.where(moving & (diagonal > 0), diagonal + b, 1) for b in (usual, face.bend)
-        )
-        if face.ray is None:
-            return Rescaling(usual, common, own, None)
-        groups, ray = _groups(problem), face.ray * jnp.sqrt(face.weight / own)
-        left = jnp.sqrt(jnp.maximum(1 - groups.dot(ray, ray), epsilon(ray)))
-        return Rescaling(usual, common, own, ray * groups.spread(left * (1 + left)) ** -0.5)
+    def of(problem: Problem, lambdas: Array, coef: Array, moving: Array, h: Array) -> "Rescaling":
+        if problem.terms.is_lasso:
+            return Rescaling(jnp.zeros_like(h), None, None)
+        bend, flat = constant(_penalty_hessian(problem, lambdas, coef, h))
+        bent = moving & (bend > 0)
+        logs = jnp.log(jnp.where(bent, bend, 1)).sum(axis=0) / jnp.maximum(bent.sum(axis=0), 1)
+        usual = jnp.where(bent.any(axis=0), jnp.exp(logs), 0)
+        common, own = (jnp.sqrt(jnp.where(moving & (h > 0), h + b, 1)) for b in (usual, bend))
+        if flat is None:
+            return Rescaling(usual, common / own, None)
+        # The inverse root of I - v v' is I + v v' / (r + r^2), where r^2 = 1 - v'v.
+        groups, v = _groups(problem), flat / own
+        r = jnp.sqrt(jnp.maximum(1 - groups.dot(v, v), epsilon(v)))
+        return Rescaling(usual, common / own, (v / own / groups.spread(r + r * r), v * common))
+
+    @property
+    def transposed(self) -> "Rescaling":
+        return self._replace(rays=self.rays and self.rays[::-1])
 
     def times(self, problem: Problem, rows: Array) -> Array:
-        return self._stretch(problem, rows * self.common**0.5) * self.own**-0.5
-
-    def transposed_times(self, problem: Problem, rows: Array) -> Array:
-        return self._stretch(problem, rows * self.own**-0.5) * self.common**0.5
-
-    def _stretch(self, problem: Problem, rows: Array) -> Array:
-        if self.ray is None:
-            return rows
-        groups = _groups(problem)
-        return rows + self.ray * groups.spread(groups.dot(self.ray, rows))
+        scaled = rows if self.factor is None else self.factor * rows
+        if self.rays is None:
+            return scaled
+        (left, right), groups = self.rays, _groups(problem)
+        return scaled + left * groups.spread(groups.dot(right, rows))
 
 
 def _groups(problem: Problem) -> Groups:
     return problem.terms.stiffness(problem.design.norm[None]).groups
 
 
-def _face(problem: Problem, lambdas: Array, coef: Array, diagonal: Array) -> Face:
-    """Without a `stiffness`, only its `bend` is known, and only roughly."""
-    terms = problem.terms
-    if terms.has_stiffness:
-        curvature = diagonal.sum() / (problem.design.norm**2).sum()
-        return Face.of(problem, lambdas, coef, curvature + 0 * lambdas)
-    return Face(
-        None, None, jnp.nan_to_num(terms.bend(lambdas[:, None], coef), posinf=0), None, None
-    )
+def _penalty_hessian(problem: Problem, lambdas: Array, coef: Array, h: Array) -> tuple:
+    """lambda P'' as diag(bend) - flat flat' within each group; without a `stiffness`, roughly."""
+    if not problem.terms.has_stiffness:
+        return jnp.nan_to_num(problem.terms.bend(lambdas[:, None], coef), posinf=0), None
+    curvature = jnp.full_like(lambdas, h.sum() / (problem.design.norm**2).sum())
+    face = Face.of(problem, lambdas, coef, curvature)
+    return face.bend, None if face.ray is None else face.ray * jnp.sqrt(face.weight)
