@@ -106,3 +106,20 @@ def test_a_ridge_has_the_freedom_of_one_response_for_each(shape):
     path = jp.fit_path(X, Y, penalty=jp.Ridge(), lambdas=lambdas)
     spectrum = np.linalg.svd(X, compute_uv=False) ** 2 / len(X)
     close(path.df, RESPONSES * (spectrum / (spectrum + lambdas[:, None])).sum(axis=1))
+
+
+@pytest.mark.parametrize("penalty", [jp.Ridge(), jp.Lasso()])
+def test_a_subclass_may_weigh_the_responses_differently(penalty):
+    sizes = np.array([1, 4, 0.25])
+
+    class Weighted(jp.Gaussian):
+        def value(self, y, eta):
+            return sizes[None] * (y - eta) ** 2 / 2
+
+    (X, Y), options = tasks(50, 10), {"penalty": penalty, "tol": 1e-12}
+    path = jp.fit_path(X, Y, loss=Weighted(), lambdas=[0.2], **options)
+    each = [
+        jp.fit_path(X, y, lambdas=[0.2 / s], **options) for y, s in zip(Y.T, sizes, strict=True)
+    ]
+    close(path.coef, np.stack([one.coef for one in each], axis=-1), 1e-5)
+    close(path.df, sum(one.df for one in each))

@@ -27,12 +27,9 @@ def sample_smooth(
     values = np.empty_like(points)
     values[knots], foreseen = values_at(knots), False
     while len(rest := np.setdiff1d(np.arange(len(points)), knots)):
-        rough, values[rest] = (
-            make_interp_spline(points[knots], values[knots], degree, check_finite=False)(
-                points[rest]
-            )
-            for degree in _DEGREES
-        )
+        known = points[knots], values[knots]
+        splines = (make_interp_spline(*known, degree, check_finite=False) for degree in _DEGREES)
+        rough, values[rest] = (spline(points[rest]) for spline in splines)
         doubt = abs(values[rest] - rough)
         if foreseen and doubt.max() <= _SHARE * tolerance:
             break

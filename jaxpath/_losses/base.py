@@ -40,15 +40,16 @@ class Loss(eqx.Module):
     """Whether each row's loss is convex in eta. A fit that finds this false raises an error."""
 
     quadratic: ClassVar[bool] = False
-    """Whether the second derivative is constant. One Gram matrix then serves the whole fit."""
+    """Whether the second derivative is constant, so that one Gram matrix serves a whole path."""
 
     max_curvature: ClassVar[float] = float("inf")
     """An upper bound on the second derivative. A loss without one is taken to overflow."""
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if "value" in vars(cls) and "convex" not in vars(cls):  # the parent's word was for its own
-            cls.convex = False
+        for claim in ("convex", "responses_curve_alike"):
+            if "value" in vars(cls) and claim not in vars(cls):  # the parent's word was for its own
+                setattr(cls, claim, False)
 
     @abc.abstractmethod
     def value(self, y: Array, eta: Array) -> Array:
@@ -76,6 +77,7 @@ class Loss(eqx.Module):
 
     may_have_many_minima: ClassVar[bool] = False
     curves_abruptly: ClassVar[bool] = False  # so that a Hessian serves only where it was taken
+    responses_curve_alike: ClassVar[bool] = False  # always, so that they have one Hessian
     least_term: ClassVar[float] = 0.0  # a smaller `value` still has the rounding error of this
     is_likelihood: ClassVar[bool] = False  # minus its log, with no dispersion to estimate
     ratio: ClassVar[str | None] = None  # what exp(coefficient) is called, if it means anything

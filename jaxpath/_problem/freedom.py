@@ -56,7 +56,9 @@ def count_freedom(problem: Problem, coef: Coefficients, counted: Array) -> Array
 
 def ridge_freedom(problem: Problem, lambdas: Array, coef: Array, intercept: Array) -> Array:
     """For a quadratic loss without bounds."""
-    if min(problem.block.design.shape) > _SMOOTH.side:
+    block = problem.block
+    k = block.design.shape[1]
+    if (_side(block, k) if block.has_diagonal_metric else k) > _SMOOTH.side:
         return np.nan * lambdas
     traces = ridge_traces(*constant((problem, lambdas)))
     if on_host(traces):

@@ -41,7 +41,8 @@ class Problem(NamedTuple):
     @property
     def block(self) -> "Problem":
         """On one response's design, if all have the same Hessian. Only for shapes and Hessians."""
-        alike = self.fit.loss.quadratic and not self.terms.has_profile  # sweeps read all of it
+        # A profile is solved by sweeps, which read the whole Gram matrix.
+        alike = self.fit.loss.responses_curve_alike and not self.terms.has_profile
         features = self.design.features
         return self._replace(design=features) if alike and features is not None else self
 

@@ -9,19 +9,19 @@ from jaxpath._runtime.backend import Array, epsilon, namespace
 
 def ridge_traces(problem: Problem, lambdas: Array) -> Array:
     """For a quadratic loss without bounds. Its derivatives are not to be trusted."""
-    rank, values = _spectrum(problem)
+    copies = problem.design.responses // problem.block.design.responses
+    rank, values = _spectrum(problem, copies)
     shares = values / namespace(values).where(values > 0, values + lambdas[:, None], 1)
-    return problem.design.responses * (rank + shares.sum(axis=1))
+    return copies * (rank + shares.sum(axis=1))
 
 
-def _spectrum(problem: Problem) -> tuple[Array, Array]:
+def _spectrum(problem: Problem, copies: int) -> tuple[Array, Array]:
     """The rank of the free columns, and the eigenvalues of what they leave of the others.
 
-    They are those of one response, since all have the same.
+    They are those of one block, of which the Hessian has that many `copies`.
     """
-    xp, m, design = namespace(problem.offset), problem.design.responses, problem.design.features
-    assert design is not None
-    terms = problem.terms.take(slice(None, None, m))
+    xp, design = namespace(problem.offset), problem.block.design
+    terms = problem.terms.take(slice(None, None, copies))
     weights = metric_at(problem.fit, problem.offset).diagonal[: design.shape[0]]
     metric = Diagonal(weights)
     inside = terms.lower < terms.upper
@@ -29,7 +29,7 @@ def _spectrum(problem: Problem) -> tuple[Array, Array]:
     softness = xp.where(inside & ~free, 1 / xp.where(terms.l2 > 0, terms.l2, 1), 0)
     any_free = possible(free).any()
     rank = xp.zeros((), weights.dtype)
-    if design.shape[1] <= design.shape[0]:
+    if design.shape[1] <= design.shape[0] or design.responses > 1:
         gram = problem.gram
         if gram is None:
             gram = build_hessian(design, metric, intercept=problem.intercept, as_gram=True).gram

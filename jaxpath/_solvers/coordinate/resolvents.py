@@ -95,9 +95,8 @@ class ByResponse(NamedTuple):
 
     def correction(self, pull: Array, step: Array) -> Array:
         m = step.shape[1] // self.block[0].shape[1]  # each form is one matrix, with k columns
-        return join_responses(
-            self.block.correction(*(split_responses(a, m) for a in (pull, step))), m
-        )
+        rows = self.block.correction(split_responses(pull, m), split_responses(step, m))
+        return join_responses(rows, m)
 
 
 Resolvent: TypeAlias = Inverse | Woodbury | ByResponse
