@@ -71,7 +71,7 @@ class Stacked:
         elif len(features) >= self.single.shape[1]:  # copies would outnumber the features
             return Stacked(self.single, self._positions[columns], self.responses)
         slots = place * self.responses + response
-        whole = on_host(slots) and np.array_equal(slots, range(len(features) * self.responses))
+        whole = on_host(slots) and np.array_equal(slots, np.arange(len(features) * self.responses))
         return Stacked(self.single.take(features), None if whole else slots, self.responses)
 
     def strips(self) -> list["Stacked"]:

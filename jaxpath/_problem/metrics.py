@@ -118,6 +118,12 @@ def metric_from(fit: DataFit, eta: Array, known: Taylor, damping: Array = 0.0) -
     return RowBlocks((known.products + level_changes(fit, eta) * extra).reshape(m, m, -1))
 
 
+def block_metric(metric: Metric, block: AnyDesign) -> Metric:
+    """For the design of a `Problem.block`: one response's share, or all if that is the whole."""
+    n = block.shape[0]
+    return metric if n == len(metric.diagonal) else Diagonal(metric.diagonal[:n])
+
+
 def shared_metric(
     fit: DataFit,
     offset: Array,

@@ -2,7 +2,7 @@
 
 from jaxpath._design.hessian import build_hessian
 from jaxpath._problem.hat_trace import possible
-from jaxpath._problem.metrics import Diagonal, metric_at
+from jaxpath._problem.metrics import block_metric, metric_at
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, epsilon, namespace
 
@@ -22,14 +22,14 @@ def _spectrum(problem: Problem, copies: int) -> tuple[Array, Array]:
     """
     xp, design = namespace(problem.offset), problem.block.design
     terms = problem.terms.take(slice(None, None, copies))
-    weights = metric_at(problem.fit, problem.offset).diagonal[: design.shape[0]]
-    metric = Diagonal(weights)
+    metric = block_metric(metric_at(problem.fit, problem.offset), design)
+    weights = metric.diagonal
     inside = terms.lower < terms.upper
     free = inside & (terms.l2 == 0)
     softness = xp.where(inside & ~free, 1 / xp.where(terms.l2 > 0, terms.l2, 1), 0)
     any_free = possible(free).any()
     rank = xp.zeros((), weights.dtype)
-    if design.shape[1] <= design.shape[0] or design.responses > 1:
+    if design.shape[1] <= design.shape[0] or not problem.block.has_diagonal_metric:
         gram = problem.gram
         if gram is None:
             gram = build_hessian(design, metric, intercept=problem.intercept, as_gram=True).gram

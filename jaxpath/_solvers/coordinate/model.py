@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpath._design.hessian import Hessian, Metric, build_hessian, repeat_block
 from jaxpath._problem.certificate import Candidate, Certificate, Goal
-from jaxpath._problem.metrics import Diagonal
+from jaxpath._problem.metrics import block_metric
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.strips import Strips
 from jaxpath._runtime.backend import (
@@ -104,7 +104,7 @@ class Solved(NamedTuple):
 
 def hessian_of(problem: Problem, metric: Metric, form: type) -> Hessian:
     design, m = problem.block.design, problem.design.responses
-    own = metric if design.responses == m else Diagonal(metric.diagonal[: design.shape[0]])
+    own = block_metric(metric, design)
     hessian = build_hessian(design, own, intercept=problem.intercept, as_gram=form is Inverse)
     return hessian if own is metric else repeat_block(hessian, metric, m)
 
