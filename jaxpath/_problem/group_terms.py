@@ -135,7 +135,7 @@ class GroupTerms(SplitTerms):
             shape = (self.q - 1) * xp.maximum(abs(coef) / size, eps) ** (self.q - 2)
         else:  # the largest move as one, and the rest are free
             shape = xp.where(abs(coef) >= size * (1 - eps**0.5), 1 / eps, xp.zeros_like(coef))
-        return Stiffness(groups.spread(self.weight), shape / size, groups, self.ridge)
+        return Stiffness(groups.spread(self.weight), shape / size, self.ridge)
 
     def even(self, values: Array) -> Array:
         """Values that are the same throughout each group: their means."""
@@ -155,6 +155,10 @@ class GroupTerms(SplitTerms):
     @property
     def group_width(self) -> int:
         return self.groups.width
+
+    @property
+    def grouping(self) -> Groups:
+        return self.groups
 
     def _allowed(self, values: Array) -> Array:
         """With zeros for excluded groups."""

@@ -53,7 +53,7 @@ class Face(NamedTuple):
         """`curvature` is, for each point, about the second derivative of a row's loss."""
         xp, terms, lam = namespace(coef), problem.terms, lambdas[:, None]
         moving = terms.support(lam, coef)[0]
-        weight, stiffness, groups, ridge = terms.stiffness(coef)
+        (weight, stiffness, ridge), groups = terms.stiffness(coef), terms.grouping
         size = curvature[:, None] * xp.where(problem.design.norm > 0, problem.design.norm, 1) ** 2
         weight, ray = lam * weight, None
         stiffness = xp.where(moving, stiffness, 0)
@@ -93,7 +93,7 @@ def hat_traces(
 ) -> Array:
     """For terms that have a `stiffness`. Traced code gains from knowing the `most` that move."""
     xp, used = namespace(coef), np.flatnonzero(possible(face.moving).any(axis=0))
-    groups = problem.terms.stiffness(coef[:1]).groups
+    groups = problem.terms.grouping
     labels = xp.asarray(used) if groups is None else groups.index[used]
     etas = problem.predictor(coef, intercept)
     if not len(used):

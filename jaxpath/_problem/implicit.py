@@ -5,6 +5,7 @@ preconditioned conjugate gradients on exact Hessian products.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpath._problem.preconditioner import preconditioner
+from jaxpath._design.hessian import Hessian
+from jaxpath._problem.preconditioner import constant_hessian, preconditioner
 from jaxpath._problem.problem import Problem
 from jaxpath._runtime.backend import Array, constant, epsilon, row_dot, select_rows
 from jaxpath._runtime.derivatives import with_derivative_of
@@ -69,10 +71,11 @@ def differentiable(
         return conditions
 
     def solve(times: Callable[[Array], Array], right: Array) -> Array:
-        approximate, gram_form = preconditioner(fixed, fixed_lambdas, points, moving, tied)
-        quick = times
-        if gram_form is not None:  # the same products, without reading X
-            quick = jax.linearize(conditions_of(gram_form, fixed.terms, fixed_lambdas), points)[1]
+        hessian, quick = constant_hessian(fixed, points), times
+        approximate = preconditioner(fixed, fixed_lambdas, points, moving, tied, hessian)
+        if hessian is not None:  # the same products, without reading X
+            form = functools.partial(_quadratic_form, hessian)
+            quick = jax.linearize(conditions_of(form, fixed.terms, fixed_lambdas), points)[1]
         return lax.custom_linear_solve(
             times,
             right,
@@ -106,6 +109,11 @@ def binding_lambdas(
         return right / slope(jnp.ones_like(right))
 
     return lax.custom_root(excess, lambdas, lambda _, found: found, divide)
+
+
+def _quadratic_form(hessian: Hessian, points: Array) -> Array:
+    coef, intercept = jnp.split(points, [len(hessian.gram)], axis=1)
+    return hessian.bend(coef, coef @ hessian.gram, intercept) / 2
 
 
 def _pressed_bounds(terms: Any, lambdas: Array, score: Array) -> Array:

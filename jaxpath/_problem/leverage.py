@@ -30,7 +30,7 @@ def leave_one_out(
     if problem.fit.loss.quadratic and problem.terms.is_lasso:
         reach = _projected_reach(problem, curvature[0], faces.moving)
     else:
-        groups = problem.terms.stiffness(coef[:1]).groups
+        groups = problem.terms.grouping
         labels = np.arange(coef.shape[1]) if groups is None else groups.index
         reach = np.array(
             [_reach(problem, w, faces.pick(i), labels) for i, w in enumerate(curvature)]

@@ -5,7 +5,6 @@ factors only the small block in which its own support differs. For the lasso wit
 that is exact. A `Rescaling` then allows for the penalty's curvature at that lambda.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -43,23 +42,38 @@ class _Factors(NamedTuple):
     blocks: tuple[Array, Array]  # the LU factors of the tableau there
 
 
+def constant_hessian(problem: Problem, points: Array) -> Hessian | None:
+    """The one at all points, if the loss is quadratic and the `preconditioner` needs all of it."""
+    k = problem.design.shape[1]
+    if problem.terms.has_ties or not problem.fit.loss.quadratic or _capacity(problem, points) < k:
+        return None
+    return _curvature(problem, points[:1], k)[1]
+
+
+def _capacity(problem: Problem, points: Array) -> int:
+    (n, k), windows = problem.design.shape, min(len(points), _WINDOWS)
+    return min(k, n + max(n // 2, 32), math.isqrt(_TABLEAU_ENTRIES // windows))
+
+
 def preconditioner(
-    problem: Problem, lambdas: Array, points: Array, moving: Array, tied: Callable[[Array], Array]
-) -> tuple[Callable[[Array], Array], Callable[[Array], Array] | None]:
+    problem: Problem,
+    lambdas: Array,
+    points: Array,
+    moving: Array,
+    tied: Callable[[Array], Array],
+    known: Hessian | None,
+) -> Callable[[Array], Array]:
     """`points` and `moving` have the coefficients and then the intercepts of each lambda.
 
-    `tied` projects them on the penalty's ties. If one Gram matrix is the loss's Hessian at all
-    points, the second result is its quadratic form.
+    `tied` projects them on the penalty's ties, and `known` is their `constant_hessian`.
     """
     if problem.terms.has_ties:  # its support may outnumber the rows, and then has no factor
         diagonal = jnp.where(moving, _diagonal(problem, points), 1)
-        return lambda residual: tied(tied(residual) / diagonal - residual) + residual, None
-    (n, k), count = problem.design.shape, len(lambdas)
-    capacity = min(k, n + max(n // 2, 32), math.isqrt(_TABLEAU_ENTRIES // min(count, _WINDOWS)))
-    size = -(-count // _WINDOWS)
+        return lambda residual: tied(tied(residual) / diagonal - residual) + residual
+    k, count, capacity = problem.design.shape[1], len(lambdas), _capacity(problem, points)
+    size, groups = -(-count // _WINDOWS), problem.terms.grouping
     windows = np.minimum(np.arange(-(-count // size) * size), count - 1).reshape(-1, size)
-    same = problem.fit.loss.quadratic and capacity == k
-    shared = _curvature(problem, points[:1], capacity) if same else None
+    shared = known and (jnp.arange(k), known, known.root**2)
 
     def factor(rows: Array) -> _Factors:
         columns, hessian, diagonal = shared or _curvature(problem, points[rows], capacity)
@@ -79,10 +93,10 @@ def preconditioner(
             return part if capacity == k else whole.at[:, columns].set(part)
 
         reduced = jnp.where(inside, hessian.reduce(pull[:, columns], level), pull[:, columns])
-        pull = rescaling.transposed.times(problem, with_columns(pull, reduced))
+        pull = rescaling.transposed.times(groups, with_columns(pull, reduced))
         plain = jnp.where(moving[:, :k], pull / diagonal, pull)
         step = with_columns(plain, _solve(factors, inside, pull[:, columns], plain[:, columns]))
-        step = rescaling.times(problem, step)
+        step = rescaling.times(groups, step)
         shift = hessian.intercept_step(level, step[:, columns] * inside)
         return jnp.concatenate([step, jnp.where(moving[:, k:], shift, level)], axis=1)
 
@@ -91,12 +105,7 @@ def preconditioner(
         return jnp.concatenate(steps)[:count]
 
     factors = lax.map(factor, windows)
-    return approximate, shared and functools.partial(_quadratic_form, shared[1])
-
-
-def _quadratic_form(hessian: Hessian, points: Array) -> Array:
-    coef, intercept = jnp.split(points, [len(hessian.gram)], axis=1)
-    return hessian.bend(coef, coef @ hessian.gram, intercept) / 2
+    return approximate
 
 
 def _factor(gram: Array, inside: Array) -> tuple[Array, Array, Array, Array, tuple[Array, Array]]:

@@ -34,7 +34,7 @@ class Rescaling(NamedTuple):
         if flat is None:
             return Rescaling(usual, common / own, None)
         # The inverse root of I - v v' is I + v v' / (r + r^2), where r^2 = 1 - v'v.
-        groups, v = _groups(problem), flat / own
+        groups, v = problem.terms.grouping, flat / own
         r = jnp.sqrt(jnp.maximum(1 - groups.dot(v, v), epsilon(v)))
         return Rescaling(usual, common / own, (v / own / groups.spread(r + r * r), v * common))
 
@@ -42,16 +42,12 @@ class Rescaling(NamedTuple):
     def transposed(self) -> "Rescaling":
         return self._replace(rays=self.rays and self.rays[::-1])
 
-    def times(self, problem: Problem, rows: Array) -> Array:
+    def times(self, groups: Groups, rows: Array) -> Array:
         scaled = rows if self.factor is None else self.factor * rows
         if self.rays is None:
             return scaled
-        (left, right), groups = self.rays, _groups(problem)
+        left, right = self.rays
         return scaled + left * groups.spread(groups.dot(right, rows))
-
-
-def _groups(problem: Problem) -> Groups:
-    return problem.terms.stiffness(problem.design.norm[None]).groups
 
 
 def _penalty_hessian(problem: Problem, lambdas: Array, coef: Array, h: Array) -> tuple:

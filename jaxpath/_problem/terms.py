@@ -20,7 +20,6 @@ class Stiffness(NamedTuple):
 
     weight: Array  # (k,) the same throughout a group
     values: Array  # (B, k)
-    groups: Groups | None = None
     ridge: Array = 0.0  # more on the diagonal, along the rays too
 
 
@@ -110,6 +109,11 @@ class Terms(abc.ABC):
     def group_width(self) -> int:
         """The size of every group, if they are known to be alike and in order; otherwise 0."""
         return 0
+
+    @property
+    def grouping(self) -> Groups | None:
+        """The groups, if P is a sum of their norms."""
+        return None
 
     def smooth_at(self, lam: Array) -> Array:
         """Which coefficients have no kink and no bound."""
