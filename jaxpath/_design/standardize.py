@@ -13,7 +13,7 @@ from jaxpath._runtime.backend import Array, constant, namespace, on_host, surely
 
 # Centring after a product loses about log10(1 + (mean / spread)^2) digits.
 _LAZY_MEAN_TO_SPREAD = 3.0
-_SAFE_SPREADS = (1e-100, 1e100)
+SAFE_SPREADS = (1e-100, 1e100)
 
 
 class Standardized(NamedTuple):
@@ -96,7 +96,7 @@ def _one_pass_moments(X: np.ndarray, weights: np.ndarray) -> tuple[Array, Array]
     else:
         squares = np.einsum("ij,ij,i->j", X, X, weights)
     spread = np.sqrt(squares - mean**2)
-    low, high = _SAFE_SPREADS
+    low, high = SAFE_SPREADS
     safe = (abs(mean) <= _LAZY_MEAN_TO_SPREAD * spread) & (spread > low) & (spread < high)
     return (mean, spread) if safe.all() else None
 

@@ -7,9 +7,9 @@ rows that have the same, so that no member's fit touches the n rows again.
 import numpy as np
 
 from jaxpath._design.dense import Dense
+from jaxpath._design.moments import stand_in_rows
 from jaxpath._fit.members import Batch
 from jaxpath._fit.pipeline import Job
-from jaxpath._losses.gaussian import Gaussian
 from jaxpath._runtime.backend import Array, on_host
 
 _LEAST_SHRINKAGE = 2
@@ -21,7 +21,7 @@ def compressed(batch: Batch, job: Job) -> Batch:
     X, weights = job.data.X, job.data.weights
     (n, p), own = X.shape, batch.own
     if not (
-        type(job.loss) is Gaussian
+        job.loss.is_squared_error
         and isinstance(X, Dense)
         and on_host(X.array)
         and own.keys() <= {"y", "lambdas"}
@@ -40,11 +40,9 @@ def compressed(batch: Batch, job: Job) -> Batch:
         mean, centred = _centred(counted, shares)
         explained = basis.T @ centred
         rest = np.linalg.norm(centred - basis @ explained, axis=0)
-        # Columns that are orthogonal to each other and to a constant, with unit variance.
-        rows = (p + 2) ** 0.5 * np.linalg.qr(np.ones((p + 2, 1)), mode="complete")[0][:, 1:]
-        few = (mean + rows @ np.vstack([explained, rest])).reshape(p + 2, *y.shape[1:])
+        few = stand_in_rows(mean, np.vstack([explained, rest])).reshape(p + 2, *y.shape[1:])
     data = batch.call.data._replace(
-        X=Dense(level + rows[:, :p] @ factor),
+        X=Dense(stand_in_rows(level, np.vstack([factor, 0 * level]))),
         weights=np.full(p + 2, weights.sum() / (p + 2)),
         offset=None,
     )

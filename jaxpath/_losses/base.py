@@ -47,7 +47,7 @@ class Loss(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for claim in ("convex", "responses_curve_alike"):
+        for claim in ("convex", "is_squared_error"):
             if "value" in vars(cls) and claim not in vars(cls):  # the parent's word was for its own
                 setattr(cls, claim, False)
 
@@ -77,7 +77,7 @@ class Loss(eqx.Module):
 
     may_have_many_minima: ClassVar[bool] = False
     curves_abruptly: ClassVar[bool] = False  # so that a Hessian serves only where it was taken
-    responses_curve_alike: ClassVar[bool] = False  # always, so that they have one Hessian
+    is_squared_error: ClassVar[bool] = False  # so it sees only means and covariances
     least_term: ClassVar[float] = 0.0  # a smaller `value` still has the rounding error of this
     is_likelihood: ClassVar[bool] = False  # minus its log, with no dispersion to estimate
     ratio: ClassVar[str | None] = None  # what exp(coefficient) is called, if it means anything

@@ -17,7 +17,7 @@ class Gaussian(Loss):
     """
 
     quadratic: ClassVar[bool] = True
-    responses_curve_alike: ClassVar[bool] = True
+    is_squared_error: ClassVar[bool] = True
     max_curvature: ClassVar[float] = 1.0
     takes_columns: ClassVar[bool] = True
     convex: ClassVar[bool] = True

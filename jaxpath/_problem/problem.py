@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     def block(self) -> "Problem":
         """On one response's design, if all have the same Hessian. Only for shapes and Hessians."""
         # A profile is solved by sweeps, which read the whole Gram matrix.
-        alike = self.fit.loss.responses_curve_alike and not self.terms.has_profile
+        alike = self.fit.loss.is_squared_error and not self.terms.has_profile
         features = self.design.features
         return self._replace(design=features) if alike and features is not None else self
 

@@ -45,7 +45,7 @@ def linear_predictor(path: Points, X: Any, offset: Any) -> Array:
             if m == 1
             else np.unique(stored.support // m, return_inverse=True)
         )
-        matrix = matrix.take(features)
+        matrix = matrix if len(features) == p else matrix.take(features)
         if place is not None:
             whole = xp.zeros((*lead, len(features) * m), values.dtype)
             values = put(whole, (..., place * m + stored.support % m), values)
@@ -53,8 +53,10 @@ def linear_predictor(path: Points, X: Any, offset: Any) -> Array:
     eta = matrix.times(by_response.reshape(math.prod(lead) * m, matrix.shape[1])).reshape(
         *lead, m, n
     )
-    eta = (eta + path.intercept.reshape(*lead, m, 1)).swapaxes(-1, -2)
-    return (eta.reshape(*lead, n, *responses) + offset).astype(values.dtype)
+    eta += path.intercept.reshape(*lead, m, 1)
+    eta = eta.swapaxes(-1, -2).reshape(*lead, n, *responses)
+    eta += offset
+    return eta.astype(values.dtype, copy=False)
 
 
 def likeliest_class(path: Points, response: Array) -> Array:

@@ -24,6 +24,7 @@ from jaxpath._runtime.devices import to_host
 from jaxpath._runtime.progress import Progress, showing
 from jaxpath._selection.alignment import job_like, points_like
 from jaxpath._selection.fold_fits import predict_folds
+from jaxpath._selection.fold_moments import FoldMoments
 from jaxpath._selection.folds import (
     Fold,
     check_fold_indexes,
@@ -139,7 +140,10 @@ def validate_call(
         _scored_parts(job, seed) if one_fit else _checked_folds(studies[0], folds, groups, seed)
     )
     scoring = read_measure(measure, studies[0], splits, weighted=call.data.weights is not None)
-    plan = _Plan(splits, scoring, gammas, count_threads(threads, job.data.X), category, keep)
+    threads, moments = count_threads(threads, job.data.X), None
+    if not one_fit:
+        moments = FoldMoments.of(studies[0], splits)
+    plan = _Plan(splits, scoring, gammas, threads, category, keep, moments)
     fits = len(studies) * (1 if one_fit else 1 + len(splits))
     with showing(progress, "cross_validate", fits) as bar:
         trials = []
@@ -188,6 +192,7 @@ class _Plan(NamedTuple):
     threads: int
     category: type[Warning]
     keep: bool = False
+    moments: FoldMoments | None = None
 
     @property
     def relaxes(self) -> bool:
@@ -299,6 +304,8 @@ def _predict_fold(
     if study.placement.on_host and not plan.measure.all_rows:
         X, offset, rows = X.take_rows(rows), offset[rows], slice(None)
     training = training_job(job, fold, index, study.classes)
+    if plan.moments is not None:
+        training = training._replace(data=plan.moments.standing_in(training.data, index))
     found = fit(training, study.placement)
     fitted = points_like(found, path, own_lambdas=job.solver.lambda_order == "own")
     met = not job.solver.is_exact or found.converged.all()

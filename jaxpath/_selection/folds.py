@@ -52,8 +52,8 @@ def check_fold_indexes(folds: Any, **rows: Any) -> None:
 
 def distinct_folds(folds: list[Fold]) -> float:
     """How many folds of this size it takes to hold out the same rows once each."""
-    held = np.concatenate([np.unique(fold.test) for fold in folds])
-    return len(folds) * len(np.unique(held)) / len(held)
+    held = np.concatenate([np.flatnonzero(np.bincount(fold.test)) for fold in folds])
+    return len(folds) * np.count_nonzero(np.bincount(held)) / len(held)
 
 
 def read_folds(folds: Any, groups: Any, seed: Any, job: Job) -> list[Fold]:
@@ -135,8 +135,8 @@ def _read_pair(pair: Any, index: int, weights: Array) -> Fold:
         parts.append(rows[weights[rows] > 0])
         if not len(parts[-1]):
             raise ValueError(f"Fold {index} has no row with positive weight to {use}.")
-    if len(shared := np.intersect1d(*parts)):
-        raise ValueError(f"Fold {index} both fits and holds out row {shared[0]}.")
+    if len(shared := parts[1][np.isin(parts[1], parts[0], kind="table")]):
+        raise ValueError(f"Fold {index} both fits and holds out row {shared.min()}.")
     return Fold(*parts)
 
 

@@ -166,7 +166,8 @@ def _deviance(held: HeldOut, eta: Array) -> Array:
     places, count = np.arange(held.longest), len(held.fold.test)
     rows = np.minimum(places, count - 1)
     weights = held.weights[rows] * (places < count)
-    return _summed_deviance(held.loss, held.target[rows], eta[:, rows], weights) / weights.sum()
+    eta = eta if count == held.longest else eta[:, rows]
+    return _summed_deviance(held.loss, held.target[rows], eta, weights) / weights.sum()
 
 
 def _added_deviance(held: HeldOut, eta: Array) -> Array:
