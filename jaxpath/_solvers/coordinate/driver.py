@@ -249,4 +249,5 @@ def _solve(
     if not task.problem.fit.loss.quadratic:
         return solve_by_newton(task, anchor, guess, kept, with_rows=not whole)
     expansion = kept or expand(task, anchor, has_score=False)
-    return *solve_least_squares(task, expansion, guess, with_rows=not whole), int(kept is None)
+    solved = solve_least_squares(task, expansion, anchor, guess, with_rows=not whole)
+    return *solved, int(kept is None)

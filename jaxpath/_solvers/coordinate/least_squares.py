@@ -7,7 +7,7 @@ from jaxpath._problem.datafit import evaluate
 from jaxpath._problem.metrics import metric_from
 from jaxpath._problem.problem import Point
 from jaxpath._problem.taylor import taylor
-from jaxpath._runtime.backend import Array, cond, namespace, row_dot, surely
+from jaxpath._runtime.backend import Array, cond, namespace, row_dot, select_rows, surely
 from jaxpath._solvers.coordinate.model import (
     Fitted,
     Model,
@@ -17,6 +17,7 @@ from jaxpath._solvers.coordinate.model import (
     minimize,
     pose,
 )
+from jaxpath._solvers.coordinate.quadratic import Minimum
 
 
 class Expansion(NamedTuple):
@@ -37,7 +38,7 @@ def expand(task: Task, origin: Point, *, has_score: bool) -> Expansion:
 
 
 def solve_least_squares(
-    task: Task, expansion: Expansion, guess: Point, *, with_rows: bool
+    task: Task, expansion: Expansion, anchor: Point, guess: Point, *, with_rows: bool
 ) -> tuple[Fitted, Expansion]:
     """The residuals and dual points are left out unless `with_rows`."""
     problem, goal, (model, origin, residual) = task.problem, task.goal, expansion
@@ -48,17 +49,23 @@ def solve_least_squares(
     problems = pose(task, hessian, guess.coef, start, ones, task.wanted)
     found, finished, model = minimize(task, model, problems, guess.score, Patience(0.0, None))
 
-    step, lag = found.coef - origin.coef, found.dual_coef - found.coef
-    shift = hessian.intercept_step(total, step)
+    def slack_at(found: Minimum) -> Array:
+        """The scores were carried from the origin to the guess and on, with the rounding of each."""
+        sizes = xp.maximum(abs(found.coef), abs(guess.coef)) + abs(found.dual_coef - found.coef)
+        return score_slack(problem, goal, hessian, sizes + abs(origin.coef))
+
+    def by_reading() -> tuple[Minimum, Array, Array]:
+        kept, loss = _no_worse(task, expansion, found, anchor)
+        return kept, loss, slack_at(kept)
+
+    step, slack = found.coef - origin.coef, slack_at(found)
     gain = (row_dot(step, pull + found.score) + total @ hessian.inverse_total @ total) / 2
-    slack = score_slack(problem, goal, hessian, abs(found.coef) + abs(origin.coef) + abs(lag))
     # The Gram matrix squares the rounding of X. Where that could spoil the loss, X is read again.
     doubt = row_dot(slack, abs(step))
-    loss = cond(
-        (doubt > excusable(doubt, goal.excess)).any(),
-        lambda: evaluate(problem.fit, problem.predictor(found.coef, origin.intercept + shift))[0],
-        lambda: origin.loss - gain,
-    )
+    trusted = (xp.isfinite(doubt) & ~(doubt > excusable(doubt, goal.excess))).all()
+    found, loss, slack = cond(trusted, lambda: (found, origin.loss - gain, slack), by_reading)
+    step, lag = found.coef - origin.coef, found.dual_coef - found.coef
+    shift = hessian.intercept_step(total, step)
     candidate = Candidate(
         coef=found.coef,
         intercept=origin.intercept + shift,
@@ -80,3 +87,22 @@ def solve_least_squares(
     certificate = certify(problem, goal, task.lambdas, candidate)
     fitted = Fitted(candidate, certificate, rows, dual, ~finished.all())
     return fitted, expansion._replace(model=model)
+
+
+def _no_worse(
+    task: Task, expansion: Expansion, found: Minimum, anchor: Point
+) -> tuple[Minimum, Array]:
+    """With its true loss. The anchor replaces any row that rounding has led astray."""
+    (problem, _, goal, lambdas), (model, origin, residual) = task[:4], expansion
+    xp, hessian, total = namespace(lambdas), model.hessian, problem.design.totals(residual)
+    coef = xp.concat([found.coef, anchor.coef[None]])
+    intercept = origin.intercept + hessian.intercept_step(total, coef - origin.coef)
+    losses = evaluate(problem.fit, problem.predictor(coef, intercept))[0]
+    new, old = (problem.terms.cost(lambdas, each) for each in (found.coef, anchor.coef))
+    rise = losses[:-1] + new - losses[-1] - old
+    astray = ~xp.isfinite(rise) | (rise > goal.gap + excusable(xp.inf, goal.excess))
+    score = hessian.reduce(origin.score, total) - hessian.times(
+        problem.design, coef[-1:] - origin.coef
+    )
+    before = Minimum(coef[-1:], score, coef[-1:], score), losses[-1:]
+    return select_rows(astray & problem.terms.convex, before, (found, losses[:-1]))

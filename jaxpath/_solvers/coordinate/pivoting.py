@@ -28,6 +28,7 @@ from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 _MAX_REFINEMENTS = 4  # of a row's solution by its true pull; each gains many digits
 _STEPS_PER_COLUMN, _SPARE_STEPS = 20, 100  # far beyond need: they only end a cycle among ties
 _SPANNED = 16  # rounding errors, that are all that is left of a column that the active ones span
+_LEEWAY = 8  # rounding errors, that a gain may be off by
 _BLOCK_PIVOTS = 48  # from which one factorisation costs less than as many pivots
 _PRECEDENCE = 1e6  # of coefficients that are not zero, which will be needed anyway
 
@@ -56,7 +57,7 @@ class _Progress(NamedTuple):
     refinements: Array
     steps: Array
     solutions: Array
-    sound: Array  # whether every row so far met its allowance
+    spoilt: Array  # whether rounding has built up in the tableau, which must then start afresh
 
 
 class Tableau(NamedTuple):
@@ -141,20 +142,20 @@ def _solve_lassos(
 
     def resume(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
         progress = _solve_rows(problems, queue, count, gram, *state)
-        base, pivots = progress.vertex.pivots.flush(state[0])
-        return base, progress._replace(vertex=progress.vertex._replace(pivots=pivots))
+        (base, pivots), spoilt = progress.vertex.pivots.flush(state[0]), progress.spoilt
+        vertex = progress.vertex._replace(pivots=pivots._replace(active=pivots.active & ~spoilt))
+        return jnp.where(spoilt, gram, base), progress._replace(vertex=vertex, spoilt=zero > 0)
 
     vertex = _Vertex(Pivots.none(gram, active), coef[queue[0]], jnp.sign(coef[queue[0]]))
-    start = swept, _Progress(vertex, zero, zero, zero, coef, zero == 0)
+    start = swept, _Progress(vertex, zero, zero, zero, coef, zero > 0)
     swept, end = lax.while_loop(lambda state: state[1].position < count, resume, start)
-    # Rounding builds up in a tableau. Once that shows, the next solve starts afresh.
-    return end.solutions, jnp.where(end.sound, swept, gram), end.vertex.pivots.active & end.sound
+    return end.solutions, swept, end.vertex.pivots.active
 
 
 def _solve_rows(
     problems: _Lassos, queue: Array, count: Array, gram: Array, base: Array, progress: _Progress
 ) -> _Progress:
-    """Work through the queue until it ends or the list of pivots is full."""
+    """Work through the queue until it ends, or the tableau is spoilt or its list is full."""
     terms, max_steps = problems.terms, _STEPS_PER_COLUMN * len(gram) + _SPARE_STEPS
 
     def moving(walk: _Walk) -> Array:
@@ -177,21 +178,26 @@ def _solve_rows(
             lambda walk: _step(base, walk, terms, lam, allowance),
             _look_around(vertex, target, clear, terms, lam, allowance, progress.steps),
         )
-        coef = walk.vertex.coef
-        product = gram @ coef
-        violation = terms.violation(lam, coef, problems.pull[row] - product)
-        refinements = progress.refinements + ~moving(walk)
-        met = (abs(violation) <= reachable(problems.allowance[row], problems.root, coef)).all()
+        new, new_product = walk.vertex.coef, gram @ walk.vertex.coef
+        new_pull = problems.pull[row] - new_product
+        noise = reachable(problems.allowance[row], problems.root, new)
+        gain = (new - coef) * (pull + new_pull) / 2 - lam * terms.l1 * (abs(new) - abs(coef))
+        # Along dependent columns, the Gram matrix's own rounding would promise a gain without end.
+        doubt = abs(new - coef) * (_LEEWAY * (noise - allowance) - allowance)
+        descends = (gain - doubt + _LEEWAY * abs(coef) * allowance).sum() >= 0
+        met = descends & (abs(terms.violation(lam, new, new_pull)) <= noise).all()
+        refinements = progress.refinements + ~(moving(walk) & descends)
         done = met | (refinements >= _MAX_REFINEMENTS)
         counts = progress.position + done, refinements * ~done, walk.steps * ~done
-        solutions, sound = progress.solutions.at[row].set(coef), progress.sound & (met | ~done)
-        return _Progress(walk.vertex, *counts, solutions, sound), product
+        vertex = walk.vertex._replace(coef=jnp.where(descends, new, coef))
+        solutions = progress.solutions.at[row].set(vertex.coef)
+        return _Progress(vertex, *counts, solutions, ~descends | (done & ~met)), new_product
 
-    return lax.while_loop(
-        lambda state: (state[0].position < count) & ~state[0].vertex.pivots.full,
-        attempt,
-        (progress, gram @ progress.vertex.coef),
-    )[0]
+    def goes_on(state: tuple[_Progress, Array]) -> Array:
+        progress = state[0]
+        return (progress.position < count) & ~progress.vertex.pivots.full & ~progress.spoilt
+
+    return lax.while_loop(goes_on, attempt, (progress, gram @ progress.vertex.coef))[0]
 
 
 class _Walk(NamedTuple):
