@@ -8,6 +8,7 @@ from reference import close, convex_fit, kkt_residual, make, scaled
 
 import jaxpath as jp
 from jaxpath._solvers.coordinate import driver, forms, model
+from jaxpath._solvers.coordinate.anderson import Anderson
 
 
 @pytest.fixture(params=["splitting", "pivoting", "gradient steps"])
@@ -199,3 +200,21 @@ def test_an_inverse_takes_over_only_if_gradient_steps_overrun(
     assert bool(made) == (steps == 2)
     assert path.converged.all()
     assert kkt_residual(path, X, y, family, 0.3).max() < 1e-6
+
+
+def test_springs_start_soft_where_collinear_columns_must_move_far(calls):
+    rng = np.random.default_rng(0)
+    X = (rng.random((500, 10, 1)) ** np.arange(1, 11)).reshape(500, -1)
+    y = np.sin(6 * X[:, :30:10]).sum(axis=1) + rng.logistic(size=500) / 2 > 0
+    steps = calls(Anderson, "advance")
+    assert jp.fit_path(X, y, loss="binomial", penalty=jp.ElasticNet(0.9)).converged.all()
+    assert len(steps) < 800
+
+
+def test_a_few_huge_coefficients_do_not_soften_the_springs(calls):
+    X, y = make(n=100, p=1000, shared=0)
+    penalty = jp.GroupLasso(np.arange(1000) // 5, factors=1.0 * (np.arange(200) > 0))
+    options = {"penalty": penalty, "lambdas": np.geomspace(0.3, 1e-3, 40)}
+    steps = calls(Anderson, "advance")
+    assert jp.fit_path(X, y + 1000 * X[:, 0], tol=1e-12, **options).converged.all()
+    assert len(steps) < 800

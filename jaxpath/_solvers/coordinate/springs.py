@@ -12,8 +12,8 @@ from jaxpath._solvers.coordinate.quadratic import Quadratics
 # As shares of the curvature that the loss has left once the active coefficients have had theirs.
 _SOFTEST, AT_FIRST, _STIFFEST = 0.25, 0.6, 3.0
 _MOST = 1.5  # of the Hessian's diagonal
-# A slow solve keeps its springs within this factor below the scores' size over the coefficients'.
-_SIZE_RANGE = 30
+# As shares of the scores' size over the coefficients', which is how far collinear columns must move.
+_USUALLY, _IF_SLOW = (0, 1.6), (0.007, 0.2)
 _DEAD = 0.1  # of an ordinary column's curvature, below which the penalty's may stand in
 _FIXED_POINT_STEPS = 10  # the springs need no more than a digit
 # A coefficient that stays at zero is best held by a rigid spring. The safer the guess that it will,
@@ -45,16 +45,20 @@ def choose_springs(
     spring = xp.where(kinked.any(), xp.clip(typical, _SOFTEST * left, _STIFFEST * left), AT_FIRST)
     spring = xp.minimum(spring, _MOST)
 
-    pull = problems.pull / problems.stiffness
-    ratios = row_dot(pull, pull / own) / row_dot(problems.coef, problems.coef * own)
-    ratio = xp.exp(share @ xp.where(pending, xp.log(ratios), 0) / 2)
-    spring = xp.where(
-        slow & xp.isfinite(ratio), xp.clip(spring, ratio / _SIZE_RANGE, ratio), spring
-    )
+    ratio = xp.exp(share @ xp.where(pending, xp.log(_size_ratios(problems, own)), 0))
+    low, high = ratio * xp.where(slow, *xp.asarray([_IF_SLOW, _USUALLY], own.dtype))
+    spring = xp.where((ratio > 0) & xp.isfinite(ratio), xp.clip(spring, low, high), spring)
     # Where the intercept takes nearly all of a column's curvature, what is left is rounding.
     rounding = len(own) * epsilon(own) * terms.even(hessian.root**2)
     springs = own * xp.maximum(xp.where(smooth, terms.even(bend), spring), least) + rounding
     return _shared(hessian, springs)
+
+
+def _size_ratios(problems: Quadratics, own: Array) -> Array:
+    """A coefficient's size is the mean of fourth roots, so that a few huge ones count for little."""
+    xp, pull, count = namespace(own), problems.pull, (problems.coef != 0).sum(axis=1)
+    size = (xp.sqrt(xp.sqrt(abs(problems.coef))) @ own**0.125 / count) ** 4
+    return xp.sqrt(row_dot(pull, pull / own) / count) / (problems.stiffness[:, 0] * size)
 
 
 def stiffened(hessian: Hessian, springs: Array, problems: Quadratics, hint: Array) -> Array:
