@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxpath._linalg.isotonic import falling_fit
 from jaxpath._problem.terms import SplitTerms, Terms
-from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
+from jaxpath._runtime.backend import Array, epsilon, namespace, put, row_dot
 
 _TIED = 16  # rounding errors, by which a change of units may part equal sizes
 
@@ -103,6 +103,6 @@ class SortedTerms(SplitTerms):
 def _by_rank(values: Array, function: Callable[[Array], Array]) -> Array:
     """`function` of the sizes in falling order, put back in the order of `values`."""
     xp = namespace(values)
-    order = xp.argsort(-abs(values), axis=-1)
-    result = function(xp.take_along_axis(abs(values), order, axis=-1))
-    return xp.take_along_axis(result, xp.argsort(order, axis=-1), axis=-1)
+    order = (*xp.indices(values.shape, sparse=True)[:-1], xp.argsort(-abs(values), axis=-1))
+    result = function(abs(values)[order])
+    return put(xp.empty_like(result), order, result)
