@@ -107,19 +107,22 @@ def many_paths(loss: str, members: int, with_peer: bool) -> None:
     report(task, timing, path.converged.all(), peer, path.deviance_ratio)
 
 
-def folds(rows: int, with_peer: bool) -> None:
+def folds(loss: str, rows: int, columns: int, with_peer: bool) -> None:
     """Skewed, correlated columns that are mostly zero, like the frequencies of words."""
     rng = np.random.default_rng(0)
-    latent = rng.normal(size=(rows, 5)) @ rng.normal(size=(5, 57)) / 3 + rng.normal(size=(rows, 57))
-    X = np.maximum(np.exp(latent) - 2, 0)
-    eta = (X - X.mean(axis=0)) / X.std(axis=0) @ (rng.normal(size=57) * (rng.random(57) < 0.6))
-    y, labels = respond(eta, "binomial", rng), 1 + rng.permutation(rows) % 10
-    timing = measure(lambda: jp.cross_validate(X, y, loss="binomial", folds=labels, progress=False))
+    shared = rng.normal(size=(rows, 5)) @ rng.normal(size=(5, columns)) / 3
+    X = np.maximum(np.exp(shared + rng.normal(size=shared.shape)) - 2, 0)
+    coef = rng.normal(size=columns) * (rng.random(columns) < 0.6)
+    y = respond((X - X.mean(axis=0)) / X.std(axis=0) @ coef, loss, rng)
+    labels = 1 + rng.permutation(rows) % 10
+    timing = measure(lambda: jp.cross_validate(X, y, loss=loss, folds=labels, progress=False))
+    single = measure(lambda: jp.fit_path(X, y, loss=loss))
     cv, peer = timing.result, None
     if with_peer:
         sizes = (*X.shape, len(cv.lambdas))
-        peer = run_glmnet(_FOLDS, "binomial", sizes, X=X.T, y=y, folds=labels, lambdas=cv.lambdas)
-    report(f"10 folds of {rows} x 57, binomial", timing, cv.path.converged.all(), peer, cv.mean)
+        peer = run_glmnet(_FOLDS, loss, sizes, X=X.T, y=y, folds=labels, lambdas=cv.lambdas)
+    task = f"10 folds of {rows} x {columns}, {loss}, in {timing.warm / single.warm:.1f} fits"
+    report(task, timing, cv.path.converged.all(), peer, cv.mean)
 
 
 def sparse_folds(with_peer: bool) -> None:
@@ -155,7 +158,8 @@ def main() -> None:
     else:
         for loss in ("gaussian", "binomial"):
             many_paths(loss, options.members, with_peer)
-        folds(options.rows, with_peer)
+        folds("binomial", options.rows, 57, with_peer)
+        folds("gaussian", 20 * options.rows, 300, with_peer)
     print("\nDifferences are in the deviance ratio, or in the cross-validated deviance.")
 
 
