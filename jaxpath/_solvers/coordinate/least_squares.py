@@ -50,7 +50,7 @@ def solve_least_squares(
     found, finished, model = minimize(task, model, problems, guess.score, Patience(0.0, None))
 
     def slack_at(found: Minimum) -> Array:
-        """The scores were carried from the origin to the guess and on, with the rounding of each."""
+        """The scores came from the origin by way of the guess, with the rounding of both."""
         sizes = xp.maximum(abs(found.coef), abs(guess.coef)) + abs(found.dual_coef - found.coef)
         return score_slack(problem, goal, hessian, sizes + abs(origin.coef))
 

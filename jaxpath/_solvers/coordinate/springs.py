@@ -12,7 +12,7 @@ from jaxpath._solvers.coordinate.quadratic import Quadratics
 # As shares of the curvature that the loss has left once the active coefficients have had theirs.
 _SOFTEST, AT_FIRST, _STIFFEST = 0.25, 0.6, 3.0
 _MOST = 1.5  # of the Hessian's diagonal
-# As shares of the scores' size over the coefficients', which is how far collinear columns must move.
+# As shares of the scores' size over the coefficients', which says how far collinear ones must move.
 _USUALLY, _IF_SLOW = (0, 1.6), (0.007, 0.2)
 _DEAD = 0.1  # of an ordinary column's curvature, below which the penalty's may stand in
 _FIXED_POINT_STEPS = 10  # the springs need no more than a digit
@@ -55,7 +55,7 @@ def choose_springs(
 
 
 def _size_ratios(problems: Quadratics, own: Array) -> Array:
-    """A coefficient's size is the mean of fourth roots, so that a few huge ones count for little."""
+    """Coefficients are averaged by their fourth roots, so a few huge ones count for little."""
     xp, pull, count = namespace(own), problems.pull, (problems.coef != 0).sum(axis=1)
     size = (xp.sqrt(xp.sqrt(abs(problems.coef))) @ own**0.125 / count) ** 4
     return xp.sqrt(row_dot(pull, pull / own) / count) / (problems.stiffness[:, 0] * size)
