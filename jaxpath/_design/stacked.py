@@ -143,7 +143,7 @@ class Stacked:
             block = (columns[left] * weights[c, d]) @ columns[right].T
             gram[left, right], gram[right, left] = block, block.T
         back = np.argsort(order)
-        return gram[back][:, back]
+        return gram.take(back, axis=0).take(back, axis=1)
 
     def _signed_gram(self, weights: Array) -> Array:
         if weights.min() >= 0:

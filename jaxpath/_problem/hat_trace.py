@@ -27,6 +27,7 @@ from jaxpath._runtime.backend import (
     on_host,
     put,
     row_dot,
+    surely,
 )
 from jaxpath._runtime.chunks import in_chunks, map_rows
 from jaxpath._runtime.compiling import favours_small_steps, kernel
@@ -177,10 +178,12 @@ def _by_root(gram: Array, matrix: Array, face: Face, labels: Array) -> Array:
 def with_penalty(gram: Array, face: Face, labels: Array) -> tuple[Array, Array]:
     """H and H + lambda P'' on the support, at one point or along a leading axis."""
     xp, moving = namespace(gram), face.moving
-    gram = gram * (moving[..., None] & moving[..., None, :])
+    if moving.ndim > 1 or not surely(moving):
+        gram = gram * (moving[..., None] & moving[..., None, :])
     size = abs(gram.diagonal(axis1=-2, axis2=-1))
     diagonal = face.diagonal(xp.where(size > 0, size, face.size))
-    matrix = gram + xp.eye(len(labels), dtype=gram.dtype) * diagonal[..., None]
+    places = ..., *np.diag_indices(len(labels))
+    matrix = put(gram.copy(), places, gram[places] + diagonal)
     if face.ray is not None:
         pairs = (face.weight * face.ray)[..., None] * face.ray[..., None, :]
         matrix -= pairs * (labels[:, None] == labels)
