@@ -9,6 +9,7 @@ from scipy import sparse
 
 import jaxpath as jp
 from jaxpath._linalg.splines import sample_smooth
+from jaxpath._problem import freedom, probed_trace
 
 
 def divergence(X, y, **options):
@@ -201,3 +202,39 @@ def test_traced_df_has_the_anchors_of_the_host(grouped):
         lambdas = top * np.geomspace(first, 0.001, 30)
         host = jp.fit_path(X, y, penalty=penalty, lambdas=lambdas, tol=1e-11)
         np.testing.assert_allclose(fit(lambdas), host.df, rtol=1e-3)
+
+
+def ridge_trace(X, curvature, lam):
+    """For a Hessian whose rows have the blocks `curvature`, with an intercept for each class."""
+    design, m = np.c_[np.ones(len(X)), X], curvature.shape[1]
+    hessian = np.block([[design.T * w @ design for w in row] for row in curvature.T]) / len(X)
+    bend = np.diag(np.tile(lam * (np.arange(design.shape[1]) > 0), m))
+    return np.trace(np.linalg.pinv(hessian + bend, hermitian=True) @ hessian) - max(m - 1, 1)
+
+
+@pytest.mark.parametrize("family", ["binomial", "multinomial"])
+def test_a_large_ridge_is_probed_to_a_few_per_cent(family, calls):
+    rng, (n, p) = np.random.default_rng(0), (600, 500) if family == "binomial" else (500, 220)
+    X = (rng.normal(size=(n, p)) + rng.normal(size=(n, 1))) * (rng.random((n, p)) < 0.05)
+    y = (X[:, :100] @ rng.normal(size=(100, 2 if family == "binomial" else 4))).argmax(axis=1)
+    options = {"loss": family, "penalty": jp.Ridge(), "standardize": False}
+    probes, factored = calls(freedom, "probed_trace"), calls(freedom, "hat_traces")
+    path = jp.fit_path(sparse.csc_array(X), y, lambdas=np.geomspace(1, 1e-5, 96), **options)
+    assert (len(probes), len(factored)) == (6, 0)
+    for at in range(0, 96, 19):
+        mean = path.predict(X)[at].reshape(n, -1, 1)
+        want = ridge_trace(X, mean * np.eye(mean.shape[1]) - mean * mean.mT, path.lambdas[at])
+        assert path.df[at] == pytest.approx(want, rel=0.03, abs=1.5)
+
+
+def test_probes_leave_a_lambda_of_zero_or_a_failed_solve_to_a_factorisation(calls, monkeypatch):
+    X, y = make("poisson", 900, 400)
+    X = sparse.csc_array(X * (np.random.default_rng(0).random(X.shape) < 0.05))
+    X = sparse.hstack([X, X[:, :50]])
+    options, lambdas = {"loss": "poisson", "penalty": jp.Ridge()}, np.geomspace(10, 1e-3, 80)
+    close(jp.fit_path(X, y, lambdas=np.r_[lambdas, 0], **options).df[-1], 400, 1e-3)
+    monkeypatch.setattr(probed_trace, "conjugate_gradients", lambda *given: (None, np.False_))
+    probes = calls(freedom, "probed_trace")
+    path, alone = (jp.fit_path(X, y, lambdas=each, **options) for each in (lambdas, lambdas[-1:]))
+    assert probes
+    close(path.df[-1], alone.df[0], 1e-3)

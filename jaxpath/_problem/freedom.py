@@ -12,6 +12,7 @@ from jaxpath._linalg.splines import evenly_spaced, sample_smooth
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.hat_trace import Face, hat_traces, narrowed, possible, smooth_traces
 from jaxpath._problem.metrics import metric_at
+from jaxpath._problem.probed_trace import probed_trace
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.ridge_spectrum import ridge_traces
 from jaxpath._runtime.backend import (
@@ -30,6 +31,11 @@ from jaxpath._runtime.chunks import map_rows
 from jaxpath._runtime.derivatives import with_derivative_of
 
 _ANCHORS = 6  # the exact points of a large path; the estimates then err by a few per cent
+
+_PROBING = (
+    3000,
+    250_000,
+)  # `_operations` that it costs for each stored entry, and each row or column
 
 
 class _Effort(NamedTuple):
@@ -114,6 +120,12 @@ def support_freedom(
         rows = xp.asarray(_dimension(problem), coef.dtype)
         return _estimate(face, coef, rows, points, traces(points, most) if len(points) else None)
 
+    if smooth and len(own) < len(lambdas) and _suits_probes(problem, face, active):
+        rows, etas = _dimension(problem), problem.predictor(coef[own], intercept[own])
+        points = zip(own, etas, _estimate(face, coef, rows, own, None)[own], strict=True)
+        probed = np.array([probed_trace(problem, face.pick(at), *rest) for at, *rest in points])
+        if np.isfinite(probed).all():
+            return _estimate(face, coef, rows, own, np.minimum(probed, rows))
     if len(own) < len(lambdas):
         most, count = _cheap_support(whole, effort, len(lambdas)), face.moving.sum(axis=1)
         if most >= active.max() or len(lambdas) < _ANCHORS:
@@ -129,6 +141,15 @@ def support_freedom(
         # The coefficients themselves are only right to about the root of `tol`.
         return np.exp(sample_smooth(lambda at: np.log(traces(at)), -np.log(lambdas), tol**0.5))
     return traces(own)
+
+
+def _suits_probes(problem: Problem, face: Face, active: Array) -> bool:
+    """Whether `probed_trace` applies, and costs less than an exact trace."""
+    design, (per_entry, per_side) = problem.design, _PROBING
+    dear = _operations(problem, active).max() > per_entry * design.stored + per_side * sum(
+        design.shape
+    )
+    return dear and face.ray is None and surely((face.bend > 0) == face.moving)
 
 
 def _is_one_curve(problem: Problem, face: Face, lambdas: Array) -> bool:
