@@ -95,7 +95,7 @@ class Stacked:
         m, (features, response) = self.responses, divmod(self._positions, self.responses)
         if not on_host(weights):
             return self._traced_gram(weights, features, response)
-        if weights.ndim == 3 and self._suits_a_copy:
+        if self._suits_a_copy and (weights.ndim == 3 or self.slots is not None):
             return self._gram_by_pairs(weights, features, response)
         gram = np.zeros((len(features), len(features)), weights.dtype)
         for c, d, pair in zip(*_pairs(weights, m), strict=True):
@@ -138,9 +138,10 @@ class Stacked:
         order, columns = np.argsort(response, kind="stable"), self.single.toarray().T
         edges = np.searchsorted(response[order], np.arange(self.responses + 1))
         places = [slice(*pair) for pair in itertools.pairwise(edges)]
-        columns, gram = columns[features[order]], np.empty((len(order), len(order)))
-        for (c, left), (d, right) in itertools.combinations_with_replacement(enumerate(places), 2):
-            block = (columns[left] * weights[c, d]) @ columns[right].T
+        columns, gram = columns[features[order]], np.zeros((len(order), len(order)))
+        for c, d, pair in zip(*_pairs(weights, self.responses), strict=True):
+            left, right = places[c], places[d]
+            block = (columns[left] * pair) @ columns[right].T
             gram[left, right], gram[right, left] = block, block.T
         back = np.argsort(order)
         return gram.take(back, axis=0).take(back, axis=1)

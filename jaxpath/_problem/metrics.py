@@ -28,7 +28,8 @@ _SAMPLED = 4  # of the lambdas that share a Hessian, whose curvature is computed
 # Columns for each call of a loss that couples its rows. With more, XLA no longer compiles a loop
 # over the rows as one piece, and it takes five times as long.
 _CHUNK = 20
-_MOST_COPIED = 1 << 20  # entries of a sparse X, whose dense copy costs less than its products
+# A dense copy of a sparse X costs less than its products up to this many entries for each stored one.
+_DENSE_SPEEDUP, _MOST_COPIED = 30, (1 << 20, 1 << 23)  # and the range of the limit on its entries
 
 
 class Diagonal(NamedTuple):
@@ -76,7 +77,8 @@ class Coupled(NamedTuple):
         return in_chunks(product, rows, min(len(rows), _CHUNK)).reshape(change.shape)
 
     def gram(self, design: AnyDesign) -> Array:
-        if is_plain(design, or_within=_MOST_COPIED):
+        most = np.clip(_DENSE_SPEEDUP * design.stored, *_MOST_COPIED)
+        if is_plain(design, or_within=most):
             columns = design.toarray().T
             gram = self.times(columns) @ columns.T
             return (gram + gram.T) / 2
