@@ -28,7 +28,7 @@ _SAMPLED = 4  # of the lambdas that share a Hessian, whose curvature is computed
 # Columns for each call of a loss that couples its rows. With more, XLA no longer compiles a loop
 # over the rows as one piece, and it takes five times as long.
 _CHUNK = 20
-# A dense copy of a sparse X costs less than its products up to this many entries for each stored one.
+# A dense copy of a sparse X beats its products up to this many entries for each stored one.
 _DENSE_SPEEDUP, _MOST_COPIED = 30, (1 << 20, 1 << 23)  # and the range of the limit on its entries
 
 

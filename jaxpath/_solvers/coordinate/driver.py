@@ -207,7 +207,7 @@ def _advance(problem: Problem, request: Request, plan: _Plan, state: _State) -> 
         overrun=xp.asarray(task.trial) if overran else state.overrun,
         stage=next_stage(state.stage, part, request.goal, hessians, count),
         reach=next_reach(state.reach, part, count, wanted),
-        outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook.anchor),
+        outlook=window.outlook(problem, count, wanted.sum() - 1, state.outlook),
         record=state.record.add(rows, accepted, columns, candidate.coef, summary),
         kept=kept if whole and not overran else None,
     )

@@ -26,7 +26,7 @@ class Window(NamedTuple):
         coef = put(namespace(score).zeros_like(score), self.columns, candidate.coef[row])
         return Point(self.lambdas[row], coef, candidate.intercept[row], candidate.loss[row], score)
 
-    def outlook(self, problem: Problem, count: Array, last: Array, old: Point) -> Outlook:
+    def outlook(self, problem: Problem, count: Array, last: Array, old: Outlook) -> Outlook:
         """Once the first `count` rows are accepted, of those up to `last`."""
         xp, failed = namespace(count), count <= last
         anchor = self.point(xp.maximum(count - 1, 0))
@@ -43,7 +43,9 @@ class Window(NamedTuple):
         power = straightest_power(self.lambdas[rows], self.candidate.coef[rows])
         power = xp.where(count > 2 * _PROBE_LAG, power, FIRST_POWER)
         short = len(self.columns) * (self.outgrown[row] & (count <= _FEW * last))
-        return Outlook(anchor, choose(probe.lam == anchor.lam, old, probe), misses, power, short)
+        earlier = choose(old.anchor.lam == anchor.lam, old.probe, old.anchor)  # not a failed try
+        probe = choose(probe.lam == anchor.lam, earlier, probe)
+        return Outlook(anchor, probe, misses, power, short)
 
 
 def check_outside(
