@@ -140,10 +140,10 @@ def validate_call(
         _scored_parts(job, seed) if one_fit else _checked_folds(studies[0], folds, groups, seed)
     )
     scoring = read_measure(measure, studies[0], splits, weighted=call.data.weights is not None)
-    threads, moments = count_threads(threads, job.data.X), None
-    if not one_fit:
-        moments = FoldMoments.of(studies[0], splits)
-    plan = _Plan(splits, scoring, gammas, threads, category, keep, moments)
+    moments = None if one_fit else FoldMoments.of(studies[0], splits)
+    plan = _Plan(
+        splits, scoring, gammas, count_threads(threads, job.data.X), category, keep, moments
+    )
     fits = len(studies) * (1 if one_fit else 1 + len(splits))
     with showing(progress, "cross_validate", fits) as bar:
         trials = []
@@ -179,7 +179,8 @@ def validate_call(
 def best_lambda(study: Prepared, folds: list[Fold], progress: bool | None) -> Array:
     """`lambda_min` by the deviance, for which one fold is enough."""
     measure = read_measure("deviance", study, folds, weighted=False)
-    plan = _Plan(folds, measure, [None], count_threads(None, study.job.data.X), ConvergenceWarning)
+    threads, moments = count_threads(None, study.job.data.X), FoldMoments.of(study, folds)
+    plan = _Plan(folds, measure, [None], threads, ConvergenceWarning, moments=moments)
     with showing(progress, "cross_validate", 1 + len(folds)) as bar:
         curve, _, path, *_ = _try_penalty(study, study.job.penalty, plan, bar)[0]
     return curve.lambdas[_choose(curve.mean, curve.se, path)[0]]

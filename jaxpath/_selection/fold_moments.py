@@ -25,14 +25,14 @@ class FoldMoments(NamedTuple):
 
     @staticmethod
     def of(study: Prepared, folds: list[Fold]) -> "FoldMoments | None":
-        """None if they do not apply, would save little, or would take more memory than X."""
+        """None if they do not apply, would save little, or would take over half of X's memory."""
         if not (study.placement.runs_on_host and study.job.loss.is_squared_error):
             return None
         data = study.job.data
         (n, p), y = data.X.shape, (data.y - data.offset).reshape(len(data.y), -1)
         if data.X.size < _LEAST_ENTRIES or len(folds) < _LEAST_FOLDS:
             return None
-        cells = _cells(folds, data.weights > 0, data.X.size // (p + y.shape[1]) ** 2)
+        cells = _cells(folds, data.weights > 0, data.X.size // 2 // (p + y.shape[1]) ** 2)
         if cells is None:
             return None
         weights, each, totals = data.weights / data.weights.max(), [], []
