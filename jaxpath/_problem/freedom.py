@@ -117,11 +117,11 @@ def support_freedom(
         return hat_traces(problem, face.pick(points), coef[points], intercept[points], most)
 
     def estimate(points: Array, most: int | None = None) -> Array:
-        rows = xp.asarray(_dimension(problem), coef.dtype)
         return _estimate(face, coef, rows, points, traces(points, most) if len(points) else None)
 
+    rows = xp.asarray(_dimension(problem), coef.dtype)
     if smooth and len(own) < len(lambdas) and _suits_probes(problem, face, active):
-        rows, etas = _dimension(problem), problem.predictor(coef[own], intercept[own])
+        etas = problem.predictor(coef[own], intercept[own])
         points = zip(own, etas, _estimate(face, coef, rows, own, None)[own], strict=True)
         probed = np.array([probed_trace(problem, face.pick(at), *rest) for at, *rest in points])
         if np.isfinite(probed).all():
@@ -145,10 +145,8 @@ def support_freedom(
 
 def _suits_probes(problem: Problem, face: Face, active: Array) -> bool:
     """Whether `probed_trace` applies, and costs less than an exact trace."""
-    design, (per_entry, per_side) = problem.design, _PROBING
-    dear = _operations(problem, active).max() > per_entry * design.stored + per_side * sum(
-        design.shape
-    )
+    cost = np.dot(_PROBING, [problem.design.stored, sum(problem.design.shape)])
+    dear = _operations(problem, active).max() > cost
     return dear and face.ray is None and surely((face.bend > 0) == face.moving)
 
 
