@@ -125,7 +125,7 @@ def test_other_routes_score_as_they_do_on_all_rows(options, rows_fitted):
     X, y, _ = draw()
 
     class Unknown(jp.Gaussian):
-        is_squared_error = False
+        """A subclass might see more than the moments."""
 
     losses = jp.Gaussian(), Unknown()
     got, want = (jp.cross_validate(X, y, loss=loss, folds=FOLDS, **options) for loss in losses)

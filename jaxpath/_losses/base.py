@@ -47,9 +47,10 @@ class Loss(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for claim in ("convex", "is_squared_error"):
-            if "value" in vars(cls) and claim not in vars(cls):  # the parent's word was for its own
-                setattr(cls, claim, False)
+        if "value" in vars(cls) and "convex" not in vars(cls):  # the parent's word was for its own
+            cls.convex = False
+        if "is_squared_error" not in vars(cls):  # any member of a subclass may see more of the data
+            cls.is_squared_error = False
 
     @abc.abstractmethod
     def value(self, y: Array, eta: Array) -> Array:
