@@ -218,12 +218,3 @@ def test_a_few_huge_coefficients_do_not_soften_the_springs(calls):
     steps = calls(Anderson, "advance")
     assert jp.fit_path(X, y + 1000 * X[:, 0], tol=1e-12, **options).converged.all()
     assert len(steps) < 800
-
-
-def test_springs_soften_while_steps_drift_between_groups_that_are_nearly_alike(calls):
-    rng = np.random.default_rng(0)
-    X = rng.normal(size=(60, 400)).cumsum(axis=1).cumsum(axis=1)
-    y = scaled(X)[:, 130] - scaled(X)[:, 200] + 0.01 * rng.normal(size=60)
-    steps = calls(Anderson, "advance")
-    assert jp.fit_path(X, y, penalty=jp.GroupLasso(np.arange(400) // 2)).converged.all()
-    assert len(steps) < 3500

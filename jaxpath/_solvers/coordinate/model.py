@@ -219,7 +219,7 @@ def _split(
         def iterate() -> _Search:
             problems = given._replace(coef=at.coef, pull=at.score, pending=pending)
             scores = xp.where(first, hint, at.dual_score)
-            slow = xp.where((pending & ~arrived).any(), last.count, last.count >= _USUAL_BURSTS)
+            slow = (~first & pending & ~arrived).any() | (last.count >= _USUAL_BURSTS)
             method = _refresh(task, last.model, problems, scores, slow)
             model = last.model._replace(method=method)
             wanted = given._replace(coef=at.coef).small_residual(method.springs)

@@ -14,9 +14,6 @@ _SOFTEST, AT_FIRST, _STIFFEST = 0.25, 0.6, 3.0
 _MOST = 1.5  # of the Hessian's diagonal
 # As shares of the scores' size over the coefficients', which says how far collinear ones must move.
 _USUALLY, _IF_SLOW = (0, 1.6), (0.007, 0.2)
-# Along a flat valley, steps drift at a speed that only softer springs raise. So each further burst
-# that falls short softens them by this factor, a few times, and then they start again.
-_SOFTENING, _SOFTENINGS = 0.2, 4
 _DEAD = 0.1  # of an ordinary column's curvature, below which the penalty's may stand in
 _FIXED_POINT_STEPS = 10  # the springs need no more than a digit
 # A coefficient that stays at zero is best held by a rigid spring. The safer the guess that it will,
@@ -28,10 +25,7 @@ _DRIFT = 3  # the factor by which springs must be off to repay a new factorisati
 def choose_springs(
     hessian: Hessian, spread: Array, problems: Quadratics, slow: Array, least: float
 ) -> Array:
-    """One set for all pending rows, no softer than `least` times the Hessian's diagonal.
-
-    `slow` is 0 while the solve goes well, and then counts its bursts.
-    """
+    """One set for all pending rows, no softer than `least` times the Hessian's diagonal."""
     terms, pending, xp = problems.terms, problems.pending, namespace(problems.coef)
     own = own_curvature(hessian, spread, problems)
     share = (pending / xp.maximum(pending.sum(), 1)).astype(own.dtype)
@@ -52,9 +46,8 @@ def choose_springs(
     spring = xp.minimum(spring, _MOST)
 
     ratio = xp.exp(share @ xp.where(pending, xp.log(_size_ratios(problems, own)), 0))
-    low, high = ratio * xp.where(slow > 0, *xp.asarray([_IF_SLOW, _USUALLY], own.dtype))
+    low, high = ratio * xp.where(slow, *xp.asarray([_IF_SLOW, _USUALLY], own.dtype))
     spring = xp.where((ratio > 0) & xp.isfinite(ratio), xp.clip(spring, low, high), spring)
-    spring *= _SOFTENING ** (xp.maximum(slow - 1, 0) % _SOFTENINGS).astype(own.dtype)
     # Where the intercept takes nearly all of a column's curvature, what is left is rounding.
     rounding = len(own) * epsilon(own) * terms.even(hessian.root**2)
     springs = own * xp.maximum(xp.where(smooth, terms.even(bend), spring), least) + rounding
