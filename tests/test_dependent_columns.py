@@ -45,11 +45,10 @@ def test_nor_a_traced_one():
     assert_sound(jax.jit(lambda y: jp.fit_path(X, y, lambdas=FINE))(y), X, y)
 
 
-def test_nor_do_groups_on_which_splitting_diverges():
-    t = np.random.default_rng(0).random(100)
+@pytest.mark.parametrize("penalty", [jp.GroupLasso(np.arange(300) // 3), jp.ElasticNet(0.5)])
+@pytest.mark.parametrize(("seed", "max_iter"), [(0, 20), (8, 3), (12, 3), (13, 3), (25, 1)])
+def test_nor_does_one_whose_splitting_stops_astray(penalty, seed, max_iter):
+    t = np.random.default_rng(seed).random(100)
     X, y = np.cos(t[:, None] * np.linspace(1, 12, 300)), np.sin(40 * t)
-    options = {
-        "penalty": jp.GroupLasso(np.arange(300) // 3),
-        "solver": jp.CoordinateDescent(max_iter=20),
-    }
+    options = {"penalty": penalty, "solver": jp.CoordinateDescent(max_iter=max_iter)}
     assert_sound(jp.fit_path(X, y, lambdas=COARSE, **options), X, y)

@@ -55,14 +55,24 @@ def solve_least_squares(
         return score_slack(problem, goal, hessian, sizes + abs(origin.coef))
 
     def by_reading() -> tuple[Minimum, Array, Array]:
-        kept, loss = _no_worse(task, expansion, found, anchor)
+        """With the true loss. The anchor replaces any row that is worse than it."""
+        coef = xp.concat([found.coef, anchor.coef[None]])
+        intercept = origin.intercept + hessian.intercept_step(total, coef - origin.coef)
+        losses = evaluate(problem.fit, problem.predictor(coef, intercept))[0]
+        new, old = (problem.terms.cost(task.lambdas, each) for each in (found.coef, anchor.coef))
+        rise = losses[:-1] + new - losses[-1] - old
+        astray = ~xp.isfinite(rise) | (rise > goal.gap + excusable(xp.inf, goal.excess))
+        score = pull - hessian.times(design, coef[-1:] - origin.coef)
+        before = Minimum(coef[-1:], score, coef[-1:], score), losses[-1:]
+        kept, loss = select_rows(astray & problem.terms.convex, before, (found, losses[:-1]))
         return kept, loss, slack_at(kept)
 
     step, slack = found.coef - origin.coef, slack_at(found)
     gain = (row_dot(step, pull + found.score) + total @ hessian.inverse_total @ total) / 2
     # The Gram matrix squares the rounding of X. Where that could spoil the loss, X is read again.
+    # So it is if the steps ran out: they need not descend, and may have stopped anywhere.
     doubt = row_dot(slack, abs(step))
-    trusted = (xp.isfinite(doubt) & ~(doubt > excusable(doubt, goal.excess))).all()
+    trusted = (finished & xp.isfinite(doubt) & ~(doubt > excusable(doubt, goal.excess))).all()
     found, loss, slack = cond(trusted, lambda: (found, origin.loss - gain, slack), by_reading)
     step, lag = found.coef - origin.coef, found.dual_coef - found.coef
     shift = hessian.intercept_step(total, step)
@@ -87,22 +97,3 @@ def solve_least_squares(
     certificate = certify(problem, goal, task.lambdas, candidate)
     fitted = Fitted(candidate, certificate, rows, dual, ~finished.all())
     return fitted, expansion._replace(model=model)
-
-
-def _no_worse(
-    task: Task, expansion: Expansion, found: Minimum, anchor: Point
-) -> tuple[Minimum, Array]:
-    """With its true loss. The anchor replaces any row that rounding has led astray."""
-    (problem, _, goal, lambdas), (model, origin, residual) = task[:4], expansion
-    xp, hessian, total = namespace(lambdas), model.hessian, problem.design.totals(residual)
-    coef = xp.concat([found.coef, anchor.coef[None]])
-    intercept = origin.intercept + hessian.intercept_step(total, coef - origin.coef)
-    losses = evaluate(problem.fit, problem.predictor(coef, intercept))[0]
-    new, old = (problem.terms.cost(lambdas, each) for each in (found.coef, anchor.coef))
-    rise = losses[:-1] + new - losses[-1] - old
-    astray = ~xp.isfinite(rise) | (rise > goal.gap + excusable(xp.inf, goal.excess))
-    score = hessian.reduce(origin.score, total) - hessian.times(
-        problem.design, coef[-1:] - origin.coef
-    )
-    before = Minimum(coef[-1:], score, coef[-1:], score), losses[-1:]
-    return select_rows(astray & problem.terms.convex, before, (found, losses[:-1]))
