@@ -218,7 +218,7 @@ def test_a_large_ridge_is_probed_to_a_few_per_cent(family, calls):
     X = (rng.normal(size=(n, p)) + rng.normal(size=(n, 1))) * (rng.random((n, p)) < 0.05)
     y = (X[:, :100] @ rng.normal(size=(100, 2 if family == "binomial" else 4))).argmax(axis=1)
     options = {"loss": family, "penalty": jp.Ridge(), "standardize": False}
-    probes, factored = calls(freedom, "probed_trace"), calls(freedom, "hat_traces")
+    probes, factored = calls(probed_trace, "_probe"), calls(freedom, "hat_traces")
     path = jp.fit_path(sparse.csc_array(X), y, lambdas=np.geomspace(1, 1e-5, 96), **options)
     assert (len(probes), len(factored)) == (6, 0)
     for at in range(0, 96, 19):
@@ -234,7 +234,7 @@ def test_probes_leave_a_lambda_of_zero_or_a_failed_solve_to_a_factorisation(call
     options, lambdas = {"loss": "poisson", "penalty": jp.Ridge()}, np.geomspace(10, 1e-3, 80)
     close(jp.fit_path(X, y, lambdas=np.r_[lambdas, 0], **options).df[-1], 400, 1e-3)
     monkeypatch.setattr(probed_trace, "conjugate_gradients", lambda *given: (None, np.False_))
-    probes = calls(freedom, "probed_trace")
+    probes = calls(freedom, "probed_traces")
     path, alone = (jp.fit_path(X, y, lambdas=each, **options) for each in (lambdas, lambdas[-1:]))
     assert probes
     close(path.df[-1], alone.df[0], 1e-3)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpath._design.dense import Dense
 from jaxpath._design.moments import stand_in_rows
+from jaxpath._design.standardize import standardize
 from jaxpath._fit.members import Batch
 from jaxpath._fit.pipeline import Job
 from jaxpath._runtime.backend import Array, on_host
@@ -52,9 +53,5 @@ def compressed(batch: Batch, job: Job) -> Batch:
 
 def _centred(columns: Array, shares: Array) -> tuple[Array, Array]:
     """The means, and the deviations times root shares: exact zeros for a constant column."""
-    pivot = columns[shares.argmax()]
-    deviations = columns - pivot
-    shift = shares @ deviations
-    deviations -= shift
-    deviations *= shares[:, None] ** 0.5
-    return pivot + shift, deviations
+    centred = standardize(Dense(columns), shares, center=True, scale=False)
+    return centred.origin, centred.design.toarray() * shares[:, None] ** 0.5

@@ -12,7 +12,7 @@ from jaxpath._linalg.splines import evenly_spaced, sample_smooth
 from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.hat_trace import Face, hat_traces, narrowed, possible, smooth_traces
 from jaxpath._problem.metrics import metric_at
-from jaxpath._problem.probed_trace import probed_trace
+from jaxpath._problem.probed_trace import probed_traces, suits_probes
 from jaxpath._problem.problem import Problem
 from jaxpath._problem.ridge_spectrum import ridge_traces
 from jaxpath._runtime.backend import (
@@ -31,11 +31,6 @@ from jaxpath._runtime.chunks import map_rows
 from jaxpath._runtime.derivatives import with_derivative_of
 
 _ANCHORS = 6  # the exact points of a large path; the estimates then err by a few per cent
-
-_PROBING = (
-    3000,
-    250_000,
-)  # `_operations` that it costs for each stored entry, and each row or column
 
 
 class _Effort(NamedTuple):
@@ -100,8 +95,7 @@ def support_freedom(
 
     `tol` is given if the points are known to solve their lambdas that closely.
     """
-    xp, coef = namespace(lambdas), stored.values
-    whole, columns = problem, stored.restrict(np.arange(stored.width))
+    whole, coef, columns = problem, stored.values, stored.restrict(np.arange(stored.width))
     used = possible(coef != 0).any(axis=0) | smooth
     if not used.any():
         return 0 * lambdas
@@ -117,16 +111,15 @@ def support_freedom(
         return hat_traces(problem, face.pick(points), coef[points], intercept[points], most)
 
     def estimate(points: Array, most: int | None = None) -> Array:
-        return _estimate(face, coef, rows, points, traces(points, most) if len(points) else None)
+        return _estimate(problem, face, coef, points, traces(points, most) if len(points) else None)
 
-    rows = xp.asarray(_dimension(problem), coef.dtype)
-    if smooth and len(own) < len(lambdas) and _suits_probes(problem, face, active):
-        etas = problem.predictor(coef[own], intercept[own])
-        points = zip(own, etas, _estimate(face, coef, rows, own, None)[own], strict=True)
-        probed = np.array([probed_trace(problem, face.pick(at), *rest) for at, *rest in points])
-        if np.isfinite(probed).all():
-            return _estimate(face, coef, rows, own, np.minimum(probed, rows))
     if len(own) < len(lambdas):
+        if smooth and suits_probes(problem, face, _operations(problem, active).max()):
+            guesses = _estimate(problem, face, coef, own, None)[own]
+            etas = problem.predictor(coef[own], intercept[own])
+            probed = probed_traces(problem, face.pick(own), etas, guesses)
+            if np.isfinite(probed).all():
+                return _estimate(problem, face, coef, own, np.minimum(probed, _dimension(problem)))
         most, count = _cheap_support(whole, effort, len(lambdas)), face.moving.sum(axis=1)
         if most >= active.max() or len(lambdas) < _ANCHORS:
             return estimate(own)
@@ -141,13 +134,6 @@ def support_freedom(
         # The coefficients themselves are only right to about the root of `tol`.
         return np.exp(sample_smooth(lambda at: np.log(traces(at)), -np.log(lambdas), tol**0.5))
     return traces(own)
-
-
-def _suits_probes(problem: Problem, face: Face, active: Array) -> bool:
-    """Whether `probed_trace` applies, and costs less than an exact trace."""
-    cost = np.dot(_PROBING, [problem.design.stored, sum(problem.design.shape)])
-    dear = _operations(problem, active).max() > cost
-    return dear and face.ray is None and surely((face.bend > 0) == face.moving)
 
 
 def _is_one_curve(problem: Problem, face: Face, lambdas: Array) -> bool:
@@ -183,14 +169,14 @@ def _cheap_support(problem: Problem, effort: _Effort, points: int) -> int:
     return bisect.bisect_left(range(1, k + 1), True, key=is_dear)
 
 
-def _estimate(face: Face, coef: Array, rows: Array, own: Array, exact: Array | None) -> Array:
+def _estimate(problem: Problem, face: Face, coef: Array, own: Array, exact: Array | None) -> Array:
     """The trace for independent random columns, with its shrinkage tuned to the `exact` ones.
 
     Flat directions count one each. If there are m others in the n rows that those leave, their
     trace x solves (m - x) (n - x) = g x, where g is the rows times the bend of P over that of H.
     """
     xp, tiny = namespace(coef), epsilon(coef) ** 0.5
-    soft = face.bend > 0
+    rows, soft = xp.asarray(_dimension(problem), coef.dtype), face.bend > 0
     m = soft.sum(axis=1).astype(coef.dtype)
     kept = row_dot(soft * face.size, 1 / (face.size + face.bend))
     if face.ray is not None:  # a group is flat along itself

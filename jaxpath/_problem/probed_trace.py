@@ -13,17 +13,30 @@ from jaxpath._linalg.conjugate_gradients import conjugate_gradients
 from jaxpath._problem.hat_trace import Face
 from jaxpath._problem.metrics import metric_at
 from jaxpath._problem.problem import Problem
+from jaxpath._runtime.backend import surely
 
 _ERROR, _SHARE = 0.8, 0.015  # the standard error that is allowed, or its share of a large trace
 _OF_ERROR = 0.3  # that a solve may add
 _FIRST_PROBES = 4  # which show how many are needed
+# What a point costs, in the operations of a factorisation, for each of these of X.
+_PER_ENTRY, _PER_ROW_OR_COLUMN = 3000, 250_000
 
 
-def probed_trace(problem: Problem, face: Face, eta: np.ndarray, guess: float) -> float:
-    """At one point, on the host, with the same signs each time. NaN if a solve fails.
+def suits_probes(problem: Problem, face: Face, exact_cost: float) -> bool:
+    """Whether they cost less. The penalty must have no groups, and bend wherever it moves."""
+    cost = _PER_ENTRY * problem.design.stored + _PER_ROW_OR_COLUMN * sum(problem.design.shape)
+    return exact_cost > cost and face.ray is None and surely((face.bend > 0) == face.moving)
 
-    The penalty must have no groups, and must bend in every coefficient that moves.
-    """
+
+def probed_traces(
+    problem: Problem, face: Face, etas: np.ndarray, guesses: np.ndarray
+) -> np.ndarray:
+    """On the host, with the same signs each time. NaN where a solve fails."""
+    points = enumerate(zip(etas, guesses, strict=True))
+    return np.array([_probe(problem, face.pick(index), *rest) for index, rest in points])
+
+
+def _probe(problem: Problem, face: Face, eta: np.ndarray, guess: float) -> float:
     design, moving, bend = problem.design, face.moving, face.bend
     metric = metric_at(problem.fit, eta)
     hessian = build_hessian(design, metric, intercept=problem.intercept, as_gram=False)
