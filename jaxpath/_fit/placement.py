@@ -66,7 +66,7 @@ class Placement(NamedTuple):
         return np.dtype(float) if self.runs_on_host else self.dtype
 
     def context(self) -> contextlib.AbstractContextManager:
-        return host_context() if self.on_host else device_context()
+        return host_context() if self.on_host else device_context(self.dtype)
 
     def fetch(self, tree: T) -> T:
         """For a host fit, JAX arrays as NumPy views."""

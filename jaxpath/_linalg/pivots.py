@@ -17,7 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpath._linalg.cholesky import inverse_root, lower_times
-from jaxpath._runtime.backend import Array, cross
+from jaxpath._runtime.backend import Array, cross, namespace, zeros
+
+_DEPTH = 3  # times the root of the width: each pivot reads the list, and each flush the matrix
 
 
 def sweep_block(gram: np.ndarray, active: np.ndarray) -> np.ndarray:
@@ -37,9 +39,9 @@ class Pivots(NamedTuple):
 
     @staticmethod
     def none(base: Array, active: Array) -> "Pivots":
-        depth = 2 * round(len(base) ** 0.5)
-        rows = jnp.zeros((depth, len(base)), base.dtype)
-        return Pivots(active, rows, jnp.zeros(depth, base.dtype), jnp.asarray(0))
+        depth, xp = _DEPTH * round(len(base) ** 0.5), namespace(base)
+        rows = zeros((depth, len(base)), base)
+        return Pivots(active, rows, xp.zeros(depth, base.dtype), xp.asarray(0))
 
     @property
     def full(self) -> Array:

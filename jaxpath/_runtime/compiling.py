@@ -43,7 +43,7 @@ def host_context() -> Iterator[None]:
         cpu = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves it out, so kernels run on what there is
         cpu = jax.local_devices()[0]
-    with jax.enable_x64(), jax.default_device(cpu), jax.core.eval_context(), device_context():
+    with jax.enable_x64(), jax.default_device(cpu), jax.core.eval_context(), device_context(float):
         token = _HOSTING.set(get_opaque_trace_state())
         try:
             yield
@@ -71,11 +71,16 @@ def call_on(function: Callable[[Array], Array], array: Array) -> Array:
 
 
 @contextlib.contextmanager
-def device_context() -> Iterator[None]:
-    """Full-precision products, no debugging modes, and the promotion that solvers expect."""
+def device_context(dtype: Any = None) -> Iterator[None]:
+    """Full-precision products, no debugging modes, and the promotion that solvers expect.
+
+    A fit in a double `dtype` on a CPU has such products without asking. Asking would make those of
+    a matrix and a vector ten times slower inside loops, in JAX 0.12.
+    """
+    exact = dtype is not None and np.dtype(dtype) == np.float64 and compiles_for_cpu()
     with (
         debugging_off(),
-        jax.default_matmul_precision("highest"),
+        jax.default_matmul_precision("default" if exact else "highest"),
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         np.errstate(all="ignore"),  # as in JAX, `where` drops the branch that divides by zero

@@ -30,7 +30,8 @@ class Target:
     @contextlib.contextmanager
     def context(self) -> Iterator[None]:
         own = next(d for d in self.devices if d.process_index == jax.process_index())
-        with jax.enable_x64(self.dtype == float), jax.default_device(own), device_context():
+        double = jax.enable_x64(self.dtype == float)
+        with double, jax.default_device(own), device_context(self.dtype):
             yield
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:

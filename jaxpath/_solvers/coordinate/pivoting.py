@@ -23,6 +23,7 @@ from jaxpath._runtime.backend import (
     surely,
 )
 from jaxpath._runtime.compiling import loop_kernel
+from jaxpath._runtime.tight_loops import place_of_largest, tight_loop
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
 _MAX_REFINEMENTS = 4  # of a row's solution by its true pull; each gains many digits
@@ -59,6 +60,10 @@ class _Progress(NamedTuple):
     solutions: Array
     spoilt: Array  # whether rounding has built up in the tableau, which must then start afresh
 
+    @property
+    def is_held_up(self) -> Array:
+        return self.vertex.pivots.full | self.spoilt
+
 
 class Tableau(NamedTuple):
     """A Gram matrix, swept on some columns. Each solve starts from the one that the last left."""
@@ -66,7 +71,7 @@ class Tableau(NamedTuple):
     unit: Array  # (k,) powers of two, so that scaling is exact, that bring the diagonal near 1
     gram: Array  # in those units, and padded
     swept: Array
-    active: Array
+    pivots: Pivots  # that wait to be applied to it
 
     @staticmethod
     def of(gram: Array, root: Array, later: int) -> "Tableau":
@@ -75,16 +80,16 @@ class Tableau(NamedTuple):
         diagonal = xp.maximum(gram.diagonal(), epsilon(gram) * root**2)
         unit = xp.ldexp(xp.ones_like(diagonal), -(xp.frexp(diagonal)[1] // 2))
         scaled = pad(gram * unit * unit[:, None], (width, width), copy=True)
-        return Tableau(unit, scaled, scaled, xp.zeros(width, bool))
+        return Tableau(unit, scaled, scaled, Pivots.none(scaled, xp.zeros(width, bool)))
 
 
 def pivot(tableau: Tableau, given: Quadratics) -> tuple[Array, Tableau]:
     """It needs no `max_iter`: the number of pivots is limited by the size of the problem."""
-    terms, (unit, gram, swept, active), k = given.terms, tableau, len(tableau.unit)
+    terms, (unit, gram, swept, pivots), k = given.terms, tableau, len(tableau.unit)
     coef, lam, count = given.coef / unit, given.lam / given.stiffness, len(given.lam)
     shape = kernel_height(coef), len(gram)
-    if surely(~active):
-        swept, active = _head_start(gram, (coef != 0)[given.pending.argmax()])
+    if surely(~pivots.active):
+        swept, pivots = _head_start(gram, (coef != 0)[given.pending.argmax()]) or (swept, pivots)
     pull = given.pull / given.stiffness * unit + coef @ gram[:k, :k]
     allowance = given.allowance(terms.l1) / given.stiffness * unit
     columns = [terms.l1 * unit, terms.lower / unit, terms.upper / unit, given.root * unit]
@@ -93,69 +98,75 @@ def pivot(tableau: Tableau, given: Quadratics) -> tuple[Array, Tableau]:
     per_column = pad(xp.stack(columns), (len(columns), shape[1]))
     per_row = pad(xp.stack([coef, pull, allowance]), (3, *shape))
     lam, pending = pad(lam, (shape[0], 1)), pad(given.pending, shape[:1])
-    found, swept, active = _pivot(gram, swept, active, per_column, per_row, lam, pending)
-    return found[:count, :k] * unit, Tableau(unit, gram, swept, active)
+    found, swept, pivots = _pivot(gram, swept, pivots, per_column, per_row, lam, pending)
+    return found[:count, :k] * unit, Tableau(unit, gram, swept, pivots)
 
 
-def _head_start(gram: np.ndarray, support: np.ndarray) -> tuple[Array, Array]:
+def _head_start(gram: np.ndarray, support: np.ndarray) -> tuple[Array, Pivots] | None:
     """A large support is swept far sooner as one block, unless its columns are nearly dependent."""
-    k, none = len(support), np.zeros(len(gram), bool)
+    k = len(support)
     swept = sweep_block(gram[:k, :k], support) if support.sum() >= _BLOCK_PIVOTS else None
     if swept is None or not abs(swept.diagonal()).max() < epsilon(gram) ** -0.4:
-        return gram, none
-    return pad(swept, gram.shape, copy=True), pad(support, none.shape)
+        return None
+    return pad(swept, gram.shape, copy=True), Pivots.none(gram, pad(support, gram.shape[:1]))
 
 
 @loop_kernel
 def _pivot(
     gram: Array,
     swept: Array,
-    active: Array,
+    pivots: Pivots,
     per_column: Array,
     per_row: Array,
     lam: Array,
     pending: Array,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Pivots]:
     (l1, lower, upper, root, *l2), (coef, pull, allowance) = per_column, per_row
     problems = _Lassos(CoordinateTerms(l1, None, lower, upper), lam, pull, allowance, root)
     if not l2:
-        return _solve_lassos(problems, gram, swept, active, coef, pending)
+        return _solve_lassos(problems, gram, swept, pivots, coef, pending)
 
     def solve(row: Array, coef: Array) -> Array:
         """A ridge is part of the Hessian, so each lambda has its own."""
         own, only = gram + jnp.diag(lam[row] * l2[0]), jnp.arange(len(coef)) == row
-        return _solve_lassos(problems, own, own, active & False, coef, pending & only)[0]
+        none = Pivots.none(own, pivots.active & False)
+        return _solve_lassos(problems, own, own, none, coef, pending & only)[0]
 
-    return lax.fori_loop(0, len(coef), solve, coef), swept, active
+    return lax.fori_loop(0, len(coef), solve, coef), swept, pivots
 
 
 def _solve_lassos(
-    problems: _Lassos, gram: Array, swept: Array, active: Array, coef: Array, pending: Array
-) -> tuple[Array, Array, Array]:
+    problems: _Lassos, gram: Array, swept: Array, pivots: Pivots, coef: Array, pending: Array
+) -> tuple[Array, Array, Pivots]:
     """From whichever end of the window is nearer to the tableau."""
     rows, zero, count = jnp.arange(len(coef)), jnp.asarray(0), pending.sum()
-    distance = jnp.where(pending, ((coef != 0) != active).sum(axis=1), len(gram) + 1)
+    distance = jnp.where(pending, ((coef != 0) != pivots.active).sum(axis=1), len(gram) + 1)
     backward = 2 * (pending & (rows < jnp.argmin(distance))).sum() > count
     place = jnp.cumsum(pending) - 1
     place = jnp.where(pending, jnp.where(backward, count - 1 - place, place), -1)
     queue = (place == rows[:, None]) @ rows
 
     def resume(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
-        progress = _solve_rows(problems, queue, count, gram, *state)
+        state = state[0], _solve_rows(problems, queue, count, gram, *state)
+        return lax.while_loop(lambda state: state[1].is_held_up, renew, state)  # `cond` would copy
+
+    def renew(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+        progress = state[1]
         (base, pivots), spoilt = progress.vertex.pivots.flush(state[0]), progress.spoilt
         vertex = progress.vertex._replace(pivots=pivots._replace(active=pivots.active & ~spoilt))
         return jnp.where(spoilt, gram, base), progress._replace(vertex=vertex, spoilt=zero > 0)
 
-    vertex = _Vertex(Pivots.none(gram, active), coef[queue[0]], jnp.sign(coef[queue[0]]))
+    vertex = _Vertex(pivots, coef[queue[0]], jnp.sign(coef[queue[0]]))
     start = swept, _Progress(vertex, zero, zero, zero, coef, zero > 0)
     swept, end = lax.while_loop(lambda state: state[1].position < count, resume, start)
-    return end.solutions, swept, end.vertex.pivots.active
+    return end.solutions, swept, end.vertex.pivots
 
 
+@tight_loop
 def _solve_rows(
     problems: _Lassos, queue: Array, count: Array, gram: Array, base: Array, progress: _Progress
 ) -> _Progress:
-    """Work through the queue until it ends, or the tableau is spoilt or its list is full."""
+    """Work through the queue, until it ends or the tableau needs attention."""
     terms, max_steps = problems.terms, _STEPS_PER_COLUMN * len(gram) + _SPARE_STEPS
 
     def moving(walk: _Walk) -> Array:
@@ -194,8 +205,7 @@ def _solve_rows(
         return _Progress(vertex, *counts, solutions, ~descends | (done & ~met)), new_product
 
     def goes_on(state: tuple[_Progress, Array]) -> Array:
-        progress = state[0]
-        return (progress.position < count) & ~progress.vertex.pivots.full & ~progress.spoilt
+        return (state[0].position < count) & ~state[0].is_held_up
 
     return lax.while_loop(goes_on, attempt, (progress, gram @ progress.vertex.coef))[0]
 
@@ -225,7 +235,7 @@ def _step(base: Array, walk: _Walk, terms: CoordinateTerms, lam: Array, allowanc
     low, high = terms.face(lam, side)
     edge = jnp.where(move > 0, high, low)
     reach = jnp.where(move != 0, (edge - coef) / move, jnp.inf)
-    first = jnp.argmin(reach)
+    first = place_of_largest(-reach)
     blocked = reach[first] < 1
     idle = walk.arrived & spanned & ~blocked
     length = jnp.where(idle, 0, jnp.clip(reach[first], 0, 1))
@@ -258,5 +268,5 @@ def _look_around(
     violation = terms.violation(lam, vertex.coef, target)
     urgency = abs(violation) * jnp.where(vertex.coef != 0, _PRECEDENCE, 1)
     urgency = jnp.where(~vertex.pivots.active & (abs(violation) > allowance), urgency, 0)
-    worst = jnp.argmax(urgency)
+    worst = place_of_largest(urgency)
     return _Walk(vertex, target, arrived, violation, worst, urgency[worst], steps)

@@ -14,6 +14,7 @@ from jax import lax
 from jaxpath._problem.profile_terms import ProfileTerms
 from jaxpath._runtime.backend import Array, choose, epsilon, kernel_width, namespace, pad
 from jaxpath._runtime.compiling import favours_small_steps, loop_kernel
+from jaxpath._runtime.tight_loops import tight_loop
 from jaxpath._solvers.coordinate.quadratic import Quadratics, reachable
 
 _SWEEPS_FOR_EACH_ITER = 10
@@ -57,30 +58,36 @@ def _sweep_rows(gram: Array, problems: Quadratics, max_iter: Array) -> Array:
     def solve(last: Array, given: tuple) -> tuple[Array, Array]:
         lam, stiffness, own, pull, wanted, pending = given
         row = _Row(terms, gram, diagonal, stiffness[0], lam[0])
-
-        def improve(state: tuple) -> tuple:
-            coef, pull = (_sweep if favours_small_steps(gram) else _move_few)(row, *state[:2])
-            steady = (jnp.sign(coef) == jnp.sign(state[0])).all()
-            allowance = reachable(wanted, problems.root * row.stiffness**0.5, coef)
-            more = ~steady | (abs(terms.violation(row.lam, coef, pull)) > allowance).any()
-            coef, pull = lax.cond(
-                more & steady, lambda: _newton(row, coef, pull, allowance), lambda: (coef, pull)
-            )
-            return coef, pull, more & jnp.isfinite(pull).all(), state[3] + 1
-
         start = last, pull - (last - own) @ gram * row.stiffness
         if terms.convex:
             gain = (last - own) @ (pull + start[1]) / 2 + terms.cost(row.lam, own)
             start = choose(gain > terms.cost(row.lam, last), start, (own, pull))
-        limit = _SWEEPS_FOR_EACH_ITER * max_iter
-        coef = lax.while_loop(
-            lambda state: state[2] & (state[3] < limit), improve, (*start, pending, 0)
-        )[0]
+        coef = _solve(
+            row, *start, wanted, problems.root, pending * _SWEEPS_FOR_EACH_ITER * max_iter
+        )
         return coef, jnp.where(pending, coef, own)
 
     first = problems.coef[jnp.argmax(problems.pending)]
     rows = problems.lam, problems.stiffness, problems.coef, problems.pull
     return lax.scan(solve, first, (*rows, problems.allowance(terms.factor), problems.pending))[1]
+
+
+@tight_loop
+def _solve(row: _Row, coef: Array, pull: Array, wanted: Array, root: Array, limit: Array) -> Array:
+    """Until the violations are as small as `wanted`, or for a `limit` of sweeps."""
+
+    def improve(state: tuple) -> tuple:
+        coef, pull = (_sweep if favours_small_steps(row.gram) else _move_few)(row, *state[:2])
+        steady = (jnp.sign(coef) == jnp.sign(state[0])).all()
+        allowance = reachable(wanted, root * row.stiffness**0.5, coef)
+        more = ~steady | (abs(row.terms.violation(row.lam, coef, pull)) > allowance).any()
+        coef, pull = lax.cond(
+            more & steady, lambda: _newton(row, coef, pull, allowance), lambda: (coef, pull)
+        )
+        return coef, pull, more & jnp.isfinite(pull).all(), state[3] + 1
+
+    start = coef, pull, True, 0
+    return lax.while_loop(lambda state: state[2] & (state[3] < limit), improve, start)[0]
 
 
 def _sweep(row: _Row, coef: Array, pull: Array) -> tuple[Array, Array]:
