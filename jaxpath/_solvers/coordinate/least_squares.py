@@ -54,26 +54,29 @@ def solve_least_squares(
         sizes = xp.maximum(abs(found.coef), abs(guess.coef)) + abs(found.dual_coef - found.coef)
         return score_slack(problem, goal, hessian, sizes + abs(origin.coef))
 
+    def is_astray(loss: Array, anchor_loss: Array) -> Array:
+        """Worse than the anchor. Steps need not descend, and may have stopped anywhere."""
+        new, old = (problem.terms.cost(task.lambdas, each) for each in (found.coef, anchor.coef))
+        rise, most = loss + new - anchor_loss - old, goal.gap + excusable(xp.inf, goal.excess)
+        return (~xp.isfinite(rise) | (rise > most)) & problem.terms.convex
+
     def by_reading() -> tuple[Minimum, Array, Array]:
-        """With the true loss. The anchor replaces any row that is worse than it."""
+        """With the true loss. The anchor replaces any row that is astray."""
         coef = xp.concat([found.coef, anchor.coef[None]])
         intercept = origin.intercept + hessian.intercept_step(total, coef - origin.coef)
         losses = evaluate(problem.fit, problem.predictor(coef, intercept))[0]
-        new, old = (problem.terms.cost(task.lambdas, each) for each in (found.coef, anchor.coef))
-        rise = losses[:-1] + new - losses[-1] - old
-        astray = ~xp.isfinite(rise) | (rise > goal.gap + excusable(xp.inf, goal.excess))
         score = pull - hessian.times(design, coef[-1:] - origin.coef)
         before = Minimum(coef[-1:], score, coef[-1:], score), losses[-1:]
-        kept, loss = select_rows(astray & problem.terms.convex, before, (found, losses[:-1]))
+        kept, loss = select_rows(is_astray(losses[:-1], losses[-1]), before, (found, losses[:-1]))
         return kept, loss, slack_at(kept)
 
     step, slack = found.coef - origin.coef, slack_at(found)
     gain = (row_dot(step, pull + found.score) + total @ hessian.inverse_total @ total) / 2
     # The Gram matrix squares the rounding of X. Where that could spoil the loss, X is read again.
-    # So it is if the steps ran out: they need not descend, and may have stopped anywhere.
-    doubt = row_dot(slack, abs(step))
-    trusted = (finished & xp.isfinite(doubt) & ~(doubt > excusable(doubt, goal.excess))).all()
-    found, loss, slack = cond(trusted, lambda: (found, origin.loss - gain, slack), by_reading)
+    loss, doubt = origin.loss - gain, row_dot(slack, abs(step))
+    trusted = xp.isfinite(doubt) & ~(doubt > excusable(doubt, goal.excess))
+    trusted = (trusted & ~is_astray(loss, anchor.loss)).all()
+    found, loss, slack = cond(trusted, lambda: (found, loss, slack), by_reading)
     step, lag = found.coef - origin.coef, found.dual_coef - found.coef
     shift = hessian.intercept_step(total, step)
     candidate = Candidate(
