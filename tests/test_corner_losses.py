@@ -11,6 +11,7 @@ from reference import close, make, solve, spread
 from scipy import sparse
 
 import jaxpath as jp
+from jaxpath._solvers.coordinate import newton
 
 X, y = make(n=40, p=5)
 LABELS, WEIGHTS, FACTORS = make("binomial", 40, 5)[1], np.arange(40) % 3, np.array([0, 1, 1, 2, 1])
@@ -96,3 +97,25 @@ def test_cross_validation_and_saving():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         jp.fit_path(X, y, **{"loss": "quantile"} | options)
+
+
+def narrow_huber(y, eta):
+    size = abs(y - eta)
+    return jnp.where(size < 0.05, size**2 / 2, 0.05 * (size - 0.025))
+
+
+@pytest.mark.parametrize(
+    ("loss", "theirs"),
+    [(jp.Quantile(0.8), pinball(0.8)), (narrow_huber, lambda y, eta: cp.huber(y - eta, 0.05) / 2)],
+)
+@pytest.mark.parametrize("free", [1, 2, 4])
+def test_free_columns_are_fitted_where_too_few_rows_curve(loss, theirs, free, calls):
+    """Without damping, the Hessian then offers no step at all."""
+    steps, factors = calls(newton, "_advance"), 1.0 * (np.arange(5) >= free)
+    options = {"loss": loss, "penalty": jp.Lasso(factors=factors), "weights": WEIGHTS}
+    path = jp.fit_path(X, y, n_lambdas=2, lambda_min_ratio=0.9, **options)
+    best = [optimum(y, theirs, lambda b: factors @ cp.abs(b), at, WEIGHTS) for at in path.lambdas]
+    close(path.objective, best, 1e-7)
+    assert not path.coef[0, free:].any()
+    assert path.coef[1, free:].any()
+    assert len(steps) < 200

@@ -19,6 +19,7 @@ _ENDLESS = 0.8
 _LEAP = 4  # the most by which one whole step may change a stiffness, since secants are noisy
 _AFTER_FAILED_JUMP = 1.5  # times the stiffness; gently, so that a shorter jump is not passed over
 _STUCK = 2  # refused certificates, after which a lambda that gains no faster gets damping
+_FORESEEN = 0.9  # of a violation; a model that can be solved leaves far less
 _HOPELESS = 50  # and after which it is given up; rounds of damping can take thirty
 
 
@@ -96,6 +97,17 @@ def has_no_dual(task: Task, fitted: Fitted, places: Array) -> Array:
     return (gap >= trivial) & task.problem.fit.is_separable
 
 
+def is_last_word(task: Task, fitted: Fitted, places: Array, step: Step) -> Array:
+    """Whether more steps of this kind are no use, if this one left little to gain but is refused.
+
+    A KKT test often needs more, unless the model's own minimum fails it about as badly.
+    """
+    if task.goal.by_gap:
+        return places >= 0
+    violation = task.problem.terms.violation(task.lambdas[:, None], *step.minimum[:2])
+    return abs(violation).max(axis=1) > _FORESEEN * fitted.certificate.kkt[places]
+
+
 def carry_on(
     task: Task, old: Lanes, step: Step, review: Review, due: Array, done: Array, damping: Array
 ) -> tuple[Lanes, Array, Array]:
@@ -119,10 +131,10 @@ def carry_on(
         served = first & pending & ~failed
     behind = pending & (far | ~(pending & far).any() | ~sharing)
     # A model that falls without end along a flat stretch offers little or no step, until damped.
-    refused = due & pending & ~far & goal.by_gap
+    refused = due & pending & ~far
     stuck = refused & (old.hint.refusals >= _STUCK) & (abs(step.promise) >= _SLOW * old.promise)
     # A gap that rests on the Hessian cannot be had under damping. It needs a nearer one.
-    flat = first & stuck & (damping == 0) & task.problem.fit.has_any_gap
+    flat = first & stuck & (damping == 0) & (task.problem.fit.has_any_gap or not goal.by_gap)
     cut = xp.where(flat, 0, xp.where(served, step.length, 1))
     stale = (behind & (slow | stuck)).any()
     lanes = Lanes(

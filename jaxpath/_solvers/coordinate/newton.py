@@ -37,6 +37,7 @@ from jaxpath._solvers.coordinate.lanes import (
     has_no_dual,
     is_done,
     is_due,
+    is_last_word,
     is_sharing,
     review_step,
     with_caution,
@@ -198,7 +199,8 @@ def _advance(whole: Task, last: _Round) -> _Round:
     fitted = cond(due.any(), judged, lambda: last.fitted)
     done = due & is_done(task.goal, fitted, old.place, review.far, last.count)
     outside = due & ~last.cautious & (last.damping == 0) & has_no_dual(task, fitted, old.place)
-    lanes, stale, cut = carry_on(task, old, step, review, due & ~outside, done, last.damping)
+    due = due & ~outside & is_last_word(task, fitted, old.place, step)
+    lanes, stale, cut = carry_on(task, old, step, review, due, done, last.damping)
     damping = next_damping(task.goal, last.damping, model.hessian.metric, cut, review.sharing)
     lanes, cautious = with_caution(lanes, outside, review)
     stale, count = stale | cautious, last.count + 1
