@@ -31,6 +31,7 @@ from jaxpath._runtime.chunks import map_rows
 from jaxpath._runtime.derivatives import with_derivative_of
 
 _ANCHORS = 6  # the exact points of a large path; the estimates then err by a few per cent
+_COUPLED_ENTRY = 150.0  # operations that take as long as one entry of a product with Cox's Hessian
 
 
 class _Effort(NamedTuple):
@@ -147,7 +148,8 @@ def _is_one_curve(problem: Problem, face: Face, lambdas: Array) -> bool:
 def _operations(problem: Problem, active: Array) -> Array:
     """For the exact trace at each point."""
     side = _side(problem, active)
-    return side**2.0 * (3 * side + np.maximum(active, problem.design.shape[0]))
+    n, coupled = problem.design.shape[0], problem.fit.loss.hessian_coupling == "rows"
+    return side**2.0 * (3 * side + np.maximum(active, n)) + coupled * _COUPLED_ENTRY * n * side
 
 
 def _affordable_points(problem: Problem, active: np.ndarray, effort: _Effort) -> np.ndarray:
