@@ -7,10 +7,12 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
-from jaxpath._runtime.backend import Array, epsilon, namespace, while_loop
+from jaxpath._runtime.backend import Array, clip, epsilon, namespace, while_loop
 from jaxpath._runtime.derivatives import implicit_root
 
 _MAX_STEPS = 200
+# Of a point in one step. Off a flat stretch, Newton's would go too far for bisection to come back.
+_MOST_GROWTH = 1e6
 
 Derivatives: TypeAlias = Callable[[Array], tuple[Array, Array]]  # each slope and curvature
 
@@ -53,7 +55,7 @@ def find_roots(derivatives: Derivatives, start: Array) -> Array:
     def advance(search: _Search) -> _Search:
         point, previous = search.point, search.step
         slope, curvature = derivatives(point)
-        slope = xp.where(xp.isnan(slope), xp.sign(previous) * xp.inf, slope)  # went too far
+        slope = xp.where(xp.isnan(slope), xp.sign(point - start) * xp.inf, slope)  # went too far
         low = xp.where(slope < 0, point, search.low)
         high = xp.where(slope > 0, point, search.high)
         newton = -slope / curvature
@@ -66,6 +68,8 @@ def find_roots(derivatives: Derivatives, start: Array) -> Array:
         before = xp.where(bracketed, abs(previous), search.length)
         trusted &= (length <= before / 2) | (bracketed & (search.count == 1))
         step = xp.where(trusted, newton, xp.where(bracketed, (low + high) / 2 - point, outward))
+        farthest = _MOST_GROWTH * (1 + abs(point))
+        step = clip(step, -farthest, farthest)
         tiny = 2 * epsilon(point) * abs(point)
         finished = search.finished | ~(abs(slope) > 0) | (abs(step) <= tiny)
         finished |= usable & (length <= tiny)

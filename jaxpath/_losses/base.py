@@ -13,6 +13,7 @@ from jaxpath._runtime.backend import Array, epsilon, namespace, select_rows, unf
 from jaxpath._runtime.compiling import call_on
 
 _SAFE_PREDICTOR = 40
+_SHORT_OF_OVERFLOW = 0.999
 DOMAIN_ROUNDING = 64  # machine epsilons by which a dual point may leave the domain
 
 
@@ -157,9 +158,14 @@ class Loss(eqx.Module):
         zero = jnp.zeros_like(y)
         if self.has_conjugate:
             return -weighted_sum(weights, self.conjugate(y, zero))
-        return self.weighted_total(
-            y, minimize_each(lambda eta: self.value(y, eta).sum(), zero), weights
-        )
+        found = minimize_each(lambda eta: self.value(y, eta).sum(), zero)
+        # Toward an infimum at infinity, the search may end just where the formula overflows.
+        # And a loss that levels off, as Tukey's does, has no slope to lead it to y.
+        best = found
+        for other in (_SHORT_OF_OVERFLOW * found, y):
+            new = self.value(y, other)
+            best = select_rows(jnp.isfinite(new) & ~(self.value(y, best) <= new), other, best)
+        return self.weighted_total(y, best, weights)
 
     @property
     def has_total_conjugate(self) -> bool:
