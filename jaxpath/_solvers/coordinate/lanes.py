@@ -3,7 +3,15 @@
 from typing import NamedTuple
 
 from jaxpath._problem.certificate import Goal
-from jaxpath._runtime.backend import ROW_GROUP, Array, epsilon, namespace, take_rows
+from jaxpath._runtime.backend import (
+    ROW_GROUP,
+    Array,
+    epsilon,
+    namespace,
+    row_dot,
+    surely,
+    take_rows,
+)
 from jaxpath._solvers.coordinate.damping import can_rise
 from jaxpath._solvers.coordinate.model import Fitted, Task
 from jaxpath._solvers.coordinate.newton_step import NEARLY_DONE, Hint, Iterate, Step, first_of
@@ -16,8 +24,10 @@ _NEARER = 1e-4  # of the gap that `tol` allows: what is left when a KKT test is 
 # Near an optimum, a true Newton step meets the curvature that it expected. Down the endless slope
 # of separable data, it always meets 1 - 1/e of it.
 _ENDLESS = 0.8
+_FLATTENED = 0.1  # of the usual curvature, which on that slope falls toward zero
 _LEAP = 4  # the most by which one whole step may change a stiffness, since secants are noisy
 _AFTER_FAILED_JUMP = 1.5  # times the stiffness; gently, so that a shorter jump is not passed over
+_BOUNDLESS = 10  # times all that there is to gain
 _STUCK = 2  # refused certificates, after which a lambda that gains no faster gets damping
 _FORESEEN = 0.9  # of a violation; a model that can be solved leaves far less
 _HOPELESS = 50  # and after which it is given up; rounds of damping can take thirty
@@ -54,6 +64,9 @@ def is_sharing(task: Task, hessians: Array) -> Array:
 def review_step(task: Task, old: Lanes, step: Step, hessians: Array) -> Review:
     goal, failed, unpenalised = task.goal, step.length == 0, task.lambdas == 0
     endless = unpenalised & (step.met < _ENDLESS * old.stiffness)
+    if not surely(~endless):  # a Hessian is also too stiff where a loss curves down
+        move = (step.minimum.coef - old.iterate.coef) * task.problem.design.spread
+        endless &= step.promise < _FLATTENED * goal.curvature * row_dot(move, move)
     slow = (step.promise > _SLOW * old.promise) | (step.length < 1) | unpenalised
     near = NEARLY_DONE * goal.gap * (1 if goal.by_gap else _NEARER)
     return Review(
@@ -128,7 +141,10 @@ def carry_on(
         slow, met = slow & ~failed, xp.where(failed, _AFTER_FAILED_JUMP * stiffness, met)
         # The old point may be stationary, and a shorter jump from it may still pay.
         pending = (pending | (old.pending & failed)) & xp.isfinite(met)
-        served = first & pending & ~failed
+        # No stiffness mends a model that is flat where the loss is not. That needs damping.
+        loose = ~(step.promise < _BOUNDLESS * goal.excess) | (stiffness > _LEAP) | (damping > 0)
+        loose &= first & failed & can_rise(goal, damping)
+        slow, served = slow | loose, first & pending & (loose | ~failed)
     behind = pending & (far | ~(pending & far).any() | ~sharing)
     # A model that falls without end along a flat stretch offers little or no step, until damped.
     refused = due & pending & ~far
