@@ -75,7 +75,7 @@ def solve_least_squares(
     # The Gram matrix squares the rounding of X. Where that could spoil the loss, X is read again.
     loss, doubt = origin.loss - gain, row_dot(slack, abs(step))
     trusted = xp.isfinite(doubt) & ~(doubt > excusable(doubt, goal.excess))
-    trusted = (trusted & ~is_astray(loss, anchor.loss)).all()
+    trusted = (trusted & ~(task.wanted & is_astray(loss, anchor.loss))).all()
     found, loss, slack = cond(trusted, lambda: (found, loss, slack), by_reading)
     step, lag = found.coef - origin.coef, found.dual_coef - found.coef
     shift = hessian.intercept_step(total, step)
