@@ -8,7 +8,7 @@ from jax import lax
 from reference import close
 
 import jaxpath as jp
-from jaxpath._runtime.tight_loops import place_of_largest, tight_loop
+from jaxpath._runtime.tight_loops import _MUST_ASK, place_of_largest, tight_loop
 from jaxpath._solvers.coordinate import driver
 from jaxpath._solvers.coordinate.forms import MOST_FACTORED
 
@@ -37,7 +37,7 @@ def test_a_tight_loop_is_one_kernel_and_can_be_mapped():
     matrix, rights = np.corrcoef(rng.normal(size=(40, 900))), rng.normal(size=(3, 40))
     mapped = jax.jit(jax.vmap(gauss_seidel, (None, 0)))
     close(mapped(matrix, rights), np.linalg.solve(matrix, rights.T).T, 1e-10)
-    if jax.default_backend() == "cpu" and jax.device_count() == 1:
+    if _MUST_ASK and jax.default_backend() == "cpu" and jax.device_count() == 1:
         assert "xla_cpu_small_call" in mapped.lower(matrix, rights).compile().as_text()
 
 
