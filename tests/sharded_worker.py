@@ -52,7 +52,8 @@ with pytest.raises(ValueError, match="row 100, column 2"):
 # Host input on this process's own two devices, which do not divide its rows or its members.
 (X, y), mesh = make(n=61), jax.sharding.Mesh(jax.local_devices(), ("any",))
 if rank == 0:
-    close(jp.fit_path(X, y, device=mesh).objective, jp.fit_path(X, y).objective)
+    with jax.set_mesh(rows.mesh):  # which neither fit may run on
+        close(jp.fit_path(X, y, device=mesh).objective, jp.fit_path(X, y).objective)
 else:
     ys = np.stack([y, -y, 2 * y])
     close(jp.fit_batch(X, ys, device=mesh).objective, jp.fit_batch(X, ys).objective)

@@ -24,6 +24,7 @@ from jaxpath._runtime.backend import Array, is_traced
 from jaxpath._runtime.caller import warn_caller
 from jaxpath._runtime.devices import Target, to_host
 from jaxpath._runtime.layout import Layout
+from jaxpath._runtime.meshes import with_auto_axes
 from jaxpath._solvers.base import ConvergenceWarning, Solver, Traits
 
 
@@ -53,7 +54,9 @@ class Prepared(NamedTuple):
 
 def is_offset(value: Any) -> bool:
     """Whether it may be other than zero."""
-    return value is not None and (is_traced(value) or bool(as_numbers(value, "offset").any()))
+    if value is None or is_traced(value):
+        return value is not None
+    return bool(as_numbers(to_host(value), "offset").any())
 
 
 def prepare(call: Call) -> Prepared:
@@ -74,7 +77,7 @@ def prepare(call: Call) -> Prepared:
         )
         (n, p), responses = data.X.shape, loss.count_responses(data.y)
         layout = call.layout or Layout.of_shape((p, responses) if responses else (p,))
-        penalty = resolve_penalty(call.penalty, call.schema).for_layout(layout)
+        penalty = resolve_penalty(to_host(call.penalty), call.schema).for_layout(layout)
         for bad, problem in penalty.find_faults(layout.shape):
             checks.refuse(bad, problem, names=None if hasattr(penalty, "groups") else names)
         closure_is_traced = call.layout is None and _probe_loss(loss, data, responses)
@@ -117,6 +120,7 @@ def run(job: pipeline.Job, placement: Placement) -> Path:
     return pipeline.reached(path) if placement.target and placement.gives_numpy else path
 
 
+@with_auto_axes
 def launch(call: Call) -> Path:
     job, placement, classes = prepare(call)
     path = run(job, placement)

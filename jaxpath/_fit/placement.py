@@ -14,8 +14,9 @@ from jaxpath._design.dense import Dense
 from jaxpath._design.design import Matrix
 from jaxpath._design.sparse import Sparse
 from jaxpath._runtime.backend import Array, is_traced
-from jaxpath._runtime.compiling import Held, device_context, host_context, jit
+from jaxpath._runtime.compiling import device_context, host_context, jit
 from jaxpath._runtime.devices import Target, to_host
+from jaxpath._runtime.meshes import refuse_varying, with_auto_axes
 
 T = TypeVar("T")
 
@@ -36,6 +37,7 @@ class Placement(NamedTuple):
         X: Any, *others: Any, closure_is_traced: bool = False, target: Target | None = None
     ) -> "Placement":
         """X, an array or a `Matrix`, decides the form of the results."""
+        refuse_varying((X, others))
         traced, X = closure_is_traced or is_traced((X, others)), jax.tree.leaves(X)[0]
         if target is not None:
             if traced:
@@ -108,22 +110,7 @@ class Placement(NamedTuple):
 
 @functools.cache
 def _compiled(function: Callable[..., T]) -> Callable[..., T]:
-    @functools.wraps(function)
-    def partitioned(*arguments: Any) -> T:
-        """On a mesh with explicit axes, leave it to the compiler how each step is sharded."""
-        held = Held.of(arguments)
-        meshes = (jax.typeof(leaf).sharding.mesh for leaf in held.dynamic)
-        mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
-        if mesh is None:
-            return function(*arguments)
-        with jax.sharding.use_abstract_mesh(mesh):
-            replicated = jax.sharding.PartitionSpec()
-            automatic = jax.sharding.auto_axes(
-                lambda held: function(*held.tree), out_sharding=replicated
-            )
-            return automatic(held)
-
-    return jit(partitioned)
+    return jit(with_auto_axes(function))
 
 
 def _is_float(leaf: Any) -> bool:

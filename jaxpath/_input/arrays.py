@@ -153,12 +153,15 @@ class Checks:
         """Whether the traced checks hold. With `throw`, using the answer raises if they do not."""
         if not self._deferred:
             return np.True_
-        failures = jnp.stack([bad for bad, _ in self._deferred])
-        passed = ~failures.any()
+        failures, problems = zip(*self._deferred, strict=True)
+        count = len(failures)
+        first = jnp.asarray(count)
+        for place in reversed(range(count)):  # JAX cannot stack them if only some are sharded
+            first = jnp.where(failures[place], place, first)
+        passed = first == count
         if not throw:
             return passed
-        problems = [problem for _, problem in self._deferred]
-        return eqx.branched_error_if(passed, ~passed, jnp.argmax(failures), problems)
+        return eqx.branched_error_if(passed, ~passed, first % count, problems)
 
 
 def read_offset(value: Any, shape: tuple[int, ...], checks: Checks) -> Array:

@@ -12,6 +12,7 @@ from jaxpath._penalties.elastic_net import Lasso, Ridge
 from jaxpath._penalties.profiles import BridgeProfile, McpProfile, Profile, ScadProfile
 from jaxpath._penalties.strength import explains_strength
 from jaxpath._runtime.backend import Array, is_traced, namespace
+from jaxpath._runtime.devices import to_host
 from jaxpath._runtime.layout import Layout
 
 
@@ -65,7 +66,7 @@ class Bridge(_Profiled):
 
     def __init__(self, power: Any, *, factors: Any = None) -> None:
         self.power, self.factors = power, factors
-        self._above_one = not is_traced(power) and bool(np.all(as_parameter(power) > 1))
+        self._above_one = not is_traced(power) and bool(np.all(to_host(as_parameter(power)) > 1))
 
     @property
     def is_convex(self) -> bool:  # type: ignore[override]

@@ -11,6 +11,7 @@ from jaxpath._penalties.base import Penalty
 from jaxpath._penalties.function import FunctionPenalty
 from jaxpath._penalties.generalized_lasso import GeneralizedLasso
 from jaxpath._runtime.backend import Array, is_traced, namespace
+from jaxpath._runtime.devices import to_host
 from jaxpath._runtime.layout import Layout
 
 
@@ -116,7 +117,7 @@ def add(*penalties: Any) -> Sum:
 
 
 def multiply(multiple: Any, penalty: Penalty) -> Sum:
-    number = as_parameter(multiple)
+    number = to_host(as_parameter(multiple))
     if number is None or np.ndim(number) or (not is_traced(number) and _is_bad(number)):
         raise ValueError(
             f"The multiple of {type(penalty).__name__} must be one finite number that is not "

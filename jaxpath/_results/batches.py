@@ -10,6 +10,7 @@ import numpy as np
 from jaxpath._input.arrays import as_numbers
 from jaxpath._results.points import P, Points
 from jaxpath._runtime.backend import is_traced, on_host
+from jaxpath._runtime.devices import to_host
 
 
 def is_batch(path: Points) -> bool:
@@ -46,18 +47,19 @@ def for_members(path: Points, function: Callable, *arguments: tuple[Any, int]) -
                 f"The batch has {count} paths, but an argument has shape {value.shape}; give one "
                 "that all share, or one for each along the leading axis."
             )
+    # Known values are worked on the host, which compiles nothing and raises at once.
+    traced, gives_numpy = is_traced((path, values)), on_host(path.lambdas)
+    path, values, own = (path, values, own) if traced else to_host((path, values, own))
     arrays, rebuild = _split(path)
 
     def one(arrays: list, own: dict) -> Any:
         return function(rebuild(arrays), *(own.get(i, value) for i, value in enumerate(values)))
 
-    if is_traced((path, values)):
+    if traced:
         return jax.vmap(one)(arrays, own)
-    # Known values are worked on the host, which compiles nothing and raises at once.
-    arrays, own = jax.tree.map(np.asarray, (arrays, own))
     found = [one([a[i] for a in arrays], {k: v[i] for k, v in own.items()}) for i in range(count)]
     stacked = jax.tree.map(lambda *parts: np.stack(parts), *found)
-    if on_host(path.lambdas):
+    if gives_numpy:
         return stacked
     return jax.tree.map(lambda a: jnp.asarray(a) if a.dtype.kind in "biuf" else a, stacked)
 

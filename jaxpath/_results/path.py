@@ -18,10 +18,12 @@ from jaxpath._results.interpolation import bracket
 from jaxpath._results.points import Points, map_points
 from jaxpath._results.prediction import likeliest_class, linear_predictor
 from jaxpath._results.survival import survival
-from jaxpath._runtime.backend import Array, namespace, on_host
+from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
 from jaxpath._runtime.caller import warn_caller
 from jaxpath._runtime.compiling import device_context
+from jaxpath._runtime.devices import to_host
 from jaxpath._runtime.memory import require_memory
+from jaxpath._runtime.meshes import with_auto_axes
 
 
 class Path(Points):
@@ -88,28 +90,7 @@ class Path(Points):
         wanted = as_numbers(lam, "lambda")
         if wanted.ndim > 1:
             raise ValueError(f"lambda must be a number or a vector, but has shape {wanted.shape}.")
-        xp = namespace(self.lambdas, wanted)
-        path = self if xp is np else _to_jax(self)
-        wanted = xp.atleast_1d(xp.asarray(wanted, path.lambdas.dtype))
-        with device_context():
-            between = bracket(path.lambdas, wanted, path.internal.lambda_max, path.internal.by_step)
-            line, exact = map_points(path, between.blend), between.share == 0
-            # The loss and the penalty are convex in the coefficients, and the optimum is concave
-            # in lambda, so straight lines bound the first two from above and the last from below.
-            loss = between.blend(path.objective - path.lambdas * path.penalty_value)
-            objective = loss + wanted * line.penalty_value if path.internal.convex else xp.nan
-            objective = xp.where(exact, line.objective, objective)
-        return dataclasses.replace(
-            line,
-            lambdas=wanted,
-            objective=objective,
-            gap=line.gap + xp.maximum(objective - line.objective, 0),
-            kkt=xp.where(exact, line.kkt, xp.nan),
-            converged=exact & line.converged,
-            df=(abs(line.internal.coefficients.values) > 0).sum(axis=-1)
-            if path.internal.df_counts
-            else line.df,
-        )
+        return _interpolated(self, wanted)
 
     def __getitem__(self, points: Any) -> "Path":
         """The path at some of its own points: a position, a slice, positions or a mask.
@@ -121,11 +102,12 @@ class Path(Points):
         if isinstance(points, tuple):
             raise IndexError("One path takes one index; for several points, give a list.")
         if not isinstance(points, slice):
+            points = to_host(points)
             xp = namespace(self.lambdas, points)
             if on_host(points):  # JAX would clamp a position that is out of range
                 points = np.arange(len(self.lambdas))[np.atleast_1d(points)]
             points = xp.atleast_1d(points)
-        return map_points(self, lambda values: values[points])
+        return _at_points(self, points)
 
     @explains_keywords
     def predict(
@@ -295,6 +277,37 @@ class Path(Points):
 
     def _repr_html_(self) -> str:
         return tables.describe_in_html(self)
+
+
+@with_auto_axes
+def _interpolated(path: Path, wanted: Array) -> Path:
+    xp = namespace(path.lambdas, wanted)
+    path = path if xp is np else _to_jax(path)
+    wanted = xp.atleast_1d(xp.asarray(wanted, path.lambdas.dtype))
+    with device_context():
+        between = bracket(path.lambdas, wanted, path.internal.lambda_max, path.internal.by_step)
+        line, exact = map_points(path, between.blend), between.share == 0
+        # The loss and the penalty are convex in the coefficients, and the optimum is concave
+        # in lambda, so straight lines bound the first two from above and the last from below.
+        loss = between.blend(path.objective - path.lambdas * path.penalty_value)
+        objective = loss + wanted * line.penalty_value if path.internal.convex else xp.nan
+        objective = xp.where(exact, line.objective, objective)
+    return dataclasses.replace(
+        line,
+        lambdas=wanted,
+        objective=objective,
+        gap=line.gap + xp.maximum(objective - line.objective, 0),
+        kkt=xp.where(exact, line.kkt, xp.nan),
+        converged=exact & line.converged,
+        df=(abs(line.internal.coefficients.values) > 0).sum(axis=-1)
+        if path.internal.df_counts
+        else line.df,
+    )
+
+
+@with_auto_axes
+def _at_points(path: Path, points: Any) -> Path:
+    return map_points(_to_jax(path) if is_traced(points) else path, lambda values: values[points])
 
 
 def _to_jax(path: Path) -> Path:

@@ -10,7 +10,7 @@ from jaxpath._losses.ties import no_later
 from jaxpath._problem.datafit import DataFit
 from jaxpath._problem.problem import Problem
 from jaxpath._results.points import HazardSteps, Points
-from jaxpath._runtime.backend import WINDOW, Array, namespace, on_host
+from jaxpath._runtime.backend import WINDOW, Array, is_traced, namespace, on_host
 from jaxpath._runtime.chunks import in_chunks
 from jaxpath._runtime.compiling import row_kernel
 
@@ -68,6 +68,8 @@ def _stratum_codes(loss: Any, strata: Any, n: int) -> np.ndarray:
         raise ValueError("Give strata if, and only if, the path was fitted with strata.")
     if strata is None:
         return np.zeros(n, int)
+    if is_traced(strata):
+        raise TypeError("strata must be known before tracing: keep them in NumPy.")
     labels = np.asarray(as_array(strata, "strata"))
     if labels.shape not in ((), (n,)):
         raise ValueError(

@@ -43,7 +43,13 @@ def host_context() -> Iterator[None]:
         cpu = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves it out, so kernels run on what there is
         cpu = jax.local_devices()[0]
-    with jax.enable_x64(), jax.default_device(cpu), jax.core.eval_context(), device_context(float):
+    with (
+        jax.enable_x64(),
+        jax.core.eval_context(),
+        jax.set_mesh(None),  # which would outrank the default device
+        jax.default_device(cpu),
+        device_context(float),
+    ):
         token = _HOSTING.set(get_opaque_trace_state())
         try:
             yield

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpath._runtime.backend import Array, is_traced, on_host
 from jaxpath._runtime.compiling import Held, device_context, jit
@@ -31,7 +31,7 @@ class Target:
     def context(self) -> Iterator[None]:
         own = next(d for d in self.devices if d.process_index == jax.process_index())
         double = jax.enable_x64(self.dtype == float)
-        with double, jax.default_device(own), device_context(self.dtype):
+        with double, jax.set_mesh(None), jax.default_device(own), device_context(self.dtype):
             yield
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -60,7 +60,7 @@ class Target:
         array = np.asarray(leaf)
         array = array.astype(self.dtype, copy=False) if array.dtype.kind == "f" else array
         if len(self.devices) == 1:
-            return jax.device_put(array, SingleDeviceSharding(self.devices[0]))
+            return jax.device_put(array, self.devices[0])
         if shared and (spare := -len(array) % len(self.devices)):
             array = np.concatenate([array, array[-1:].repeat(spare, axis=0)])
         spec = PartitionSpec(_AXIS) if shared else PartitionSpec()

@@ -21,6 +21,7 @@ from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
 from jaxpath._runtime.caller import warn_caller
 from jaxpath._runtime.compiling import device_context, host_context
 from jaxpath._runtime.devices import to_host
+from jaxpath._runtime.meshes import with_auto_axes
 from jaxpath._runtime.progress import Progress, showing
 from jaxpath._selection.alignment import job_like, points_like
 from jaxpath._selection.fold_fits import predict_folds
@@ -100,6 +101,7 @@ def cross_validate(
     )
 
 
+@with_auto_axes
 def validate_call(
     call: Call,
     penalty: Any,

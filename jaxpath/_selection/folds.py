@@ -10,6 +10,7 @@ from jaxpath._fit.pipeline import Job
 from jaxpath._input.arrays import read_labels
 from jaxpath._input.frames import check_indexes
 from jaxpath._runtime.backend import Array, is_traced
+from jaxpath._runtime.devices import to_host
 
 
 class Fold(NamedTuple):
@@ -62,7 +63,7 @@ def read_folds(folds: Any, groups: Any, seed: Any, job: Job) -> list[Fold]:
         raise TypeError("folds, groups and seed must be known before tracing: keep them in NumPy.")
     weights, kinds = job.data.weights, kinds_of_rows(job)
     weights = np.ones(len(kinds)) if is_traced(weights) else np.asarray(weights)
-    n, rng = len(weights), read_seed(seed)
+    n, rng, folds = len(weights), read_seed(seed), to_host(folds)
     if isinstance(folds, numbers.Integral) and not isinstance(folds, bool):
         groups = None if groups is None else _read_row_labels(groups, "groups", n)
         pairs = _leave_out(_deal(int(folds), kinds, groups, weights > 0, rng))

@@ -17,6 +17,7 @@ from jaxpath._problem.coefficients import Coefficients
 from jaxpath._problem.null import NullModel
 from jaxpath._problem.problem import Point, Problem
 from jaxpath._runtime.backend import Array, is_traced, namespace
+from jaxpath._runtime.devices import to_host
 
 
 class ConvergenceWarning(UserWarning):
@@ -136,7 +137,7 @@ def check_count(name: str, value: object) -> None:
 
 def read_number(name: str, value: Any, *, positive: bool = True, most: float = math.inf) -> Array:
     """A solver's parameter. A traced one cannot be checked yet, so a bad one becomes NaN."""
-    number = as_numbers(value, name)
+    number = as_numbers(to_host(value), name)
     valid = ((number > 0) if positive else (number >= 0)) & (number <= most) & (number < math.inf)
     if number.ndim == 0 and is_traced(number):
         return namespace(number).where(valid, number, np.nan)
