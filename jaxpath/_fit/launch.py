@@ -108,7 +108,7 @@ def prepare(call: Call) -> Prepared:
     if placement.on_host:
         with placement.context():
             refuse_corner_in_loss(job)
-    return Prepared(job, placement, classes)
+    return Prepared(job, placement.for_inputs(job), classes)
 
 
 def run(job: pipeline.Job, placement: Placement) -> Path:

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -13,6 +13,9 @@ from jaxpath._design.blocks import Blocks
 from jaxpath._design.dense import Dense
 from jaxpath._design.design import Matrix
 from jaxpath._design.sparse import Sparse
+from jaxpath._fit.model import is_users_own
+from jaxpath._losses.base import Loss
+from jaxpath._penalties.base import Penalty
 from jaxpath._runtime.backend import Array, is_traced
 from jaxpath._runtime.compiling import device_context, host_context, jit
 from jaxpath._runtime.devices import Target, to_host
@@ -31,14 +34,16 @@ class Placement(NamedTuple):
     dtype: np.dtype  # of the results
     device: Any  # for the results of a host fit of JAX input
     target: Target | None = None
+    without_x64: bool = False  # so that not even a constant is a double
 
     @staticmethod
     def of(
         X: Any, *others: Any, closure_is_traced: bool = False, target: Target | None = None
     ) -> "Placement":
         """X, an array or a `Matrix`, decides the form of the results."""
-        refuse_varying((X, others))
-        traced, X = closure_is_traced or is_traced((X, others)), jax.tree.leaves(X)[0]
+        inputs, X = (X, others), jax.tree.leaves(X)[0]
+        traced = closure_is_traced or is_traced(inputs)
+        refuse_varying(inputs)
         if target is not None:
             if traced:
                 raise TypeError(
@@ -53,7 +58,15 @@ class Placement(NamedTuple):
         dtype = np.dtype(jnp.promote_types(X.dtype, "float32")) if floating else _default_float()
         if not traced and len(X.devices()) == 1 and (device := X.devices().pop()).platform == "cpu":
             return Placement(True, dtype, device)
-        return Placement(False, dtype, None)
+        return Placement(False, dtype, None).for_inputs(inputs)
+
+    def for_inputs(self, inputs: Any) -> "Placement":
+        """JAX cannot switch x64 off around wider arrays, which a user's code may also hold."""
+        if self.on_host or self.dtype != np.float32:
+            return self
+        leaves = jax.tree.leaves(inputs, is_leaf=_is_foreign)
+        wide = (isinstance(leaf, jax.Array) and leaf.dtype.itemsize > 4 for leaf in leaves)
+        return self._replace(without_x64=not (any(wide) or any(map(_is_foreign, leaves))))
 
     @property
     def gives_numpy(self) -> bool:
@@ -67,8 +80,13 @@ class Placement(NamedTuple):
     def working_dtype(self) -> np.dtype:
         return np.dtype(float) if self.runs_on_host else self.dtype
 
-    def context(self) -> contextlib.AbstractContextManager:
-        return host_context() if self.on_host else device_context(self.dtype)
+    @contextlib.contextmanager
+    def context(self) -> Iterator[None]:
+        with (
+            host_context() if self.on_host else device_context(self.dtype),
+            jax.enable_x64(False) if self.without_x64 else contextlib.nullcontext(),
+        ):
+            yield
 
     def fetch(self, tree: T) -> T:
         """For a host fit, JAX arrays as NumPy views."""
@@ -111,6 +129,10 @@ class Placement(NamedTuple):
 @functools.cache
 def _compiled(function: Callable[..., T]) -> Callable[..., T]:
     return jit(with_auto_axes(function))
+
+
+def _is_foreign(node: Any) -> bool:
+    return isinstance(node, Loss | Penalty) and is_users_own(node)
 
 
 def _is_float(leaf: Any) -> bool:

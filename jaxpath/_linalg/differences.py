@@ -202,8 +202,14 @@ class Graph(_Edges):
 
     def correlate(self, dual: Array) -> Array:
         if on_host(dual, self.heads):
-            return np.bincount(self.heads, dual, self.n) - np.bincount(self.tails, dual, self.n)
-        return jnp.zeros(self.n, dual.dtype).at[self.heads].add(dual).at[self.tails].add(-dual)
+            rows = dual.reshape(-1, len(self.heads))
+            sums = [
+                np.bincount(self.heads, r, self.n) - np.bincount(self.tails, r, self.n)
+                for r in rows
+            ]
+            return np.reshape(sums, (*dual.shape[:-1], self.n))
+        zeros = jnp.zeros((*dual.shape[:-1], self.n), dual.dtype)
+        return zeros.at[..., self.heads].add(dual).at[..., self.tails].add(-dual)
 
     def sums(self) -> tuple[Array, Array]:
         return 2.0, self.max_degree

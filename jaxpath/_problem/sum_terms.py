@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpath._problem.coordinate_terms import CoordinateTerms
 from jaxpath._problem.terms import Terms
@@ -56,7 +57,7 @@ class Part(NamedTuple):
         if self.operator is None:
             return 1
         rows, column = self.operator.sums()
-        return namespace(rows, column).max(rows) * column
+        return (rows.max() if np.ndim(rows) else rows) * column
 
     def share(self, lam: Array, point: Array, length: Array) -> Array:
         """The prox of `length` times the conjugate of lambda times the part."""

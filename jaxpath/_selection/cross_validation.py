@@ -1,5 +1,6 @@
 """Choosing lambda, and the penalty, by the fit to held-out rows."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -147,14 +148,16 @@ def validate_call(
         splits, scoring, gammas, count_threads(threads, job.data.X), category, keep, moments
     )
     fits = len(studies) * (1 if one_fit else 1 + len(splits))
-    with showing(progress, "cross_validate", fits) as bar:
+    context = placement.context() if traced else contextlib.nullcontext()
+    with showing(progress, "cross_validate", fits) as bar, context:
         trials = []
         for study, given in zip(studies, penalties, strict=True):
             trials += (_try_one_fit if one_fit else _try_penalty)(study, given, plan, bar)
-    sign = -1 if plan.measure.maximize else 1
-    best = trials[0] if traced else min(trials, key=lambda t: _errors(sign * t.curve.mean).min())
-    path, curve = best.path, best.curve
-    index_min, index_1se = _choose(sign * curve.mean, curve.se, path)
+        sign, best = -1 if plan.measure.maximize else 1, trials[0]
+        if not traced:
+            best = min(trials, key=lambda trial: _errors(sign * trial.curve.mean).min())
+        path, curve = best.path, best.curve
+        index_min, index_1se = _choose(sign * curve.mean, curve.se, path)
     if curve.gamma is not None:
         with host_context():
             path = blend(best.job, path, refit(best.job, path), curve.gamma)
@@ -275,7 +278,7 @@ def _try_penalty(study: Prepared, penalty: Any, plan: _Plan, bar: Progress) -> l
         held = HeldOut(
             loss, job.data.X, y, weights, plan.folds[index], index, sizes[index], longest
         )
-        with device_context() if traced else host_context():
+        with contextlib.nullcontext() if traced else host_context():
             scores = [plan.measure.score(held, eta) for eta in etas]
         rows = held.fold.test if plan.measure.all_rows else slice(None)
         return namespace(*scores).stack(scores), met, [eta[:, rows] for eta in etas if plan.keep]

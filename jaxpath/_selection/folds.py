@@ -54,7 +54,7 @@ def check_fold_indexes(folds: Any, **rows: Any) -> None:
 def distinct_folds(folds: list[Fold]) -> float:
     """How many folds of this size it takes to hold out the same rows once each."""
     held = np.concatenate([np.flatnonzero(np.bincount(fold.test)) for fold in folds])
-    return len(folds) * np.count_nonzero(np.bincount(held)) / len(held)
+    return len(folds) * int(np.count_nonzero(np.bincount(held))) / len(held)
 
 
 def read_folds(folds: Any, groups: Any, seed: Any, job: Job) -> list[Fold]:
