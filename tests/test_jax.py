@@ -81,7 +81,34 @@ def test_single_precision_data_stay_so_when_double_is_on(x64):
     X, y = (jnp.asarray(array, jnp.float32) for array in make("binomial"))
     penalty = jp.ElasticNet(0.5, factors=np.arange(8))
     path = jax.eval_shape(lambda X, y: jp.fit_path(X, y, loss="binomial", penalty=penalty), X, y)
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(path)} <= {"float32", "int64", "bool"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(path)} <= {"float32", "int32", "bool"}
+
+
+@pytest.mark.parametrize("folded", [False, True])
+def test_no_double_is_left_in_their_program(folded, x64):
+    def error(X, y):
+        options = {"penalty": jp.SparseGroupLasso(np.arange(8) // 2, 0.5), "throw": False}
+        if folded:
+            return jp.cross_validate(X, y, folds=2, **options).se
+        return jp.fit_path(X, y > 0, loss="binomial", weights=np.ones(60), **options).objective
+
+    X, y = (array.astype("float32") for array in make())
+    program = jax.jit(error).lower(X, y).as_text()
+    assert "f32" in program
+    assert "f64" not in program
+
+
+def test_a_function_of_your_own_is_traced_with_double_on(x64):
+    modes, (X, y) = set(), (array.astype("float32") for array in make())
+
+    def loss(y, eta):
+        modes.add(jax.enable_x64.value)
+        return jnp.logaddexp(y - eta, eta - y)
+
+    penalty = jp.Ridge() + jp.GeneralizedLasso(jp.chain(8))
+    path = jax.eval_shape(lambda X: jp.fit_path(X, y, loss=loss, penalty=penalty), X)
+    assert path.objective.dtype == "float32"
+    assert modes == {True}
 
 
 def test_outgrowing_a_traced_working_set_is_reported():

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from reference import close, convex_fit, make
+from reference import close, convex_fit, make, scaled
 from scipy import sparse
 
 import jaxpath as jp
+from jaxpath._problem import shares
 
 P = 8
 X, y = make(n=30, p=P)
@@ -62,6 +63,14 @@ CASES = {
         jp.GeneralizedLasso(jp.chain(P)) + jp.Ridge(),
         lambda b: cp.norm1(cp.diff(b)) + squares(b),
     ),
+    "ridge on a star": (
+        jp.GeneralizedLasso(jp.graph([(0, j) for j in range(1, P)], P)) + jp.Ridge(),
+        lambda b: cp.norm1(b[1:] - b[0]) + squares(b),
+    ),
+    "sorted and grouped": (
+        jp.SortedL1(FALLING) + jp.GroupLasso(PAIRS),
+        lambda b: cp.dotsort(cp.abs(b), FALLING) + groups(PAIRS, b),
+    ),
     "norms, one group free": (
         jp.GroupLasso(PAIRS, [0, 1, 2, 1], norm=[2, 1, 2, np.inf]),
         lambda b: cp.norm1(b[2:4]) + 2 * cp.norm(b[4:6]) + cp.norm_inf(b[6:]),
@@ -83,7 +92,7 @@ def test_paths_start_at_the_null_fit_and_have_true_gaps(name):
     agrees(path, best)
     rough = jp.fit_path(X, y, penalty=penalty, lambdas=path.lambdas, tol=1e-2, **options)
     assert (rough.objective - best <= rough.gap + 1e-9).all()
-    if name != "fused ridge":
+    if "ridge" not in name:
         penalised = slice(2 * ("free" in name), None)
         assert not path.coef[0, penalised].any()
         below = jp.fit_path(X, y, penalty=penalty, lambdas=0.99 * path.lambdas[0], **options)
@@ -102,6 +111,24 @@ def test_groups_within_bounds(bounds):
 
     agrees(path, [convex_fit(X, counts, "poisson", lam, size, **bounds)[2] for lam in path.lambdas])
     assert path.coef.min() >= bounds["lower"]
+
+
+def test_a_search_that_stops_early_still_gives_the_zeros_of_each_part():
+    penalty, size = CASES["sorted and grouped"]
+    for lam in (0.12, 0.06):
+        want = abs(convex_fit(X, y, "gaussian", lam, size)[0]) > 1e-6
+        assert 0 < want.sum() < P
+        assert ((jp.fit_path(X, y, penalty=penalty, lambdas=lam).coef[0] != 0) == want).all()
+
+
+def test_a_strong_ridge_does_not_slow_the_search(calls):
+    rows, target = make(n=80, p=60)
+    penalty, searches = jp.GeneralizedLasso(jp.chain(60)) + jp.Ridge(), calls(shares, "_accelerate")
+    path = jp.fit_path(rows, target, penalty=penalty, lambdas=[1000.0], tol=1e-10)
+    level = scaled(rows).sum(axis=1)  # all coefficients are fused, so this is a ridge of one
+    want = level @ target / (level @ level + 80 * 1000 * 60)
+    close(path.coef[0] * rows.std(axis=0), np.full(60, want), 1e-4)
+    assert len(searches) < 100
 
 
 def test_parts_of_your_own():

@@ -11,8 +11,9 @@ from jaxpath._problem.group_terms import GroupTerms
 from jaxpath._problem.operator_terms import bind_operator
 from jaxpath._problem.penalty_terms import PenaltyTerms
 from jaxpath._problem.profile_terms import ProfileTerms
+from jaxpath._problem.shares import Part
 from jaxpath._problem.sorted_terms import SortedTerms
-from jaxpath._problem.sum_terms import Part, SumTerms
+from jaxpath._problem.sum_terms import SumTerms
 from jaxpath._problem.terms import Terms
 from jaxpath._runtime.backend import Array, namespace
 from jaxpath._runtime.layout import Layout

@@ -68,6 +68,9 @@ class Problem(NamedTuple):
         rows = Rows(eta, *read_rows((self.fit, self.offset), eta))
         return rows, self.design.correlate(rows.residual), self.intercept_score(rows.residual)
 
+    def warmed(self, start: Any) -> "Problem":
+        return self if start is None else self._replace(terms=self.terms.warmed(start))
+
     def take(self, columns: Array) -> "Problem":
         """The problem with every other coefficient held at zero."""
         return self._on(self.design.take(columns), columns)

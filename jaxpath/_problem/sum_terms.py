@@ -1,70 +1,33 @@
 """A sum of penalties that has no prox in closed form, or a group penalty within bounds.
 
-Its prox is found on the dual: each part takes a share of the shrinkage, within its own dual ball.
-The first guess applies the parts one after another, which is exact for nested groups. The shares
-also split a score among the parts, which gives the gap.
+The `shares` that give its prox also split a score among the parts, which gives the gap.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from jaxpath._problem.coordinate_terms import CoordinateTerms
+from jaxpath._problem.shares import MAX_STEPS, Part, Search, Start
 from jaxpath._problem.terms import Terms
 from jaxpath._runtime.backend import (
-    WINDOW,
     Array,
-    clip,
     constant,
     epsilon,
     namespace,
-    on_host,
     row_dot,
-    surely,
     while_loop,
 )
-from jaxpath._runtime.chunks import in_chunks
-from jaxpath._runtime.compiling import loop_kernel
 
-_MAX_STEPS = 5000
 _MAX_RATIO_STEPS = 50
+# Within a solve, each search for the prox goes on from the last. A few rows would take nearly all
+# of the steps, so those get more chances instead. Far fewer than this upset the extrapolation.
+_WARM_STEPS = 400
+_SHARE_OF_TOL = 1e-3  # a change of the shares that is small enough, though many may be left
 # Powers of the machine epsilon:
-_SETTLED = 0.85  # a change of the shares that is too small to count
 _ZERO = 0.7  # below this, what the shares leave is zero
 _ABOVE = 0.5  # by which `lambda_max` is raised, so that the shares have some room
-
-
-class Part(NamedTuple):
-    multiple: Array
-    terms: Any
-
-    @property
-    def operator(self) -> Any:
-        """D, if the part is the l1 norm of D b."""
-        return getattr(self.terms, "operator", None)
-
-    def see(self, coef: Array) -> Array:
-        return coef if self.operator is None else self.operator.times(coef)
-
-    def push(self, share: Array) -> Array:
-        return share if self.operator is None else self.operator.correlate(share)
-
-    def gain(self) -> Array:
-        """A bound on the square of the largest singular value of `see`."""
-        if self.operator is None:
-            return 1
-        rows, column = self.operator.sums()
-        return (rows.max() if np.ndim(rows) else rows) * column
-
-    def share(self, lam: Array, point: Array, length: Array) -> Array:
-        """The prox of `length` times the conjugate of lambda times the part."""
-        strength = lam * self.multiple
-        if self.operator is not None:
-            return clip(point, -strength, strength)
-        return point - length * self.terms.prox(strength / length, point / length)
 
 
 @jax.tree_util.register_dataclass
@@ -74,6 +37,7 @@ class SumTerms(Terms):
     parts: tuple[Part, ...]  # smaller groups first
     # Whether anything but an operator can take the last bit of a score, as a gap needs.
     covered: bool = dataclasses.field(default=True, metadata={"static": True})
+    start: Start | None = None  # without one, each search goes on until only rounding is left
 
     @property
     def lower(self) -> Array:
@@ -114,13 +78,42 @@ class SumTerms(Terms):
         return namespace(coef).where(self.free, exact, self.move_of_prox(lam, coef, score))
 
     def prox(self, lam: Array, point: Array) -> Array:
-        xp, coef = namespace(point), self._split(lam, point)[0]
-        least = epsilon(point) ** _ZERO * abs(point).max(axis=-1, keepdims=True)
-        return xp.where((abs(coef) > least) | self.free, coef, 0)
+        return self._prox_from(lam, point, self.start)[0]
+
+    def cold_start(self, coef: Array, tol: Array) -> Start:
+        xp, slopes = namespace(coef), [0 * part.see(coef) for part in self.parts]
+        precision = xp.full_like(coef[:, :1], _SHARE_OF_TOL * tol)
+        return Start(coef, slopes, precision < 0, precision, xp.full(precision.shape, MAX_STEPS))
+
+    def warmed(self, start: Start | None) -> "SumTerms":
+        return dataclasses.replace(self, start=start)
+
+    def warm_proximal(self, lam: Array, length: Array) -> Callable[[Array, Start], tuple]:
+        xp, strength = namespace(lam, length), lam * length[..., :1]
+
+        def shrink(point: Array, start: Start) -> tuple[Array, Start]:
+            brief = start._replace(steps=xp.minimum(start.steps, _WARM_STEPS))
+            coef, shares = self._prox_from(strength, point, brief)
+            slopes = [share / xp.where(strength > 0, strength, 1) for share in shares]
+            # Zero may have been solved for a larger lambda, whose shares are no good for a gap.
+            steps = xp.where(coef.any(axis=-1, keepdims=True), brief.steps, MAX_STEPS)
+            return coef, Start(coef, slopes, start.is_known | True, start.precision, steps)
+
+        return shrink
+
+    def _prox_from(self, lam: Array, point: Array, start: Start | None) -> tuple[Array, list]:
+        """And the shares. It is zero where only rounding is left, or a part's own prox is zero."""
+        xp, (coef, shares) = namespace(point), self._search.split(lam, point, start)
+        kept = abs(coef) > epsilon(point) ** _ZERO * abs(point).max(axis=-1, keepdims=True)
+        for part, share in zip(self.parts, shares, strict=True):
+            if start is not None and part.operator is None and not part.terms.is_smooth:
+                kept &= part.terms.prox(lam * part.multiple, coef + share) != 0
+        return xp.where(kept | self.free, coef, 0), shares
 
     def dual_gap(self, lam: Array, coef: Array, score: Array) -> tuple[Array, Array]:
         xp, length = namespace(coef, score), self.step_length(coef, score)
-        shares = [share / length for share in self._split(lam * length, coef + length * score)[1]]
+        shares = self._search.split(lam * length, coef + length * score, self.start)[1]
+        shares = [share / length for share in shares]
         # What the others leave of each score goes to a part that penalises its coefficient.
         rest = score - sum(map(Part.push, self.parts, shares))
         kept = ~self.plain.free | xp.where(rest > 0, coef >= self.upper, coef <= self.lower)
@@ -188,55 +181,16 @@ class SumTerms(Terms):
         terms, score = constant((self, score))
         return terms.prox(abs(score).max(axis=-1, keepdims=True) / epsilon(score) ** _ABOVE, score)
 
+    @property
+    def _search(self) -> Search:
+        return Search(self.plain, self.parts)
+
     def _kinked(self) -> "SumTerms":
         """What counts near zero: the norms, and the bounds that are at zero."""
         xp, plain = namespace(self.lower), self.plain
         parts = tuple(part for part in self.parts if not part.terms.is_smooth)
         cone = [xp.where(b == 0, b, xp.copysign(xp.inf, b)) for b in (plain.lower, plain.upper)]
         return SumTerms(CoordinateTerms(plain.l1, None, *cone), parts)
-
-    def _split(self, lam: Array, point: Array) -> tuple[Array, list[Array]]:
-        """The prox, and each part's share."""
-        xp = namespace(lam, point)
-        left, shares = dataclasses.replace(self.plain, l2=None).prox(lam, point), []
-        for part in self.parts:
-            seen = part.see(left)
-            shares.append(part.share(lam, seen, 1.0) if part.operator is None else 0 * seen)
-            left = left - part.push(shares[-1])
-        if self.parts and not surely(~self.ascend(lam, point, shares)[1]):
-            rows = xp.broadcast_to(lam, (len(point), 1)), point, shares
-            size = WINDOW if on_host(point) else len(point)
-            shares = in_chunks(lambda rows: _accelerate(self, *rows), rows, size)
-        return self._left_by(lam, point, shares), shares
-
-    def ascend(self, lam: Array, point: Array, shares: list[Array]) -> tuple[list[Array], Array]:
-        """A gradient step on the shares, and whether it has changed them."""
-        coef, new = self._left_by(lam, point, shares), []
-        least = epsilon(point) ** _SETTLED * abs(point).max(axis=-1, keepdims=True)
-        for part, share in zip(self.parts, shares, strict=True):
-            length = 1 / (len(self.parts) * part.gain())
-            new.append(part.share(lam, share + length * part.see(coef), length))
-        moving = [(abs(a - b) > least).any() for a, b in zip(new, shares, strict=True)]
-        return new, namespace(point).stack(moving).any()
-
-    def _left_by(self, lam: Array, point: Array, shares: list[Array]) -> Array:
-        return self.plain.prox(lam, point - sum(map(Part.push, self.parts, shares)))
-
-
-@loop_kernel
-def _accelerate(terms: SumTerms, lam: Array, point: Array, shares: list[Array]) -> list[Array]:
-    """Nesterov's steps, which start afresh wherever they turn back."""
-
-    def step(state: tuple) -> tuple:
-        shares, ahead, age, _, count = state
-        new, moving = terms.ascend(lam, point, ahead)
-        moves, turns = ([a - b for a, b in zip(new, old, strict=True)] for old in (ahead, shares))
-        age = jnp.where(jnp.stack([*map(row_dot, moves, turns)]).sum(0)[:, None] < 0, 0, age + 1)
-        ahead = [share + age / (age + 3) * turn for share, turn in zip(new, turns, strict=True)]
-        return new, ahead, age, moving, count + 1
-
-    start = shares, shares, jnp.zeros_like(point[:, :1]), jnp.asarray(True), 0
-    return while_loop(lambda state: state[3] & (state[4] < _MAX_STEPS), step, start)[0]
 
 
 def _spares(part: Part) -> Array:

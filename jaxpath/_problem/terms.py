@@ -83,6 +83,19 @@ class Terms(abc.ABC):
         """`prox` for |b - point|^2 / (2 length), where `length` is `even`."""
         return functools.partial(self.prox, lam * length[..., :1])
 
+    def cold_start(self, coef: Array, tol: Array) -> Any:
+        """If the prox needs a search, its state for each row before any has been made."""
+        return None
+
+    def warmed(self, start: Any) -> Self:
+        """With searches that go on from that state, and only as far as their answers need."""
+        return self
+
+    def warm_proximal(self, lam: Array, length: Array) -> Callable[[Array, Any], tuple[Array, Any]]:
+        """`proximal`, which also takes that state and gives the next."""
+        shrink = self.proximal(lam, length)
+        return lambda point, start: (shrink(point), start)
+
     def even(self, values: Array) -> Array:
         """Values that are the same wherever the prox needs one step length: their means."""
         return values.mean() + 0 * values

@@ -93,7 +93,7 @@ class GradientSteps(NamedTuple):
         walk = _Walk(at, _Line(none, none, none, zero, zero), zero + _FIRST_CURVATURE, zero)
         times = functools.partial(hessian.times, design)
         end = _descend(times, problems, firm, enough, walk, xp.asarray(self.most or _BURST))
-        reached = Minimum(end.coef, end.score, end.coef, end.score)
+        reached = Minimum(end.coef, end.score, end.coef, end.score, problems.warm)
         return Burst(reached, end.energy**0.5, end.energy <= enough)
 
 

@@ -117,7 +117,8 @@ def is_last_word(task: Task, fitted: Fitted, places: Array, step: Step) -> Array
     """
     if task.goal.by_gap:
         return places >= 0
-    violation = task.problem.terms.violation(task.lambdas[:, None], *step.minimum[:2])
+    terms = task.problem.terms.warmed(step.minimum.warm)
+    violation = terms.violation(task.lambdas[:, None], *step.minimum[:2])
     return abs(violation).max(axis=1) > _FORESEEN * fitted.certificate.kkt[places]
 
 
@@ -156,7 +157,9 @@ def carry_on(
     lanes = Lanes(
         place=old.place,
         iterate=step.iterate,
-        hint=Hint(step.minimum.dual_score, step.misfit, old.hint.refusals + refused),
+        hint=Hint(
+            step.minimum.dual_score, step.misfit, old.hint.refusals + refused, step.minimum.warm
+        ),
         stiffness=met,
         pending=pending,
         behind=behind,

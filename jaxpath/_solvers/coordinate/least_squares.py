@@ -46,7 +46,8 @@ def solve_least_squares(
     total, ones = design.totals(residual), xp.ones_like(task.lambdas)
     pull = hessian.reduce(origin.score, total)
     start = pull - hessian.times(design, guess.coef - origin.coef)
-    problems = pose(task, hessian, guess.coef, start, ones, task.wanted)
+    cold = problem.terms.cold_start(guess.coef, goal.tol)
+    problems = pose(task, hessian, guess.coef, start, ones, task.wanted, cold)
     found, finished, model = minimize(task, model, problems, guess.score, Patience(0.0, None))
 
     def slack_at(found: Minimum) -> Array:
@@ -66,7 +67,7 @@ def solve_least_squares(
         intercept = origin.intercept + hessian.intercept_step(total, coef - origin.coef)
         losses = evaluate(problem.fit, problem.predictor(coef, intercept))[0]
         score = pull - hessian.times(design, coef[-1:] - origin.coef)
-        before = Minimum(coef[-1:], score, coef[-1:], score), losses[-1:]
+        before = Minimum(coef[-1:], score, coef[-1:], score, found.warm), losses[-1:]
         kept, loss = select_rows(is_astray(losses[:-1], losses[-1]), before, (found, losses[:-1]))
         return kept, loss, slack_at(kept)
 
@@ -97,6 +98,6 @@ def solve_least_squares(
 
     rows = residual_after(step) if with_rows else None
     dual = residual_after(step + lag) if with_rows and not surely(lag == 0) else rows
-    certificate = certify(problem, goal, task.lambdas, candidate)
+    certificate = certify(problem.warmed(found.warm), goal, task.lambdas, candidate)
     fitted = Fitted(candidate, certificate, rows, dual, ~finished.all())
     return fitted, expansion._replace(model=model)

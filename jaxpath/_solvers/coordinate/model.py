@@ -131,7 +131,13 @@ def build_model(task: Task, metric: Metric) -> Model:
 
 
 def pose(
-    task: Task, hessian: Hessian, coef: Array, pull: Array, stiffness: Array, pending: Array
+    task: Task,
+    hessian: Hessian,
+    coef: Array,
+    pull: Array,
+    stiffness: Array,
+    pending: Array,
+    warm: Any,
 ) -> Quadratics:
     problem, goal = task.problem, task.goal
     noise, lam = goal.score_rounding * problem.design.norm, task.lambdas[:, None]
@@ -139,7 +145,7 @@ def pose(
     lam = lam * (1 + (lam >= task.flat_above))
     price = goal.excess * (not problem.fit.has_any_gap)
     rows = lam, stiffness[:, None], coef, pull, pending
-    return Quadratics(problem.terms, goal, *rows, noise, hessian.root, price)
+    return Quadratics(problem.terms, goal, *rows, noise, hessian.root, price, warm)
 
 
 def minimize(
@@ -150,7 +156,9 @@ def minimize(
 
     def exactly(coef: Array, model: Model) -> Solved:
         score = problems.pull - problems.stiffness * hessian.times(design, coef - problems.coef)
-        return Solved(Minimum(coef, score, coef, score), problems.pending | True, model)
+        return Solved(
+            Minimum(coef, score, coef, score, problems.warm), problems.pending | True, model
+        )
 
     def pivot_afresh() -> Solved:
         return exactly(pivot(_tableau(task, hessian), problems)[0], model)
@@ -217,7 +225,7 @@ def _split(
         pending = pending & ~(distance <= 1)
 
         def iterate() -> _Search:
-            problems = given._replace(coef=at.coef, pull=at.score, pending=pending)
+            problems = given._replace(coef=at.coef, pull=at.score, pending=pending, warm=at.warm)
             scores = xp.where(first, hint, at.dual_score)
             slow = (~first & pending & ~arrived).any() | (last.count >= _USUAL_BURSTS)
             method = _refresh(task, last.model, problems, scores, slow)
@@ -243,7 +251,7 @@ def _split(
         stop = last._replace(pending=pending, count=last.count + bursts + 1)
         return cond(pending.any() & (last.count < bursts), iterate, lambda: stop)
 
-    at = Minimum(given.coef, given.pull, given.coef, given.pull)
+    at = Minimum(given.coef, given.pull, given.coef, given.pull, given.warm)
     none = Burst(at, 0 * given.lam[:, 0], ~given.pending)
     start = _Search(none, model, given.pending, xp.asarray(0))
     end = while_loop(lambda search: search.count <= bursts, advance, start)

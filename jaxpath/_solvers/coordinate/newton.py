@@ -108,10 +108,11 @@ def _first_round(
         placeholder(lambda: _rebuild(task, iterate, wanted, ones, damping)[0], ones),
         1,
     )
+    cold = task.problem.terms.cold_start(iterate.coef, task.goal.tol)
     lanes = Lanes(
         place=xp.arange(len(ones)),
         iterate=iterate,
-        hint=Hint(guess.score, 0 * ones, 0 * ones),
+        hint=Hint(guess.score, 0 * ones, 0 * ones, cold),
         stiffness=stiffness * ones,
         pending=wanted,
         behind=wanted,

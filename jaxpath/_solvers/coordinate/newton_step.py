@@ -4,7 +4,7 @@ The residual that the quadratic model predicts after a step meets the penalty's 
 conditions. It is the dual point, and its gap is of second order in the model's error.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxpath._design.hessian import Hessian, Metric
 from jaxpath._problem.certificate import Candidate, certify, penalty_gap, score_slack
@@ -48,6 +48,7 @@ class Hint(NamedTuple):
     score: Array  # at the model's minimum
     misfit: Array
     refusals: Array  # certificates that have failed, though little seemed to be left
+    warm: Any  # for a prox that needs a search
 
 
 class Step(NamedTuple):
@@ -80,7 +81,7 @@ def take_step(
     problem, goal, hessian, xp = task.problem, task.goal, model.hessian, namespace(pending)
     design, firm = problem.design, stiffness[:, None]
     pull = hessian.reduce(old.score, old.intercept_score)
-    problems = pose(task, hessian, old.coef, pull, stiffness, pending)
+    problems = pose(task, hessian, old.coef, pull, stiffness, pending, hint.warm)
     tighter = _TIGHTENING ** xp.clip(hint.refusals.max() - 1, 0, _MOST_TIGHTENINGS)
     problems = problems._replace(goal=goal._replace(tol=goal.tol * tighter))
     forcing = 0 if design.stored > _TALL * design.shape[1] ** 2 and goal.by_gap else _FORCING
@@ -119,6 +120,7 @@ def judge(
 ) -> Fitted:
     """The certificates after a step that was taken with this `stiffness`."""
     (problem, strips, goal), (new, found), firm = task[:3], step[:2], stiffness[:, None]
+    problem = problem.warmed(found.warm)
     # Only a dual score is rounded by the model's whole step, which on a flat stretch is huge.
     sizes = abs(new.coef) + (abs(found.coef - old.coef) if goal.by_gap else 0)
     slack = score_slack(problem, goal, hessian, firm * sizes)

@@ -40,7 +40,7 @@ def regress_columns(
             if (abs(terms.violation(lam, coef, pull)) <= _ACCURACY * lam * size).all():
                 break
             lassos = Quadratics._make(
-                [terms, None, lam, ones[:, None], coef, pull, ones > 0, 0 * size, size, None]
+                [terms, None, lam, ones[:, None], coef, pull, ones > 0, 0 * size, size, None, None]
             )
             aim = Aim(pull, _ACCURACY * lam[:, 0] / 2, 0 * ones)
             coef, pull = method.burst(design, hessian, lassos, aim).at[:2]

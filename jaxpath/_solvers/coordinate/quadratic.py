@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxpath._problem.certificate import ROUNDING, Goal, penalty_gap
-from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot
+from jaxpath._runtime.backend import Array, epsilon, namespace, row_dot, take_rows
 
 _SHARE_OF_TOL = 0.5  # that an inner solve may use up; the rest is for the model's error
 _EXACT_SHARE = 0.1  # the same for methods that end in Newton steps, which overshoot anyway
@@ -18,6 +18,7 @@ class Minimum(NamedTuple):
     score: Array
     dual_coef: Array
     dual_score: Array
+    warm: Any  # for a prox that needs a search
 
 
 class Aim(NamedTuple):
@@ -53,11 +54,13 @@ class Quadratics(NamedTuple):
     noise: Array  # (k,) the rounding error of a score when all coefficients are zero
     root: Array  # (k,) the Hessian's
     price: Array  # what the loss's side of the gap charges for scaling the dual point
+    warm: Any  # for a prox that needs a search
 
     def take(self, rows: Any) -> "Quadratics":
         by_row = ("lam", "stiffness", "coef", "pull", "pending")
         some = {name: getattr(self, name)[rows] for name in by_row}
-        return self._replace(terms=self.terms.for_rows(rows), **some)
+        warm = take_rows(self.warm, rows)
+        return self._replace(terms=self.terms.for_rows(rows), warm=warm, **some)
 
     def slack(self, coef: Array) -> Array:
         """What rounding may add to the scores at `coef`."""
@@ -66,7 +69,7 @@ class Quadratics(NamedTuple):
 
     def inexact(self, at: Minimum) -> Array:
         """For each row, the largest violation, in units of its rounding error."""
-        violation = abs(self.terms.violation(self.lam, at.coef, at.score))
+        violation = abs(self.terms.warmed(at.warm).violation(self.lam, at.coef, at.score))
         ratios = namespace(violation).where(violation == 0, 0, 2 * violation / self.slack(at.coef))
         return ratios.max(axis=1)
 
@@ -79,7 +82,7 @@ class Quadratics(NamedTuple):
 
     def distance(self, at: Minimum) -> Array:
         """For each row, how far it is from solved. At 1, `certify` would surely accept it."""
-        terms, goal, slack = self.terms, self.goal, self.slack(at.coef) / 2
+        terms, goal, slack = self.terms.warmed(at.warm), self.goal, self.slack(at.coef) / 2
         xp, allowed = (
             namespace(slack),
             goal.kkt_beside_gap if goal.by_gap else _SHARE_OF_TOL * goal.kkt,

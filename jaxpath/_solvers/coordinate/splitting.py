@@ -5,7 +5,7 @@ solve makes correlated columns harmless, and is one matrix product for the whole
 gives the coefficients, with their exact zeros, and the solve gives the dual point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxpath._design.hessian import Hessian
 from jaxpath._design.stacked import AnyDesign
@@ -30,15 +30,15 @@ class Splitting(NamedTuple):
 
     def burst(self, design: AnyDesign, hessian: Hessian, problems: Quadratics, aim: Aim) -> Burst:
         """The scores at the end are exact."""
-        coef, dual, *outcome = _steps(self, problems, aim)
+        coef, dual, warm, *outcome = _steps(self, problems, aim)
         steps = namespace(coef).concat([coef - problems.coef, dual - problems.coef])
         products = hessian.times(design, steps).reshape(2, *coef.shape)
         score, dual_score = problems.pull - problems.stiffness * products
-        return Burst(Minimum(coef, score, dual, dual_score), *outcome)
+        return Burst(Minimum(coef, score, dual, dual_score, warm), *outcome)
 
 
-def _steps(method: Splitting, problems: Quadratics, aim: Aim) -> tuple[Array, Array, Array, Array]:
-    """The prox's point, the solve's point, how far they are apart, and whether that will do.
+def _steps(method: Splitting, problems: Quadratics, aim: Aim) -> tuple[Array, ...]:
+    """The prox's point, the solve's, the prox's state, their distance, and whether that will do.
 
     The steps work on the change from the aim's scores, in a unit that makes the first about 1, so
     that single precision is enough for them.
@@ -46,37 +46,37 @@ def _steps(method: Splitting, problems: Quadratics, aim: Aim) -> tuple[Array, Ar
     terms, start, (springs, resolvent) = problems.terms, problems.coef, method
     xp, root, kind = namespace(start), springs**0.5, resolvent.dtype
     (hint, wanted, _), length = aim, 1 / (problems.stiffness * springs)
-    subgradient = hint - terms.violation(problems.lam, start, hint)
+    subgradient = hint - terms.warmed(problems.warm).violation(problems.lam, start, hint)
     origin, force = start + subgradient * length, (problems.pull - subgradient) * length * root
     size = abs(force).max(axis=1)
     size = xp.where(size > 0, size, 1)
     unit, force = size[:, None] / root, (force / size[:, None]).astype(kind)
-    shrink, per_unit = terms.proximal(problems.lam, length), 1 / unit
+    shrink, per_unit = terms.warm_proximal(problems.lam, length), 1 / unit
     share = aim.reachable_fall(force).astype(kind) ** 2
 
-    def plain(change: Array) -> Array:
-        moved = ((shrink(origin + change * unit) - start) * per_unit).astype(kind)
-        return _RELAXATION * resolvent.correction(force - change + moved, moved)
+    def plain(change: Array, warm: Any) -> tuple[Array, Any]:
+        coef, warm = shrink(origin + change * unit, warm)
+        moved = ((coef - start) * per_unit).astype(kind)
+        return _RELAXATION * resolvent.correction(force - change + moved, moved), warm
 
-    def step(state: tuple[Anderson, Array]) -> tuple[Anderson, Array]:
-        search, enough = state
-        point, residual = search.trial, plain(search.trial)
+    def step(state: tuple[Anderson, Array, Any]) -> tuple[Anderson, Array, Any]:
+        search, enough, warm = state
+        point, (residual, warm) = search.trial, plain(search.trial, warm)
         for _ in range(_STRIDE - 1):
             point = point + residual
-            residual = plain(point)
+            residual, warm = plain(point, warm)
         search = search.advance(point, residual)
-        return search, xp.maximum(
-            enough, xp.where(search.count == 1, share * search.energies[:, 0], 0)
-        )
+        reachable = xp.where(search.count == 1, share * search.energies[:, 0], 0)
+        return search, xp.maximum(enough, reachable), warm
 
-    def unfinished(state: tuple[Anderson, Array]) -> Array:
-        search, enough = state
+    def unfinished(state: tuple[Anderson, Array, Any]) -> Array:
+        search, enough, _ = state
         far = (search.energies.min(axis=1) > enough).any()
         return (far | (search.count == 0)) & (search.count * _STRIDE < _BURST)
 
     enough = xp.where(problems.pending, _RELAXATION * wanted / size, xp.inf)
-    first = Anderson.at(0 * force), enough.astype(kind) ** 2
-    search, enough = while_loop(unfinished, step, first)
+    first = Anderson.at(0 * force), enough.astype(kind) ** 2, problems.warm
+    search, enough, warm = while_loop(unfinished, step, first)
     (change, residual), energy = search.best(), search.energies.min(axis=1)
-    coef, lag = shrink(origin + change * unit), residual * unit / _RELAXATION
-    return coef, coef + lag, energy**0.5 * size / _RELAXATION, energy <= enough
+    (coef, warm), lag = shrink(origin + change * unit, warm), residual * unit / _RELAXATION
+    return coef, coef + lag, warm, energy**0.5 * size / _RELAXATION, energy <= enough
