@@ -168,3 +168,11 @@ def test_the_weight_decay_path_of_a_network(x64):
     gradient, hessian = jax.jit(lambda b: (jax.grad(objective)(b), jax.hessian(objective)(b)))(flat)
     assert abs(gradient).max() < 1e-4
     assert np.linalg.eigvalsh(hessian)[0] > 0
+
+
+def test_a_loss_that_couples_its_rows():
+    X, y = make(n=40, p=4)
+    options = {"loss": "cox", "penalty": jp.Ridge(), "lambdas": np.geomspace(1, 0.5, 30)}
+    times = np.exp(-y / y.std()), np.arange(40) % 4 > 0
+    tracked = jp.fit_path(X, times, solver=jp.NewtonTracking(), **options)
+    close(tracked.coef, jp.fit_path(X, times, tol=1e-12, **options).coef, 1e-3)

@@ -20,13 +20,17 @@ from jaxpath._runtime.backend import (
     namespace,
     on_host,
     row_dot,
+    select_rows,
     surely,
     while_loop,
 )
 from jaxpath._runtime.chunks import in_chunks
 from jaxpath._runtime.compiling import loop_kernel
 
-MAX_STEPS = 5000
+_MAX_STEPS = 5000
+# Within a solve, each search goes on from the last. A few rows would take nearly all of the steps,
+# so those get more chances instead. Far fewer than this upset the solve's extrapolation.
+_RESUMED_STEPS = 400
 _SETTLED = 0.85  # a power of the machine epsilon: a change of the shares that is too small to count
 _FORCING = (
     1e-3  # of how far the prox has moved since the last search: a change that is small enough
@@ -70,7 +74,6 @@ class Start(NamedTuple):
     slopes: list[Array]  # the shares for each unit of strength, which suit any length of step
     is_known: Array  # whether those are
     precision: Array  # the smallest change of the shares that matters, relative to the point
-    steps: Array  # the most for one search
 
 
 class Search(NamedTuple):
@@ -88,11 +91,14 @@ class Search(NamedTuple):
         least = epsilon(point) ** _SETTLED * size
         if self.parts and not surely(~(moving := self.ascend(lam, point, shares)[1] > least)):
             lam, near = xp.broadcast_to(lam, size.shape), xp.full_like(point, xp.nan)
-            stop = _Stop(near, least, xp.full(size.shape, MAX_STEPS))
+            stop = _Stop(near, least, xp.full(size.shape, _MAX_STEPS))
             if start is not None:
                 pairs = zip(start.slopes, shares, strict=True)
                 shares = [xp.where(moving & start.is_known, lam * a, b) for a, b in pairs]
-                stop = _Stop(start.coef, xp.maximum(least, start.precision * size), start.steps)
+                least = xp.maximum(least, start.precision * size)
+                brief = _Stop(start.coef, least, xp.full(size.shape, _RESUMED_STEPS))
+                # Only a whole search shows that zero is the answer, as it is at lambda_max.
+                stop = select_rows(start.coef.any(axis=-1), brief, stop)
             search = functools.partial(_accelerate, self)
             count = WINDOW if on_host(point) and len(point) > 1 else len(point)
             shares = in_chunks(lambda rows: search(*rows), (lam, point, shares, stop), count)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 
 from jaxpath._problem.coordinate_terms import CoordinateTerms
-from jaxpath._problem.shares import MAX_STEPS, Part, Search, Start
+from jaxpath._problem.shares import Part, Search, Start
 from jaxpath._problem.terms import Terms
 from jaxpath._runtime.backend import (
     Array,
@@ -21,9 +21,6 @@ from jaxpath._runtime.backend import (
 )
 
 _MAX_RATIO_STEPS = 50
-# Within a solve, each search for the prox goes on from the last. A few rows would take nearly all
-# of the steps, so those get more chances instead. Far fewer than this upset the extrapolation.
-_WARM_STEPS = 400
 _SHARE_OF_TOL = 1e-3  # a change of the shares that is small enough, though many may be left
 # Powers of the machine epsilon:
 _ZERO = 0.7  # below this, what the shares leave is zero
@@ -83,7 +80,7 @@ class SumTerms(Terms):
     def cold_start(self, coef: Array, tol: Array) -> Start:
         xp, slopes = namespace(coef), [0 * part.see(coef) for part in self.parts]
         precision = xp.full_like(coef[:, :1], _SHARE_OF_TOL * tol)
-        return Start(coef, slopes, precision < 0, precision, xp.full(precision.shape, MAX_STEPS))
+        return Start(coef, slopes, precision < 0, precision)
 
     def warmed(self, start: Start | None) -> "SumTerms":
         return dataclasses.replace(self, start=start)
@@ -92,12 +89,9 @@ class SumTerms(Terms):
         xp, strength = namespace(lam, length), lam * length[..., :1]
 
         def shrink(point: Array, start: Start) -> tuple[Array, Start]:
-            brief = start._replace(steps=xp.minimum(start.steps, _WARM_STEPS))
-            coef, shares = self._prox_from(strength, point, brief)
+            coef, shares = self._prox_from(strength, point, start)
             slopes = [share / xp.where(strength > 0, strength, 1) for share in shares]
-            # Zero may have been solved for a larger lambda, whose shares are no good for a gap.
-            steps = xp.where(coef.any(axis=-1, keepdims=True), brief.steps, MAX_STEPS)
-            return coef, Start(coef, slopes, start.is_known | True, start.precision, steps)
+            return coef, Start(coef, slopes, start.is_known | True, start.precision)
 
         return shrink
 

@@ -22,6 +22,10 @@ class _ByColumns(NamedTuple):
         return self.columns.shape[::-1]
 
     @property
+    def size(self) -> int:
+        return self.columns.size
+
+    @property
     def is_sparse(self) -> bool:
         return False
 
