@@ -201,13 +201,11 @@ class Graph(_Edges):
         return coef[..., self.heads] - coef[..., self.tails]
 
     def correlate(self, dual: Array) -> Array:
+        def at_nodes(row: np.ndarray) -> np.ndarray:
+            return np.bincount(self.heads, row, self.n) - np.bincount(self.tails, row, self.n)
+
         if on_host(dual, self.heads):
-            rows = dual.reshape(-1, len(self.heads))
-            sums = [
-                np.bincount(self.heads, r, self.n) - np.bincount(self.tails, r, self.n)
-                for r in rows
-            ]
-            return np.reshape(sums, (*dual.shape[:-1], self.n))
+            return np.apply_along_axis(at_nodes, -1, dual)
         zeros = jnp.zeros((*dual.shape[:-1], self.n), dual.dtype)
         return zeros.at[..., self.heads].add(dual).at[..., self.tails].add(-dual)
 

@@ -32,9 +32,7 @@ _MAX_STEPS = 5000
 # so those get more chances instead. Far fewer than this upset the solve's extrapolation.
 _RESUMED_STEPS = 400
 _SETTLED = 0.85  # a power of the machine epsilon: a change of the shares that is too small to count
-_FORCING = (
-    1e-3  # of how far the prox has moved since the last search: a change that is small enough
-)
+_FORCING = 1e-3  # of how far the prox has moved since the last search: a change that will do
 
 
 class Part(NamedTuple):

@@ -43,18 +43,25 @@ def host_context() -> Iterator[None]:
         cpu = jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves it out, so kernels run on what there is
         cpu = jax.local_devices()[0]
-    with (
-        jax.enable_x64(),
-        jax.core.eval_context(),
-        jax.set_mesh(None),  # which would outrank the default device
-        jax.default_device(cpu),
-        device_context(float),
-    ):
+    with at_once_on(cpu, np.dtype(float)):
         token = _HOSTING.set(get_opaque_trace_state())
         try:
             yield
         finally:
             _HOSTING.reset(token)
+
+
+@contextlib.contextmanager
+def at_once_on(device: Any, dtype: np.dtype) -> Iterator[None]:
+    """Outside any trace of the caller's, and any mesh, which would outrank the device."""
+    with (
+        jax.enable_x64(dtype == np.float64),
+        jax.core.eval_context(),
+        jax.set_mesh(None),
+        jax.default_device(device),
+        device_context(dtype),
+    ):
+        yield
 
 
 def compiles_for_cpu() -> bool:

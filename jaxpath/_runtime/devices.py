@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxpath._runtime.backend import Array, is_traced, on_host
-from jaxpath._runtime.compiling import Held, device_context, jit
+from jaxpath._runtime.compiling import Held, at_once_on, jit
 from jaxpath._runtime.memory import require_memory
 
 T = TypeVar("T")
@@ -27,12 +27,9 @@ class Target:
         self.dtype = np.dtype("float32" if single or devices[0].platform == "tpu" else float)
         self._sent: dict[tuple[int, bool], tuple[Array, Array]] = {}
 
-    @contextlib.contextmanager
-    def context(self) -> Iterator[None]:
+    def context(self) -> contextlib.AbstractContextManager:
         own = next(d for d in self.devices if d.process_index == jax.process_index())
-        double = jax.enable_x64(self.dtype == float)
-        with double, jax.set_mesh(None), jax.default_device(own), device_context(self.dtype):
-            yield
+        return at_once_on(own, self.dtype)
 
     def run(self, function: Callable[..., T], *arguments: Any) -> T:
         """Compiled, with NumPy results. Arrays as long as the largest, X, are shared by rows."""

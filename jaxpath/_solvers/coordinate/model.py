@@ -156,9 +156,8 @@ def minimize(
 
     def exactly(coef: Array, model: Model) -> Solved:
         score = problems.pull - problems.stiffness * hessian.times(design, coef - problems.coef)
-        return Solved(
-            Minimum(coef, score, coef, score, problems.warm), problems.pending | True, model
-        )
+        found = Minimum(coef, score, coef, score, problems.warm)
+        return Solved(found, problems.pending | True, model)
 
     def pivot_afresh() -> Solved:
         return exactly(pivot(_tableau(task, hessian), problems)[0], model)
