@@ -131,6 +131,19 @@ def test_a_strong_ridge_does_not_slow_the_search(calls):
     assert len(searches) < 100
 
 
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_free_column_beside_an_operator_is_fitted_by_the_kkt_test(start):
+    factors, D = np.r_[0, np.ones(P - 1)], np.diff(np.eye(P)[start:], axis=0)
+    penalty = jp.ElasticNet(0.5, factors=factors) + jp.GeneralizedLasso(D)
+    path = jp.fit_path(X, y, penalty=penalty, lambdas=[0.1, 0.02])
+
+    def size(b):
+        return (cp.norm1(b[1:]) + squares(b[1:])) / 2 + cp.norm1(D @ b)
+
+    close(path.objective, [convex_fit(X, y, "gaussian", lam, size)[2] for lam in path.lambdas])
+    assert np.isnan(path.gap).all()
+
+
 def test_parts_of_your_own():
     penalty = jp.Lasso() + Largest() + (lambda b: (b**4).sum())
     path = jp.fit_path(X, y, penalty=penalty, lambdas=[0.1])

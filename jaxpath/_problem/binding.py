@@ -15,7 +15,7 @@ from jaxpath._problem.shares import Part
 from jaxpath._problem.sorted_terms import SortedTerms
 from jaxpath._problem.sum_terms import SumTerms
 from jaxpath._problem.terms import Terms
-from jaxpath._runtime.backend import Array, namespace
+from jaxpath._runtime.backend import Array, namespace, surely
 from jaxpath._runtime.layout import Layout
 
 
@@ -105,8 +105,9 @@ def _bind_sum(penalty: Any, layout: Layout, columns: Columns) -> SumTerms:
                 xp.minimum(plain.upper, terms.upper),
             )
             plain = dataclasses.replace(plain, lower=lower, upper=upper)
-    covered = not all(part.offers("operator") for _, part in penalty.summands())
-    return SumTerms(plain, tuple(sorted(parts, key=lambda part: part.terms.block_size)), covered)
+    terms = SumTerms(plain, tuple(sorted(parts, key=lambda part: part.terms.block_size)))
+    bare = all(part.offers("operator") for _, part in penalty.summands())
+    return dataclasses.replace(terms, covered=not (bare or surely(terms.left_to_operators.any())))
 
 
 def _bind_profile(penalty: Any, layout: Layout, columns: Columns) -> ProfileTerms:

@@ -113,7 +113,10 @@ class Search(NamedTuple):
 
     def firmness(self, lam: Array) -> Array:
         """The least factor by which the ridge shrinks what the shares leave."""
-        return 1 if self.plain.l2 is None else 1 + lam * self.plain.l2.min()
+        if (l2 := self.plain.l2) is None:
+            return 1
+        moves = self.plain.lower < self.plain.upper
+        return 1 + lam * namespace(l2, moves).where(moves, l2, l2.max()).min()
 
     def _left_by(self, lam: Array, point: Array, shares: list[Array]) -> Array:
         return self.plain.prox(lam, point - sum(map(Part.push, self.parts, shares)))

@@ -52,6 +52,12 @@ class SumTerms(Terms):
         return free
 
     @property
+    def left_to_operators(self) -> Array:
+        """Which coefficients no other part penalises, if there is any operator."""
+        others = tuple(part for part in self.parts if part.operator is None)
+        return SumTerms(self.plain, others).free & ~self.free
+
+    @property
     def has_bounds(self) -> bool:
         return True
 
