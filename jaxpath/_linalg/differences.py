@@ -7,13 +7,13 @@ import numbers
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxpath._design.selection import add_copies
 from jaxpath._input.arrays import Checks, as_array
 from jaxpath._linalg.operators import Blocks, Operator
 from jaxpath._linalg.pieces import incidence
-from jaxpath._runtime.backend import Array, is_traced, namespace, on_host
+from jaxpath._runtime.backend import Array, is_traced, namespace
 
 _STATIC = {"static": True}
 
@@ -201,13 +201,7 @@ class Graph(_Edges):
         return coef[..., self.heads] - coef[..., self.tails]
 
     def correlate(self, dual: Array) -> Array:
-        def at_nodes(row: np.ndarray) -> np.ndarray:
-            return np.bincount(self.heads, row, self.n) - np.bincount(self.tails, row, self.n)
-
-        if on_host(dual, self.heads):
-            return np.apply_along_axis(at_nodes, -1, dual)
-        zeros = jnp.zeros((*dual.shape[:-1], self.n), dual.dtype)
-        return zeros.at[..., self.heads].add(dual).at[..., self.tails].add(-dual)
+        return add_copies(dual, self.heads, self.n) - add_copies(dual, self.tails, self.n)
 
     def sums(self) -> tuple[Array, Array]:
         return 2.0, self.max_degree
